@@ -1,0 +1,208 @@
+"""The chip: its conductance range, its amplifiers and everything that makes it imperfect."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any, get_args
+
+import numpy as np
+
+from ._checks import integer, number
+from ._effects import PCM_G_REF, Drift, PcmReadNoise, ReadNoise, Stuck
+from ._errors import InputError, warn
+from ._laws import Clip, Gaussian, Law, LogNormal, Shape
+from ._limits import MAX_SIDE, MIN_RELATIVE_SIGMA
+from ._periphery import Converter, Wires
+from ._spreads import Table
+
+PAPER_RANGE = (1e-6, 100e-6)
+PAPER_NOISE = Gaussian(math.sqrt(0.5) * 1e-6)
+"""The paper's variance, 5e-7, has no unit. Only in mS² does it give results like the paper's."""
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Hardware:
+    """A crossbar technology, in SI units. The defaults are the paper's.
+
+    Args:
+        g_min, g_max: The conductance range. By default the noise law's own, or 1–100 µS.
+        r_tia: The feedback resistance of each transimpedance amplifier.
+        noise: The law of programming noise, from `xbarmc.simulator.noise`.
+        clip: Hold programmed conductances to at least `"zero"`, to the `"range"`, or `"none"`.
+            By default as the noise law was fitted.
+        levels: Round targets to this many evenly spaced conductances from g_min to g_max.
+        stuck, drift, read_noise: Further device effects, from `xbarmc.simulator.noise`.
+        tia_noise: The standard deviation, in volts, added at each TIA's output on each read.
+        wires: The resistance of word and bit lines.
+        tile: The largest array, as (rows, columns) or one number for both.
+        dac, adc: Converters on the inputs and on each stage's outputs.
+        v_max: The greatest voltage allowed on a word line. By default the inputs' own peak.
+    """
+
+    g_min: float
+    g_max: float
+    r_tia: float
+    noise: Law
+    clip: Clip
+    levels: int | None
+    stuck: Stuck | None
+    drift: Drift | None
+    read_noise: ReadNoise | PcmReadNoise | None
+    tia_noise: float
+    wires: Wires | None
+    tile: tuple[int, int] | None
+    dac: Converter | None
+    adc: Converter | None
+    v_max: float | None
+
+    def __init__(
+        self,
+        *,
+        g_min: float | None = None,
+        g_max: float | None = None,
+        r_tia: float = 5e3,
+        noise: Law = PAPER_NOISE,
+        clip: Clip | None = None,
+        levels: int | None = None,
+        stuck: Stuck | None = None,
+        drift: Drift | None = None,
+        read_noise: ReadNoise | PcmReadNoise | None = None,
+        tia_noise: float = 0.0,
+        wires: Wires | None = None,
+        tile: int | tuple[int, int] | None = None,
+        dac: Converter | None = None,
+        adc: Converter | None = None,
+        v_max: float | None = None,
+    ) -> None:
+        if not isinstance(noise, Law) or type(noise) in (Law, Shape):
+            raise InputError(
+                "noise must be a law such as noise.Gaussian(sigma=0.5e-6) or "
+                f'noise.preset("pcm-joshi"), not {noise!r}'
+            )
+        low, high = noise.g_range or PAPER_RANGE
+        vars(self).update(
+            g_min=number("g_min", low if g_min is None else g_min, at_least=0),
+            g_max=number("g_max", high if g_max is None else g_max, at_least=1e-18, at_most=1e9),
+            r_tia=number("r_tia", r_tia, at_least=1e-9, at_most=1e18),
+            noise=noise,
+            clip=noise.clip if clip is None else clip,
+            levels=None if levels is None else integer("levels", levels, at_least=2, at_most=2**32),
+            stuck=_effect("stuck", stuck, Stuck, idle=stuck == Stuck()),
+            drift=_effect("drift", drift, Drift),
+            read_noise=_effect(
+                "read_noise", read_noise, ReadNoise, PcmReadNoise, idle=read_noise == ReadNoise()
+            ),
+            tia_noise=number("tia_noise", tia_noise, at_least=0),
+            wires=_effect(
+                "wires",
+                wires,
+                Wires,
+                idle=isinstance(wires, Wires) and wires.r_word == wires.r_bit == 0,
+            ),
+            tile=_tile(tile),
+            dac=_effect("dac", dac, Converter),
+            adc=_effect("adc", adc, Converter),
+            v_max=None if v_max is None else number("v_max", v_max, above=0),
+        )
+        if self.clip not in get_args(Clip):
+            raise InputError(f'clip must be "none", "zero" or "range", not {self.clip!r}')
+        _check_range(self)
+        _check_sigma(self)
+
+    def __repr__(self) -> str:
+        shown = {field.name: getattr(self, field.name) for field in fields(self)}
+        always = ("g_min", "g_max", "r_tia", "noise")
+        parts = [
+            f"{name}={value!r}"
+            for name, value in shown.items()
+            if name in always or value not in (None, 0.0, "none")
+        ]
+        return f"Hardware({', '.join(parts)})"
+
+
+def as_hardware(value: object) -> Hardware:
+    """`value`, or the paper's hardware for None."""
+    if value is None:
+        return Hardware()
+    if not isinstance(value, Hardware):
+        raise InputError(f"hardware must be a Hardware(...), not {value!r}")
+    return value
+
+
+def _effect(name: str, value: object, *kinds: type, idle: object = False) -> Any:
+    """An optional effect. One that is set to do nothing is the same as none."""
+    if value is not None and not isinstance(value, kinds):
+        options = " or ".join(f"{kind.__name__}(...)" for kind in kinds)
+        raise InputError(f"{name} must be {options}, not {value!r}")
+    return None if idle is True else value
+
+
+def _tile(tile: Any) -> tuple[int, int] | None:
+    if tile is None:
+        return None
+    if np.shape(tile) not in ((), (2,)):
+        raise InputError(f"tile must be one number or (rows, columns), not {tile!r}")
+    rows, columns = tile if np.ndim(tile) else (tile, tile)
+    return (
+        integer("tile rows", rows, at_most=MAX_SIDE),
+        integer("tile columns", columns, at_most=MAX_SIDE),
+    )
+
+
+def _check_range(hardware: Hardware) -> None:
+    g_min, g_max, law = hardware.g_min, hardware.g_max, hardware.noise
+    if g_min >= g_max:
+        raise InputError(f"g_min = {g_min:g} S must be below g_max = {g_max:g} S")
+    if law.g_range is not None:
+        low, high = law.g_range
+        if g_min < low * (1 - 1e-9) or g_max > high * (1 + 1e-9):
+            raise InputError(
+                f"{law.name or 'the noise law'} is fitted from {low:g} to {high:g} S, but g_min = "
+                f"{g_min:g} S and g_max = {g_max:g} S; stay inside the fit, or leave both out"
+            )
+    fitted = isinstance(hardware.read_noise, PcmReadNoise) or (
+        hardware.drift is not None and hardware.drift.nu is None
+    )
+    if fitted and g_max > PCM_G_REF * (1 + 1e-9):
+        raise InputError(
+            f"the phase-change fits of drift and read noise end at {PCM_G_REF:g} S, but g_max = "
+            f"{g_max:g} S; use a pcm preset, lower g_max, or give your own nu or read noise"
+        )
+    if g_max >= 0.1:
+        warn(f"g_max = {g_max:g} is in siemens; if you meant {g_max:g} µS, write {g_max:g}e-6")
+    if hardware.r_tia <= 50 and g_max < 1e-3:
+        ohms = hardware.r_tia
+        warn(f"r_tia = {ohms:g} is in ohms; if you meant {ohms:g} kΩ, write {ohms:g}e3")
+
+
+def _check_sigma(hardware: Hardware) -> None:
+    law, g_max = hardware.noise, hardware.g_max
+    sigmas = {}
+    if isinstance(hardware.read_noise, ReadNoise):
+        sigmas["read noise sigma"] = hardware.read_noise.sigma
+    if isinstance(law, Shape):
+        g = np.linspace(hardware.g_min, g_max, 1025)
+        if isinstance(law.sigma, Table):
+            g = np.union1d(g, np.clip(law.sigma.targets, g[0], g[-1]))
+        sigma = law.sigma_at(g)
+        if sigma.min() < 0:
+            raise InputError(
+                f"sigma is {sigma.min():g} S at the target {g[sigma.argmin()]:g} S; "
+                "it must not be negative anywhere from g_min to g_max"
+            )
+        if isinstance(law, LogNormal) and np.any((g + law.bias_at(g) <= 0) & (sigma > 0)):
+            raise InputError(
+                "a log-normal conductance with a spread needs a mean above 0; "
+                "raise g_min, or make sigma Proportional"
+            )
+        sigmas["sigma"] = float(sigma.max())
+    for name, value in sigmas.items():
+        if value and not MIN_RELATIVE_SIGMA <= value / g_max <= 1e12:
+            raise InputError(
+                f"{name} = {value:g} S must be 0, or between {MIN_RELATIVE_SIGMA:g} and 1e12 "
+                f"times g_max = {g_max:g} S"
+            )
+        if value > g_max:
+            warn(
+                f"{name} = {value:g} S is above g_max = {g_max:g} S; it is a standard deviation "
+                "in siemens, so 0.5 µS is 0.5e-6 and 5% of the target is Proportional(0.05)"
+            )

@@ -1,0 +1,50 @@
+"""From a stage's weights to what is written on the chip: target conductances and output gain."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._checks import Array
+from ._design import Stage
+from ._hardware import Hardware
+
+PANEL_ENTRIES = 1 << 18
+"""Weights mapped at a time by code that walks a whole stage, to keep temporaries small."""
+
+
+def targets(stage: Stage, hardware: Hardware, columns: NDArray[np.intp]) -> Array:
+    """The target conductances of some built columns: (+ and − array) × inputs × columns, in S.
+
+    These are what a noise-free chip holds, so they are rounded to the hardware's levels. Where
+    every device is certain to be stuck on one side, they are that side's conductance.
+    """
+    g_min, g_max = hardware.g_min, hardware.g_max
+    pair = np.empty((2, len(stage.weights), len(columns)))
+    if hardware.stuck is not None and 1 in (hardware.stuck.low, hardware.stuck.high):
+        pair.fill(g_min if hardware.stuck.low == 1 else g_max)
+        return pair
+    np.multiply(stage.weights.take(columns, axis=1), stage.kappa[columns], out=pair[0])
+    np.negative(pair[0], out=pair[1])
+    np.clip(pair, 0, g_max - g_min, out=pair)
+    if hardware.levels is not None:
+        step = (g_max - g_min) / (hardware.levels - 1)
+        pair = np.rint(pair / step) * step
+    pair += g_min
+    return pair
+
+
+def output_gain(stage: Stage, hardware: Hardware) -> float:
+    """The factor on a stage's outputs that compensates drift, or 1 without compensation.
+
+    It restores Σ|G⁺ − G⁻| of a chip whose devices all drift with their central exponent. Being
+    the same for every chip, it leaves the devices independent.
+    """
+    drift = hardware.drift
+    if drift is None or not drift.compensate:
+        return 1.0
+    fresh = aged = 0.0
+    for columns in stage.panels(max(1, PANEL_ENTRIES // len(stage.weights))):
+        pair = targets(stage, hardware, columns)
+        drifted = pair * np.exp(-drift.log_time * drift.exponent_at(pair)[0])
+        fresh += float(np.abs(pair[0] - pair[1]).sum())
+        aged += float(np.abs(drifted[0] - drifted[1]).sum())
+    return fresh / aged if aged else 1.0

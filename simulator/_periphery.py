@@ -1,0 +1,39 @@
+"""The circuit around the devices: wires and converters. Parameters only."""
+
+from dataclasses import dataclass
+
+from ._checks import integer, number
+
+
+@dataclass(frozen=True)
+class Wires:
+    """Ohms in each segment of a word line and of a bit line. Either may be 0.
+
+    Each chip's currents are solved to the relative `tolerance`.
+    """
+
+    r_word: float
+    r_bit: float
+    tolerance: float = 1e-9
+
+    def __post_init__(self) -> None:
+        for name in ("r_word", "r_bit"):
+            object.__setattr__(self, name, number(name, getattr(self, name), at_least=0))
+        tolerance = number("the wires' tolerance", self.tolerance, at_least=1e-13, at_most=1e-2)
+        object.__setattr__(self, "tolerance", tolerance)
+
+
+@dataclass(frozen=True)
+class Converter:
+    """A DAC or an ADC that saturates at ±`full_scale` volts.
+
+    Without `full_scale`, the range is calibrated to the noise-free peak that the inputs cause.
+    """
+
+    bits: int
+    full_scale: float | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "bits", integer("converter bits", self.bits, at_most=32))
+        if self.full_scale is not None:
+            object.__setattr__(self, "full_scale", number("full_scale", self.full_scale, above=0))
