@@ -2,8 +2,10 @@
 
 from . import noise
 from ._design import Design, Stage
+from ._design_file import load_design, save_design
 from ._errors import InputError, SimulationError, XbarmcWarning
 from ._example import paper_example
+from ._export import save_conductances, target_conductances
 from ._hardware import Hardware
 from ._periphery import Converter, Wires
 from ._schemes import baseline, flas
@@ -19,6 +21,10 @@ __all__ = [
     "XbarmcWarning",
     "baseline",
     "flas",
+    "load_design",
     "noise",
     "paper_example",
+    "save_conductances",
+    "save_design",
+    "target_conductances",
 ]

@@ -1,0 +1,75 @@
+"""A design's target conductances, for whoever programs the chip."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from ._atomic import atomic_write
+from ._checks import Array
+from ._design import Design, as_design
+from ._errors import InputError
+from ._mapping import targets
+
+VERSION = 1
+
+
+def target_conductances(design: Design) -> tuple[Array, ...]:
+    """Each stage's targets in siemens: (+ and − array) × inputs × outputs.
+
+    Every replica of a stage has the same targets. They are rounded to the hardware's levels. A
+    column that is not built has no devices, and reads 0.
+    """
+    design = as_design(design)
+    hardware = design.hardware
+    if hardware.stuck is not None:  # a fault changes what a device holds, not what is written
+        hardware = replace(hardware, stuck=None)
+    pairs = []
+    for stage in design.stages:
+        pair = np.zeros((2, *stage.weights.shape))
+        pair[:, :, stage.built] = targets(stage, hardware, stage.built)
+        pairs.append(pair)
+    return tuple(pairs)
+
+
+def save_conductances(design: Design, path: str | os.PathLike[str]) -> None:
+    """Write the target conductances to a .npz or a .csv file.
+
+    A .npz file holds `version`, and `stage1_positive`, `stage1_negative`, `stage1_kappa` and
+    `stage1_replicas` and so on for each stage. A .csv file has a row for each pair of devices.
+    """
+    write = _write_csv if conductance_suffix(path) == ".csv" else _write_npz
+    with atomic_write(path) as file:
+        write(file, as_design(design))
+
+
+def conductance_suffix(path: str | os.PathLike[str]) -> str:
+    """The suffix of `path`, if conductances can be written in that format."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".npz", ".csv"):
+        raise InputError(f"conductances are written to a .npz or .csv file, not {os.fspath(path)}")
+    return suffix
+
+
+def _write_npz(file: BinaryIO, design: Design) -> None:
+    arrays = {"version": np.array(VERSION)}
+    for index, (positive, negative) in enumerate(target_conductances(design)):
+        stage, name = design.stages[index], f"stage{index + 1}"
+        arrays[f"{name}_positive"], arrays[f"{name}_negative"] = positive, negative
+        arrays[f"{name}_kappa"], arrays[f"{name}_replicas"] = stage.kappa, np.array(stage.replicas)
+    np.savez(file, **arrays)  # type: ignore[arg-type]
+
+
+def _write_csv(file: BinaryIO, design: Design) -> None:
+    file.write(b"stage,replicas,row,column,kappa,g_positive,g_negative\n")
+    for index, pair in enumerate(target_conductances(design)):
+        stage = design.stages[index]
+        for column in stage.built:
+            kappa = float(stage.kappa[column])
+            lines = (
+                f"{index + 1},{stage.replicas},{row},{column},{kappa!r},{plus!r},{minus!r}\n"
+                for row, (plus, minus) in enumerate(pair[:, :, column].T.tolist())
+            )
+            file.write("".join(lines).encode())
