@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ._checks import Array, as_matrix, integer, peak, real_array
+from ._checks import Array, as_matrix, integer, number, peak, real_array
 from ._errors import InputError, warn
 from ._hardware import Hardware, as_hardware
 from ._limits import MAX_REPLICAS
@@ -129,11 +129,11 @@ class Design:
 
     def _check_range(self) -> None:
         g_min, g_max = self.hardware.g_min, self.hardware.g_max
-        for number, stage in enumerate(self.stages, 1):
+        for index, stage in enumerate(self.stages, 1):
             upper = g_min + stage.kappa * column_peaks(stage.weights)
             if upper.max() > g_max * (1 + 1e-12):
                 raise InputError(
-                    f"column {upper.argmax()} of stage {number} needs an upper conductance of "
+                    f"column {upper.argmax()} of stage {index} needs an upper conductance of "
                     f"{upper.max():g} S, above g_max = {g_max:g} S; lower its kappa"
                 )
 
@@ -160,9 +160,9 @@ def overdrive_notes(hardware: Hardware, peaks: Sequence[float]) -> list[str]:
     """One sentence for each stage whose peak voltage passes the allowed one."""
     allowed = peaks[0] if hardware.v_max is None else hardware.v_max
     return [
-        f"stage {number} is driven at up to {volts:.3g} V, above the allowed {allowed:.3g} V; "
-        + ("scale the inputs down" if number == 1 else "the flas-tuned scheme stays within it")
-        for number, volts in enumerate(peaks, 1)
+        f"stage {index} is driven at up to {volts:.3g} V, above the allowed {allowed:.3g} V; "
+        + ("scale the inputs down" if index == 1 else "the flas-tuned scheme stays within it")
+        for index, volts in enumerate(peaks, 1)
         if volts > allowed * (1 + 1e-9)
     ]
 
@@ -171,3 +171,21 @@ def warn_of_overdrive(hardware: Hardware, peaks: Sequence[float]) -> None:
     """Warn of each stage whose peak voltage passes the allowed one."""
     for note in overdrive_notes(hardware, peaks):
         warn(note)
+
+
+def signal_energy(matrix: Array, batch: Array) -> float | None:
+    """The mean of ‖b A‖² over the batch, or None where it is zero up to rounding.
+
+    This is the denominator of NMSE, which is then undefined.
+    """
+    exact = batch @ matrix
+    energy = float(np.vdot(exact, exact)) / len(batch)
+    terms = np.abs(batch) @ np.sqrt(np.einsum("jk,jk->j", matrix, matrix))
+    return energy if energy > 1e-30 * float(np.mean(terms**2)) else None
+
+
+def check_nmse(nmse: object, matrix: Array, batch: Array) -> float:
+    """A tolerance on the NMSE, of a problem that has one."""
+    if signal_energy(matrix, batch) is None:
+        raise InputError("NMSE is undefined, since inputs @ matrix is zero; use other inputs")
+    return number("nmse", nmse, above=0)

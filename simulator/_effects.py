@@ -31,6 +31,11 @@ class Stuck:
             object.__setattr__(self, name, chance)
         number("the chances of being stuck low and high together", self.low + self.high, at_most=1)
 
+    @property
+    def certain(self) -> bool:
+        """Whether every device is stuck, and all on one side."""
+        return 1 in (self.low, self.high)
+
 
 @dataclass(frozen=True)
 class Drift:

@@ -12,24 +12,28 @@ PANEL_ENTRIES = 1 << 18
 
 
 def targets(stage: Stage, hardware: Hardware, columns: NDArray[np.intp]) -> Array:
-    """The target conductances of some built columns: (+ and − array) × inputs × columns, in S.
-
-    These are what a noise-free chip holds, so they are rounded to the hardware's levels. Where
-    every device is certain to be stuck on one side, they are that side's conductance.
-    """
-    g_min, g_max = hardware.g_min, hardware.g_max
+    """The target conductances of some built columns: (+ and − array) × inputs × columns, in S."""
     pair = np.empty((2, len(stage.weights), len(columns)))
-    if hardware.stuck is not None and 1 in (hardware.stuck.low, hardware.stuck.high):
-        pair.fill(g_min if hardware.stuck.low == 1 else g_max)
-        return pair
     np.multiply(stage.weights.take(columns, axis=1), stage.kappa[columns], out=pair[0])
     np.negative(pair[0], out=pair[1])
-    np.clip(pair, 0, g_max - g_min, out=pair)
+    return written(pair, hardware)
+
+
+def written(excess: Array, hardware: Hardware) -> Array:
+    """What noise-free devices hold when asked for g_min + `excess`, which is overwritten.
+
+    That is the nearest conductance in range, rounded to the hardware's levels. Where every
+    device is certain to be stuck on one side, it is that side's conductance.
+    """
+    g_min, g_max = hardware.g_min, hardware.g_max
+    if hardware.stuck is not None and hardware.stuck.certain:
+        return np.full_like(excess, g_min if hardware.stuck.low == 1 else g_max)
+    np.clip(excess, 0, g_max - g_min, out=excess)
     if hardware.levels is not None:
         step = (g_max - g_min) / (hardware.levels - 1)
-        pair = np.rint(pair / step) * step
-    pair += g_min
-    return pair
+        excess = np.rint(excess / step) * step
+    excess += g_min
+    return excess
 
 
 def output_gain(stage: Stage, hardware: Hardware) -> float:

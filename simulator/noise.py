@@ -6,6 +6,7 @@ drift, read noise, noise at the TIA's output.
 
 from ._effects import Drift, PcmReadNoise, ReadNoise, Stuck
 from ._laws import Custom, Gaussian, Laplace, LogNormal, StudentT, Uniform
+from ._noise_file import load, save
 from ._presets import PRESETS, preset
 from ._spreads import Polynomial, Proportional, Table
 
@@ -24,5 +25,7 @@ __all__ = [
     "StudentT",
     "Table",
     "Uniform",
+    "load",
     "preset",
+    "save",
 ]

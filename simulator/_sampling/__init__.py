@@ -1,0 +1,1 @@
+"""The compiled Monte Carlo. Importing any module here imports numba."""

@@ -1,0 +1,94 @@
+"""How the error varies from chip to chip: quantiles and yield, with intervals."""
+
+import math
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from ._checks import Array, number
+from ._errors import InputError
+from ._histogram import Histogram
+
+
+class Interval(NamedTuple):
+    """An estimate, and the bounds of its confidence interval."""
+
+    value: float
+    low: float
+    high: float
+
+
+class Chips:
+    """The distribution, over programmed chips, of each chip's own MSE on the inputs.
+
+    It is kept as a fine histogram. Intervals are widened to the edges of its bins.
+    """
+
+    def __init__(self, histogram: Histogram, offset: float, signal: float | None) -> None:
+        self._edges = np.maximum(histogram.edges() + offset, 0)
+        self._below = np.concatenate([[0], np.cumsum(histogram.counts)])
+        self._count, self._signal = int(self._below[-1]), signal
+
+    def mse_quantile(self, share: float, *, confidence: float = 0.95) -> Interval:
+        """The MSE that `share` of the chips stay within.
+
+        With too few trials to bound the quantile, the interval runs to 0 or to infinity.
+        """
+        share = number("share", share, above=0, below=1)
+        count, z = self._count, _z(confidence)
+        # The ranks are a binomial's quantiles, by the normal law corrected for skewness.
+        middle = count * share + (z * z - 1) * (1 - 2 * share) / 6
+        reach = z * math.sqrt(count * share * (1 - share))
+        low, high = math.floor(middle - reach), math.ceil(middle + reach) + 1
+        return Interval(
+            self._at_rank(count * share),
+            float(self._edges[self._bin(low)]) if low >= 1 else 0.0,
+            float(self._edges[self._bin(high) + 1]) if high <= count else math.inf,
+        )
+
+    def nmse_quantile(self, share: float, *, confidence: float = 0.95) -> Interval:
+        """The NMSE that `share` of the chips stay within."""
+        signal = self._signal_energy()
+        return Interval(*(mse / signal for mse in self.mse_quantile(share, confidence=confidence)))
+
+    def yield_at(
+        self, *, nmse: float | None = None, mse: float | None = None, confidence: float = 0.95
+    ) -> Interval:
+        """The share of chips within a tolerance, with its Clopper–Pearson interval."""
+        from scipy.special import betaincinv
+
+        if (nmse is None) == (mse is None):
+            raise InputError("give the tolerance as either nmse or mse")
+        if mse is None:
+            mse = number("nmse", nmse, at_least=0) * self._signal_energy()
+        tolerance, count = number("mse", mse, at_least=0), self._count
+        tail = NormalDist().cdf(-_z(confidence))
+        passed = int(np.searchsorted(self._edges, tolerance, side="right"))
+        surely, maybe = self._below[np.clip([passed - 1, passed], 0, len(self._below) - 1)]
+        share = np.interp(tolerance, self._edges, self._below) if maybe > surely else surely
+        return Interval(
+            float(share / count),
+            float(betaincinv(surely, count - surely + 1, tail)) if surely else 0.0,
+            float(betaincinv(maybe + 1, count - maybe, 1 - tail)) if maybe < count else 1.0,
+        )
+
+    def histogram(self, edges: Array) -> Array:
+        """The share of chips whose MSE lies between each two of the rising `edges`."""
+        return np.asarray(np.diff(np.interp(edges, self._edges, self._below)) / self._count)
+
+    def _bin(self, rank: float) -> int:
+        return int(np.searchsorted(self._below, rank)) - 1
+
+    def _at_rank(self, rank: float) -> float:
+        span = slice(self._bin(rank), self._bin(rank) + 2)
+        return float(np.interp(rank, self._below[span], self._edges[span]))
+
+    def _signal_energy(self) -> float:
+        if self._signal is None:
+            raise InputError("NMSE is undefined, since inputs @ matrix is zero; use the MSE")
+        return self._signal
+
+
+def _z(confidence: float) -> float:
+    return NormalDist().inv_cdf((1 + number("confidence", confidence, above=0, below=1)) / 2)

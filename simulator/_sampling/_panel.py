@@ -1,0 +1,66 @@
+"""A panel is some columns of one stage: the unit of work, with a random stream of its own."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._checks import Array
+from .._design import Stage
+from .._hardware import Hardware
+from ._generator import State
+
+Deviations = NDArray[np.floating[Any]]
+"""Each chip's distance from the noise-free one: groups × rows × columns × LANES."""
+
+
+@dataclass(frozen=True, eq=False)
+class Drive:
+    """What drives one stage, with the units that its deviations are counted in."""
+
+    stage: Stage
+    hardware: Hardware
+    index: int
+    """The stage's place in the chain, from 0."""
+    voltages: Array
+    """The noise-free chip's word-line voltages: rows × word lines."""
+    triangular: bool
+    unit: float
+    """The volts that count as 1 in the deviations that come in."""
+    output_unit: float
+    """The same for the deviations that go out."""
+    gain: float
+    """The compensation of drift."""
+
+
+class PanelSample(NamedTuple):
+    """What a panel gave on a block of chips."""
+
+    deviations: Deviations
+    power: Array
+    """Watts beyond the noise-free chip's, summed over rows: (memristor, TIA, wire) × chips."""
+
+
+class Panel(Protocol):
+    """Columns that can be sampled on their own.
+
+    "Noise-free" means target conductances, ideal wires, no drift and no converters.
+    """
+
+    columns: NDArray[np.intp]
+    outputs: Array
+    """The noise-free outputs: rows × columns."""
+    power: tuple[float, float]
+    """The noise-free (memristor, TIA) watts of all replicas, summed over rows."""
+
+    def sample(
+        self, state: State, incoming: Deviations | None, groups: int, check: Callable[[], None]
+    ) -> PanelSample:
+        """Sample `groups` × LANES chips, given the earlier stage's deviations, if there is one.
+
+        Groups draw from `state` in turn, so a chip does not depend on how many follow it. Long
+        work calls `check` often; it raises once the run is cancelled.
+        """
+        ...

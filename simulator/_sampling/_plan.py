@@ -1,0 +1,228 @@
+"""Prepares a design and its inputs once, and then samples any block of trials."""
+
+import math
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._checks import Array, peak
+from .._design import Design, peak_voltages, signal_energy
+from .._errors import SimulationError
+from .._mapping import output_gain
+from .._tally import Block, Reference
+from .._threads import single_threaded_blas
+from ._direct import cost_per_device, direct_panels
+from ._generator import seed_state
+from ._panel import Deviations, Drive, Panel, PanelSample
+from ._reduce import central_moments, reduce_outputs
+from ._vectors import LANES
+
+SAMPLER_VERSION = 1
+"""Raised by any change that alters the bits of a seeded run, so that stores never mix the two."""
+
+_BLOCK_WORK = 1 << 23
+_MAX_GROUPS = 512
+
+Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+
+
+class _Rows(NamedTuple):
+    """The rows that are run in a batch's place, and each one's weight in a mean over the batch."""
+
+    voltages: Array
+    weights: Array
+    triangular: bool
+
+
+class _Share(NamedTuple):
+    """One panel's part of a block."""
+
+    sample: PanelSample | None
+    power: Array
+    chips: Array | None = None
+    sums: Array | None = None
+
+
+def _never_cancelled() -> None:
+    """The check of a run that nothing else can stop."""
+
+
+class Plan:
+    """A design and a batch, ready to sample.
+
+    The size of a block and the streams that it draws from depend on these two alone. Any thread
+    or machine of one kind therefore gives the same bits for the same seed and block number.
+    """
+
+    def __init__(
+        self, design: Design, batch: Array, *, keep_outputs: bool = False, mapper: Map = map
+    ) -> None:
+        self._design, self._keep_outputs, self._count = design, keep_outputs, len(batch)
+        self._stages: list[list[Panel]] = []
+        with single_threaded_blas():
+            self._rows = _rows_to_run(design, batch, reduce=not keep_outputs)
+            work = self._build_stages(mapper)
+            error = self._outputs - self._rows.voltages @ design.matrix
+            self._prepare_errors(error, batch)
+        groups = 2 ** int(math.log2(max(1, _BLOCK_WORK / (LANES * work))))
+        self.block_trials = LANES * min(groups, _MAX_GROUPS)
+        self.work = work
+        """The cost of a trial, in units of one random draw."""
+
+    @property
+    def panels(self) -> int:
+        """How many threads one block can keep busy."""
+        return max(map(len, self._stages))
+
+    def sample(
+        self,
+        seed: int,
+        block: int,
+        trials: int,
+        *,
+        mapper: Map = map,
+        check: Callable[[], None] = _never_cancelled,
+    ) -> Block:
+        """The first `trials` chips of block number `block`. `mapper` runs a stage's panels."""
+        groups = -(-trials // LANES)
+        series = np.zeros((2 + 4 * (1 + len(self._stages)), trials))
+        power = series[2:].reshape(-1, 4, trials)
+        incoming: Deviations | None = None
+        for index, panels in enumerate(self._stages):
+            task = partial(self._sample_panel, (seed, block, index), trials, incoming, check)
+            shares: list[_Share] = list(mapper(task, range(len(panels))))
+            for share in shares:
+                power[1 + index, 1:] += share.power[:, :trials]
+            if index < len(self._stages) - 1 or self._keep_outputs:
+                incoming = self._join(index, shares, groups)
+        power[1:, 0] = power[1:, 1:].sum(axis=1)
+        power[0] = power[1:].sum(axis=0)
+        sums = np.zeros((5, self._outputs.shape[1]))
+        for panel, share in zip(self._stages[-1], shares, strict=True):
+            assert share.chips is not None and share.sums is not None  # noqa: PT018
+            series[:2] += share.chips[:, :trials]
+            sums[:, panel.columns] = share.sums
+        series[:2] *= self._unit**2
+        series /= self._count
+        square = self._unit**2 / self._count
+        sums *= np.array([self._unit, self._unit**2, square, square**2, self._unit * square])[
+            :, None
+        ]
+        with np.errstate(over="ignore", invalid="ignore"):
+            moments = central_moments(series)
+        _check_finite(moments, sums)
+        return Block(trials, moments, sums, series[0].copy(), self._kept(incoming, trials))
+
+    def _build_stages(self, mapper: Map) -> float:
+        hardware, voltages = self._design.hardware, self._rows.voltages
+        unit, work = peak(voltages) or 1.0, 1.0
+        for index, stage in enumerate(self._design.stages):
+            drive = Drive(
+                stage=stage,
+                hardware=hardware,
+                index=index,
+                voltages=voltages,
+                triangular=self._rows.triangular and index == 0,
+                unit=unit,
+                output_unit=unit * (peak(stage.weights) or 1.0),
+                gain=output_gain(stage, hardware),
+            )
+            panels = list(mapper(lambda build: build(), direct_panels(drive)))
+            work += stage.devices * cost_per_device(drive) + len(voltages) * len(stage.kappa)
+            voltages, unit = np.zeros((len(voltages), len(stage.kappa))), drive.output_unit
+            for panel in panels:
+                voltages[:, panel.columns] = panel.outputs
+            self._stages.append(panels)
+        self._outputs, self._unit = voltages, unit
+        return work
+
+    def _prepare_errors(self, error: Array, batch: Array) -> None:
+        """Split the noise-free chip's error into each output's mean over the batch and the rest."""
+        weights, count = self._rows.weights, self._count
+        bias = weights @ error
+        mse = np.einsum("rk,rk->k", error, error) / count
+        centred = error - count * np.outer(weights, bias)
+        self._centred = np.ascontiguousarray(centred.T * (2 / self._unit))
+        self._means = bias * (2 * count / self._unit)
+        # A reduced batch cannot hold the constant part of every row, which is what is left over.
+        outside = max(0.0, 1 - count * float(weights @ weights)) if self._rows.triangular else 0.0
+        variance = np.einsum("rk,rk->k", centred, centred) / count + outside * bias**2
+        self.reference = Reference(
+            mse=float(mse.sum()),
+            signal=signal_energy(self._design.matrix, batch),
+            power=np.array(
+                [np.sum([(0, 0), *(p.power for p in panels)], axis=0) for panels in self._stages]
+            )
+            / count,
+            bias=bias,
+            variance=variance,
+            peak_voltages=peak_voltages(self._design, batch),
+        )
+
+    def _sample_panel(
+        self,
+        stream: tuple[int, int, int],
+        trials: int,
+        incoming: Deviations | None,
+        check: Callable[[], None],
+        number: int,
+    ) -> _Share:
+        check()
+        index, groups = stream[2], -(-trials // LANES)
+        panel = self._stages[index][number]
+        sample = panel.sample(seed_state(*stream, number), incoming, groups, check)
+        if index < len(self._stages) - 1:
+            return _Share(sample, sample.power)
+        deviations = np.ascontiguousarray(sample.deviations, np.float32)
+        deviations[-1, :, :, trials - (groups - 1) * LANES :] = 0
+        chips, sums = np.empty((2, groups * LANES)), np.zeros((len(panel.columns), 5, LANES))
+        errors = self._centred[panel.columns], self._means[panel.columns]
+        reduce_outputs(deviations, *errors, self._rows.weights, chips, sums)
+        # Dropping the outputs here keeps a block's memory at one panel's, however wide the stage.
+        return _Share(sample if self._keep_outputs else None, sample.power, chips, sums.sum(2).T)
+
+    def _join(self, index: int, shares: list[_Share], groups: int) -> Deviations:
+        """A stage's deviations from its panels', with zeros in the columns that are not built."""
+        width = len(self._design.stages[index].kappa)
+        parts = [share.sample.deviations for share in shares if share.sample is not None]
+        if parts and parts[0].shape[2] == width:
+            return parts[0]
+        dtype = parts[0].dtype if parts else np.float32
+        whole = np.zeros((groups, len(self._rows.voltages), width, LANES), dtype)
+        for panel, part in zip(self._stages[index], parts, strict=True):
+            whole[:, :, panel.columns] = part
+        return whole
+
+    def _kept(self, deviations: Deviations | None, trials: int) -> Array | None:
+        if not self._keep_outputs or deviations is None:
+            return None
+        by_chip = np.moveaxis(deviations, 3, 1).reshape(-1, *self._outputs.shape)[:trials]
+        return self._outputs + by_chip.astype(np.float64) * self._unit
+
+
+def _rows_to_run(design: Design, batch: Array, *, reduce: bool) -> _Rows:
+    """The batch, or the triangle R of its QR factorisation where that gives the same result.
+
+    On a chip that is linear and reads alike every time, error and power are quadratic in the
+    inputs. They depend on the batch only through batchᵀ·batch = Rᵀ·R, and R has at most m rows.
+    """
+    hardware, (count, lines) = design.hardware, batch.shape
+    reads_alike = hardware.read_noise is None and not hardware.tia_noise
+    linear = hardware.dac is None and hardware.adc is None
+    if not (reduce and reads_alike and linear and count > 1):
+        return _Rows(batch, np.full(count, 1 / count), triangular=False)
+    # The column appended to the batch turns into the weights of the mean.
+    widened: Array = np.column_stack([batch, np.full(count, 1 / count)])
+    triangle = np.asarray(np.linalg.qr(widened, mode="r"))[:lines]
+    return _Rows(triangle[:, :-1].copy(), triangle[:, -1].copy(), triangular=True)
+
+
+def _check_finite(*arrays: Array) -> None:
+    if not all(np.isfinite(array).all() for array in arrays):
+        raise SimulationError(
+            "the simulation gave a value that is not finite. If the noise law is your own, it "
+            "returned NaN or raised; otherwise the matrix, inputs or noise are too large, so "
+            "rescale them"
+        )
