@@ -1,0 +1,23 @@
+"""The `xbarmc` command, and the file readers behind it."""
+
+from typing import TYPE_CHECKING, Any
+
+from ._main import main
+
+if TYPE_CHECKING:
+    from ._files import read_inputs, read_matrix
+
+__all__ = [
+    "main",
+    "read_inputs",
+    "read_matrix",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # On first use, so that `xbarmc --help` does not wait for NumPy.
+    if name in ("read_inputs", "read_matrix"):
+        from . import _files
+
+        return getattr(_files, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

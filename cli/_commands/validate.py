@@ -1,0 +1,108 @@
+"""`xbarmc validate`"""
+
+import argparse
+from typing import Any
+
+from ...simulator import flas
+from ...simulator._design import check_nmse
+from ...simulator._serial import to_data
+from ...validation import Report, validate
+from ...validation._comparison import overall
+from ...validation._figures import new_figure
+from ...validation._judge import DEFAULT_FALSE_ALARM, DEFAULT_TOLERANCE, check_rates
+from ...validation._text import percent, printable
+from .._design_options import add_design_options, design_from
+from .._hardware_options import add_hardware_options, hardware_paths
+from .._output import EXIT_STATUS, check_outputs, print_json, save_figure
+from .._problem import add_problem_arguments
+from .._run_options import add_output_options, add_run_options, amount
+
+_EXAMPLE_RANK, _EXAMPLE_REPLICAS = 8, (2, 1)
+"""The FLAS shown on the paper's example. It uses the device budget exactly."""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_problem_arguments(parser)
+    add_design_options(parser)
+    add_hardware_options(parser)
+    add_run_options(parser, trials="as many as the verdict needs")
+    add = parser.add_argument_group("verdict").add_argument
+    add(
+        "--theory",
+        choices=("auto", "paper"),
+        default="auto",
+        help="the exact theory of the devices, or the paper's formulas whatever the devices",
+    )
+    add(
+        "--tolerance",
+        type=amount(),
+        default=DEFAULT_TOLERANCE,
+        metavar="X",
+        help='the relative error that "agrees" excludes (default: %(default)s)',
+    )
+    add(
+        "--false-alarm",
+        type=amount(),
+        default=DEFAULT_FALSE_ALARM,
+        metavar="P",
+        help='the greatest chance that a right theory "disagrees" (default: %(default)s)',
+    )
+    add(
+        "--nmse", type=amount(), metavar="X", help="also give the yield: the chips within this NMSE"
+    )
+    add_output_options(parser, plot="the convergence and the spread of the error")
+
+
+def run(args: argparse.Namespace) -> int:
+    check_rates(args.false_alarm, args.tolerance)
+    design, problem = design_from(args)
+    check_outputs(args, [*problem.paths, *hardware_paths(args), args.design])
+    if args.nmse is not None:
+        check_nmse(args.nmse, design.matrix, problem.inputs)
+    designs = [design]
+    if problem.is_example and args.rank is None and args.design is None:
+        shape: dict[str, Any] = {"rank": _EXAMPLE_RANK, "replicas": _EXAMPLE_REPLICAS}
+        designs.append(flas(design.matrix, design.hardware, g_upper=args.g_upper, **shape))
+    reports = [
+        validate(
+            design,
+            problem.inputs,
+            trials=args.trials,
+            seed=args.seed,
+            threads=args.threads,
+            theory=args.theory,
+            tolerance=args.tolerance,
+            false_alarm=args.false_alarm / len(designs),
+        )
+        for design in designs
+    ]
+    verdict = overall(report.verdict for report in reports)
+    if args.json:
+        entries = [_entry(report, args.nmse) for report in reports]
+        result = entries[0] | {"verdict": verdict, "designs": entries}
+        print_json(args, result, **problem.settings, hardware=to_data(design.hardware))
+    else:
+        print(printable(problem.label), *(_text(item, args.nmse) for item in reports), sep="\n\n")
+        if len(reports) > 1:
+            print(f"\noverall verdict: {verdict} (false-alarm rate {args.false_alarm:g})")
+    if args.plot is not None:
+        figure = new_figure(10, 3.6 * len(reports))
+        for report, axes in zip(
+            reports, figure.subplots(len(reports), 2, squeeze=False), strict=True
+        ):
+            report.plot(axes)
+        save_figure(figure, args.plot)
+    return EXIT_STATUS[verdict]
+
+
+def _entry(report: Report, nmse: float | None) -> dict[str, Any]:
+    if nmse is None:
+        return report.to_dict()
+    return report.to_dict() | {"yield": report.run.chips.yield_at(nmse=nmse)._asdict()}
+
+
+def _text(report: Report, nmse: float | None) -> str:
+    if nmse is None:
+        return str(report)
+    value, low, high = map(percent, report.run.chips.yield_at(nmse=nmse))
+    return f"{report}\nyield at NMSE {nmse:g}: {value} (95% interval {low} to {high})"

@@ -1,0 +1,106 @@
+"""The statistical test of one predicted value against one estimate."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any, Literal
+
+from ..simulator._run import Estimate
+
+Verdict = Literal["agrees", "disagrees", "inconclusive"]
+
+LEAST_TRIALS = 200
+_MOST_SKEWNESS = 0.1
+_MOST_KURTOSIS = 0.02
+"""Bounds on the skewness, and on the kurtosis over the trials, of a mean that counts as normal."""
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """One quantity, predicted and simulated.
+
+    Attributes:
+        predicted: None where there is no prediction to judge.
+        margin: The greatest difference that chance and rounding explain.
+        verdict: None where the quantity was not judged.
+        trials_needed: About how many trials settle it; infinite if none do.
+    """
+
+    predicted: float | None
+    simulated: float
+    stderr: float
+    margin: float = 0.0
+    verdict: Verdict | None = None
+    trials_needed: float = 0.0
+
+    @property
+    def relative_difference(self) -> float | None:
+        """simulated / predicted − 1, or None without a prediction other than zero."""
+        return self.simulated / self.predicted - 1 if self.predicted else None
+
+    def to_dict(self) -> dict[str, Any]:
+        """The values as plain data."""
+        names = ("predicted", "simulated", "stderr", "margin", "verdict")
+        return {name: getattr(self, name) for name in names}
+
+
+@dataclass(frozen=True)
+class Test:
+    """Two tests on each of `comparisons` quantities.
+
+    One asks whether the difference is significant, with the false-alarm rate shared out by
+    Bonferroni's rule. The other asks whether a relative error of `tolerance` is excluded; all
+    quantities must pass it, so it needs no such correction.
+    """
+
+    __test__ = False
+
+    false_alarm: float
+    tolerance: float
+    comparisons: int
+
+    def critical(self, trials: int, skewness: float, parts: int = 1) -> float:
+        """The standard errors that chance may reach, for one of `parts` values in a comparison."""
+        return _reach(self.false_alarm / (2 * self.comparisons * parts), trials, skewness)
+
+    def judge(
+        self,
+        predicted: float,
+        estimate: Estimate[float],
+        trials: int,
+        rounding: float,
+        least: float,
+    ) -> Comparison:
+        """Judge a prediction. Differences up to `rounding` mean nothing, and fewer than `least`
+        trials may have missed something rare."""
+        mean, stderr = estimate.mean, estimate.stderr
+        skewness, kurtosis = abs(estimate.skewness or 0.0), estimate.kurtosis or 0.0
+        chance = self.critical(trials, skewness) * stderr
+        doubt = _reach(self.false_alarm, trials, skewness) * stderr
+        allowed, difference = self.tolerance * abs(mean), abs(mean - predicted)
+        if chance > rounding:
+            least = max(least, (skewness / _MOST_SKEWNESS) ** 2, kurtosis / _MOST_KURTOSIS)
+        verdict: Verdict = "inconclusive"
+        if trials >= least and difference > chance + rounding:
+            verdict = "disagrees"
+        elif trials >= least and difference + doubt <= allowed + 2 * rounding:
+            verdict = "agrees"
+        # With this many trials, any difference that is not significant also passes the tolerance.
+        decisive = trials * ((chance + doubt) / (allowed + rounding)) ** 2 if allowed else 0.0
+        return Comparison(predicted, mean, stderr, chance + rounding, verdict, max(least, decisive))
+
+
+def overall(verdicts: Iterable[Verdict | None]) -> Verdict:
+    """One disagreement decides. Agreement takes at least one verdict, and all of them."""
+    given = set(verdicts) - {None}
+    if "disagrees" in given:
+        return "disagrees"
+    return "agrees" if given == {"agrees"} else "inconclusive"
+
+
+def _reach(tail: float, trials: int, skewness: float) -> float:
+    """The normal quantile, widened by the Cornish–Fisher terms of a studentised mean."""
+    z = -NormalDist().inv_cdf(tail)
+    skewed = skewness * (2 * z * z + 1) / (6 * math.sqrt(trials))
+    return z + skewed + (z**3 + z) / (4 * (trials - 1))

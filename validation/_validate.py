@@ -1,0 +1,121 @@
+"""Simulation against theory, with one verdict."""
+
+from typing import Any
+
+from ..analytic._predict import Theory
+from ..simulator._checks import Array, as_inputs
+from ..simulator._design import Design, as_design, warn_of_overdrive
+from ..simulator._errors import InputError
+from ..simulator._run import Run
+from ..simulator._simulate import Sampler, check_trials
+from ._claims import Claims, our_claims, own_claims
+from ._comparison import LEAST_TRIALS
+from ._judge import DEFAULT_FALSE_ALARM, DEFAULT_TOLERANCE, Judge
+from ._report import Report
+
+_FREE_WORK, _FREE_TRIALS = 3e7, 1 << 17
+"""An automatic run spends this much even if less would do: it is too quick to notice."""
+
+_MOST_WORK, _MOST_TRIALS = 3e10, 1 << 26
+"""An automatic run gives up here, after about half a minute."""
+
+
+def validate(
+    design: Design,
+    inputs: Any,
+    *,
+    trials: int | None = None,
+    seed: int = 0,
+    threads: int | None = None,
+    theory: Theory = "auto",
+    tolerance: float = DEFAULT_TOLERANCE,
+    false_alarm: float = DEFAULT_FALSE_ALARM,
+    progress: bool | None = None,
+    mse: float | None = None,
+    nmse: float | None = None,
+    noise_mse: float | None = None,
+    power_total: float | None = None,
+    power_memristor: float | None = None,
+    power_tia: float | None = None,
+) -> Report:
+    """Simulate `design` on `inputs`, and judge a theory of it.
+
+    The verdict is "disagrees" if any difference is significant, "agrees" if none is and a relative
+    error of `tolerance` is excluded for every quantity, and otherwise "inconclusive".
+
+    Args:
+        trials: By default, as many as the verdict needs.
+        seed, threads, progress: As in `simulate`.
+        theory: As in `predict`.
+        false_alarm: The greatest chance, over all quantities, that a right theory "disagrees".
+        mse, nmse, noise_mse, power_total, power_memristor, power_tia: Your own predictions, in SI
+            units. If you give any, they are judged in place of ours.
+    """
+    batch = as_inputs(inputs, as_design(design).matrix.shape)
+    own = {
+        "mse": mse,
+        "nmse": nmse,
+        "noise_mse": noise_mse,
+        "power_total": power_total,
+        "power_memristor": power_memristor,
+        "power_tia": power_tia,
+    }
+    claims = claims_for(design, batch, theory, own)
+    judge = judge_for(design, batch, claims, false_alarm=false_alarm, tolerance=tolerance)
+    trials = None if trials is None else check_trials(trials)
+    sampler = Sampler(design, batch, seed=seed, threads=threads)
+    warn_of_overdrive(design.hardware, sampler.plan.reference.peak_voltages)
+    return report_on(run_for(judge, sampler, trials, progress=progress), claims, judge)
+
+
+def claims_for(design: Design, batch: Array, theory: Theory, own: dict[str, Any]) -> Claims:
+    """The user's values that are not None, or without any, our theory's."""
+    given = {name: value for name, value in own.items() if value is not None}
+    if given and theory != "auto":
+        raise InputError(f"your own {', '.join(given)} replace the theory; leave theory out")
+    return own_claims(design, batch, given) if given else our_claims(design, batch, theory)
+
+
+def judge_for(
+    design: Design, batch: Array, claims: Claims, *, false_alarm: float, tolerance: float
+) -> Judge:
+    return Judge(
+        design,
+        batch,
+        claims.expected,
+        false_alarm=false_alarm,
+        tolerance=tolerance,
+        slack=claims.slack,
+    )
+
+
+def run_for(
+    judge: Judge, sampler: Sampler, trials: int | None, *, progress: bool | None = None
+) -> Run:
+    """Run `trials`, or for None as many as the judge needs, within the limit on work."""
+    if trials is not None:
+        return sampler.run(trials, progress=progress)
+    work = sampler.plan.work
+    least = min(_FREE_WORK / work, _FREE_TRIALS) if judge.trust.total else 2
+    most = int(min(max(_MOST_WORK / work, 2 * LEAST_TRIALS), _MOST_TRIALS))
+
+    def need(run: Run) -> float:
+        # With nothing to judge, the run is all there is to see, so it must be worth seeing.
+        return max(least, judge.need(run) if judge.expected else LEAST_TRIALS)
+
+    return sampler.run(most, need, progress=progress)
+
+
+def report_on(run: Run, claims: Claims, judge: Judge) -> Report:
+    """The verdict on a finished run."""
+    doubts = (judge.trust.reason,) if claims.expected and run.trials < judge.trust.total else ()
+    return Report(
+        design=judge.design,
+        run=run,
+        quantities=judge.compare(run),
+        theory=claims.theory,
+        prediction=claims.prediction,
+        false_alarm=judge.test.false_alarm,
+        tolerance=judge.test.tolerance,
+        notes=claims.notes + doubts,
+    )
