@@ -13,26 +13,23 @@ from ..simulator._checks import Array, as_inputs, as_matrix, check_shape, intege
 from ..simulator._errors import InputError, warn
 from ..simulator._example import paper_example
 from ..simulator._limits import MAX_SEED
-from ._files import read_inputs, read_matrix, split_spec
+from ._files import ANSWERS, read_inputs, read_matrix, split_spec
 from ._quantities import parse_quantity
 
+_FILES = ("matrix", "inputs")
 _RANDOM_PEAK = 0.2
 _LIKELY_VOLTS = 5.0
 _TABLE_OPTIONS = {
-    "header": (("yes", "no"), "whether a first row of numbers in {} is a header"),
-    "labels": (("yes", "no"), "whether a first column of numbers in {} labels the rows"),
-    "decimal": (("point", "comma"), "the decimal mark in {}"),
+    "header": "whether a first row of numbers in {} is a header",
+    "labels": "whether a first column of numbers in {} labels the rows",
+    "decimal": "the decimal mark in {}",
 }
 _CHOICES = {
     "example": ("moderate", "fast"),
     "layout": ("inputs-outputs", "pytorch"),
-    **{
-        f"{role}_{option}": choices
-        for role in ("matrix", "inputs")
-        for option, (choices, _) in _TABLE_OPTIONS.items()
-    },
+    **{f"{role}_{key}": tuple(ANSWERS[key]) for role in _FILES for key in _TABLE_OPTIONS},
 }
-PROBLEM_SETTINGS = ("matrix", "inputs", "random_inputs", "inputs_seed", "peak_voltage", *_CHOICES)
+PROBLEM_SETTINGS = (*_FILES, "random_inputs", "inputs_seed", "peak_voltage", *_CHOICES)
 """The keys that `load_problem` takes. Each is also an argument of the commands."""
 
 
@@ -42,7 +39,7 @@ class Problem:
 
     `paths` are the files read, `label` names the source and shape for a report, and `settings`
     are plain values that make `load_problem` give the same problem again. `scale` is the factor
-    that brought the inputs to the peak voltage.
+    that brought the file of inputs to the peak voltage.
     """
 
     matrix: Array
@@ -92,9 +89,9 @@ def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
         f"{_RANDOM_PEAK} V for random inputs)",
     )
     add = parser.add_argument_group("tables that can be read in two ways").add_argument
-    for role in ("matrix", "inputs"):
-        for option, (choices, text) in _TABLE_OPTIONS.items():
-            add(f"--{role}-{option}", choices=choices, help=text.format(role.upper()))
+    for role in _FILES:
+        for key, text in _TABLE_OPTIONS.items():
+            add(f"--{role}-{key}", choices=tuple(ANSWERS[key]), help=text.format(role.upper()))
 
 
 def problem_from(args: argparse.Namespace) -> Problem:
@@ -104,11 +101,11 @@ def problem_from(args: argparse.Namespace) -> Problem:
 
 def load_problem(settings: Mapping[str, Any], base: str | os.PathLike[str] = "") -> Problem:
     """The problem for `settings`, keyed by `PROBLEM_SETTINGS`. Paths are relative to `base`."""
-    given = _parsed({key: value for key, value in settings.items() if value is not None})
+    given = {key: _parse(key, value) for key, value in settings.items() if value is not None}
     _check_combination(given)
     specs = {
         role: os.path.join(base, os.path.expanduser(given[role]))
-        for role in ("matrix", "inputs")
+        for role in _FILES
         if role in given
     }
     if "matrix" in specs:
@@ -132,16 +129,12 @@ def load_problem(settings: Mapping[str, Any], base: str | os.PathLike[str] = "")
         paths=tuple(split_spec(spec)[0] for spec in specs.values()),
         label=f"{source}, {matrix.shape[0]} inputs × {matrix.shape[1]} outputs",
         settings=given,
-        scale=scale,
+        scale=scale if "inputs" in specs else 1.0,
     )
 
 
 def _flag(key: str) -> str:
     return "--" + key.replace("_", "-")
-
-
-def _parsed(settings: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: _parse(key, value) for key, value in settings.items()}
 
 
 def _parse(key: str, value: Any) -> Any:
@@ -150,7 +143,7 @@ def _parse(key: str, value: Any) -> Any:
         if choice not in _CHOICES[key]:
             raise InputError(f"{key} must be {' or '.join(_CHOICES[key])}, not {value!r}")
         return choice
-    if key in ("matrix", "inputs"):
+    if key in _FILES:
         if not isinstance(value, str | os.PathLike):
             raise InputError(f"{key} must be the name of a file, not {value!r}")
         return os.fspath(value)
@@ -175,21 +168,21 @@ def _check_combination(given: Mapping[str, Any]) -> None:
         raise InputError(
             f"{given['matrix']} needs inputs: add a file of voltages, or --random-inputs 100"
         )
-    needs = {f"{role}_{key}": role for role in ("matrix", "inputs") for key in _TABLE_OPTIONS}
+    needs = {f"{role}_{key}": role for role in _FILES for key in _TABLE_OPTIONS}
     needs |= {"layout": "matrix", "inputs_seed": "random_inputs"}
     for key, needed in needs.items():
         if key in given and needed not in given:
-            words = _flag(needed) if needed == "random_inputs" else f"a file of {needed.upper()}"
+            words = _flag(needed) if needed == "random_inputs" else f"the {needed.upper()} file"
             raise InputError(f"{_flag(key)} has no effect without {words}; leave it out")
 
 
 def _table(settings: Mapping[str, Any], role: str) -> dict[str, Any]:
-    values = {option: settings.get(f"{role}_{option}") for option in _TABLE_OPTIONS}
-    return {key: {"yes": True, "no": False}.get(value, value) for key, value in values.items()}
+    answers = {key: settings.get(f"{role}_{key}") for key in _TABLE_OPTIONS}
+    return {key: ANSWERS[key][answer] for key, answer in answers.items() if answer}
 
 
 def _batch(spec: str | os.PathLike[str], matrix: Array, settings: Mapping[str, Any]) -> Array:
-    array = read_inputs(spec, **_table(settings, "inputs"))
+    array = read_inputs(spec, length=len(matrix), **_table(settings, "inputs"))
     undo = "leave out" if settings.get("layout") == "pytorch" else "pass"
     try:
         return as_inputs(array, matrix.shape)

@@ -49,16 +49,23 @@ def parse_quantity(value: object, unit: str, name: str) -> float:
         return result
     if re.search(r"\d,\d", value):
         fault = "has a comma; write decimals with a point and thousands with nothing"
-    elif match and (others := [key for key in _DIMENSIONS if key and unit_scale(match[2], key)]):
-        fault = f"is {_DIMENSIONS[others[0]][0]}"
+    elif match and (found := dimension_of(match[2].strip())):
+        fault = f"is {found}"
     else:
         fault = "is not"
     raise InputError(f"{name} must be {kind}, such as {example}, but {value!r} {fault}")
 
 
 @lru_cache(maxsize=256)
+def dimension_of(suffix: str) -> str | None:
+    """What a unit measures, in words: "a resistance" for "kΩ". None if it is not a unit."""
+    units = [unit for unit in _DIMENSIONS if unit and unit_scale(suffix, unit)]
+    return _DIMENSIONS[units[0]][0] if len(units) == 1 else None
+
+
+@lru_cache(maxsize=256)
 def unit_scale(suffix: str, unit: str) -> Decimal | None:
-    """How many of the SI `unit` make one `suffix` ("µS", "k", ""), or None if it is another kind."""
+    """One `suffix` ("µS", "k", "") in the SI `unit`, or None if it is of another kind."""
     suffix = unicodedata.normalize("NFKC", suffix)
     if not suffix:
         return Decimal(1)

@@ -71,10 +71,10 @@ def real_array(name: str, value: Any) -> Array:
     try:
         array = np.asarray(_unwrap(name, value))
         if array.dtype.kind == "O":
-            array = _from_objects(array)
+            array = _from_objects(name, array)
     except InputError:
         raise
-    except (TypeError, ValueError, OverflowError) as error:
+    except (TypeError, ValueError, OverflowError, RuntimeError) as error:
         raise InputError(
             f"{name} must be an array of real numbers with rows of equal length ({error})"
         ) from error
@@ -88,7 +88,8 @@ def real_array(name: str, value: Any) -> Array:
     check_shape(name, array.shape)
     if array.size == 0:
         raise InputError(f"{name} is empty (shape {array.shape}); it needs at least one entry")
-    result = np.asarray(array, dtype=np.float64, order="C")
+    with np.errstate(invalid="ignore", over="ignore"):  # Both are reported below, with a place.
+        result = np.asarray(array, dtype=np.float64, order="C")
     _check_values(name, result)
     return result
 
@@ -139,28 +140,39 @@ def _unwrap(name: str, value: Any) -> Any:
     """Other libraries' containers, recognised by their methods so that none is imported."""
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise InputError(f"{name} has masked entries; fill them first, as with .filled(0)")
-    if hasattr(value, "toarray"):
+    if hasattr(type(value), "toarray"):
         return value.toarray()
-    if hasattr(value, "detach"):
-        tensor = value.detach().cpu().to_dense()
-        return (tensor.resolve_conj() if tensor.is_complex() else tensor.double()).numpy()
+    if hasattr(type(value), "detach"):
+        tensor = value.detach().cpu()
+        tensor = tensor.dequantize() if tensor.is_quantized else tensor.to_dense()
+        return (tensor.resolve_conj() if tensor.is_complex() else tensor.double()).numpy(force=True)
+    if hasattr(value, "columns") and "Unnamed: 0" in list(value.columns):
+        raise InputError(
+            f"{name} has a column 'Unnamed: 0', which is a saved index and not data; "
+            "read the file with index_col=0"
+        )
+    if isinstance(value, list | tuple) and value and hasattr(type(value[0]), "detach"):
+        return [_unwrap(name, row) for row in value]
     return value
 
 
-def _from_objects(array: NDArray[Any]) -> Array:
-    for entry in array.flat:
-        if entry is None or isinstance(entry, str | bytes | complex):
-            raise TypeError(f"it holds {entry!r}")
+def _from_objects(name: str, array: NDArray[Any]) -> Array:
+    for index, entry in np.ndenumerate(array):
+        if isinstance(entry, str | bytes | complex) or not hasattr(entry, "__float__"):
+            raise InputError(f"{_entry(name, index)} is {entry!r:.60}; it must be a real number")
     return array.astype(np.float64)
+
+
+def _entry(name: str, index: tuple[Any, ...]) -> str:
+    return f"{name}[{', '.join(map(str, index))}]" if index else name
 
 
 def _check_values(name: str, array: Array) -> None:
     largest = peak(array)
     if not math.isfinite(largest):
         index = np.unravel_index(np.argmin(np.isfinite(array)), array.shape)
-        where = f"[{', '.join(map(str, index))}]" if index else ""
         value = "NaN" if np.isnan(array[index]) else array[index]
-        raise InputError(f"{name}{where} is {value}; every entry must be a finite number")
+        raise InputError(f"{_entry(name, index)} is {value}; every entry must be a finite number")
     if largest and not 1 / MAX_MAGNITUDE <= largest <= MAX_MAGNITUDE:
         raise InputError(
             f"the largest magnitude in {name} is {largest:g}; rescale it to lie between "

@@ -1,5 +1,8 @@
 """One reader for every file format."""
 
-from ._read import read_inputs, read_matrix, split_spec
+from ._measurements import read_measurements
+from ._read import read_inputs, read_matrix
+from ._request import ANSWERS
+from ._source import split_spec
 
-__all__ = ["read_inputs", "read_matrix", "split_spec"]
+__all__ = ["ANSWERS", "read_inputs", "read_matrix", "read_measurements", "split_spec"]
