@@ -1,0 +1,249 @@
+"""One optimisation problem, which answers any number of limits from one SVD."""
+
+import copy
+from dataclasses import replace
+from decimal import ROUND_CEILING, Context
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from ...simulator._checks import Array, as_inputs, as_matrix, number
+from ...simulator._design import Design, signal_energy
+from ...simulator._errors import InputError
+from ...simulator._hardware import Hardware, as_hardware
+from ...simulator._schemes import decompose, scaled_stage
+from .._paper import paper_is_exact, paper_sigma
+from .._predict import evaluate
+from ._factors import Factors, condense, greatest_rank, own_factors, paper_factors, unfactored
+from ._model import PROOF, PaperModel
+from ._refine import Refiner
+from ._response import Devices
+from ._result import Optimum
+from ._search import Choice, least_power
+from ._stand_in import altered, stand_in
+from ._tables import Goal
+from ._tuned import tuned_factors, variants
+
+SCHEMES = ("baseline", "flas", "flas-tuned")
+
+
+def check_nmse(value: object) -> float:
+    """An NMSE limit. At 1 a chip that outputs nothing would do."""
+    nmse = number("nmse", value, at_least=1e-24)
+    if nmse >= 1:
+        raise InputError(f"nmse must be below 1, not {nmse:g}; for {nmse:g}% write {nmse / 100:g}")
+    return nmse
+
+
+class Optimizer:
+    """One scheme for one matrix, batch and hardware. It issues no warnings."""
+
+    def __init__(
+        self,
+        matrix: Any,
+        inputs: Any,
+        hardware: Hardware | None,
+        scheme: str,
+        *,
+        factors: tuple[Any, Any] | None = None,
+        held_out: Any = None,
+    ) -> None:
+        self.matrix, self.scheme = as_matrix(matrix), scheme
+        self.batch = as_inputs(inputs, self.matrix.shape)
+        self.signal = _signal(self.matrix, self.batch, "inputs")
+        self._held_out = None if held_out is None else as_inputs(held_out, self.matrix.shape)
+        if self._held_out is not None:
+            _signal(self.matrix, self._held_out, "held-out inputs")
+        self._rows = condense(self.batch)
+        self._families, self._notes = _candidates(self, self._rows, factors)
+        self._use(as_hardware(hardware))
+
+    def with_r_tia(self, ohms: float) -> Self:
+        """The same problem, and the same SVD, with another feedback resistance."""
+        other = copy.copy(self)
+        other._use(altered(self.hardware, r_tia=number("r_tia", ohms, at_least=1e-9, at_most=1e18)))
+        return other
+
+    def least_power(self, nmse: object) -> Optimum:
+        """The design of least power with at most this NMSE."""
+        limit = check_nmse(nmse) * self.signal
+        if self._refiner is None:
+            choice, bound = self.model.least_power(limit)
+            if choice is None:
+                return self._out_of_reach(self._most_accurate)
+            return self._found(choice, bound >= choice.power * (1 - PROOF), bound)
+        if not self.model.most_accurate:
+            return self._out_of_reach(None)
+        choice = self._refiner.refine(self._starts(limit), Goal(limit))
+        return self._found(choice, False) if choice.mse <= limit else self._out_of_reach(choice)
+
+    def least_error(self, power: object) -> Optimum:
+        """The design of least NMSE, below 1, with at most this power in watts."""
+        watts = number("power", power, above=0)
+        if not self.model.most_accurate:
+            return self._out_of_reach(None)
+        choice, proven = self.model.least_error(watts, self.signal)
+        if self._refiner is not None:
+            starts = self._starts(choice.mse if choice else self.signal)
+            choice, proven = self._refiner.refine(starts, Goal(watts, on_power=True)), False
+        if choice is not None and choice.power <= watts and choice.mse < self.signal:
+            return self._found(choice, proven)
+        cheapest = self.least_power(1 - 1e-9)
+        if cheapest.power is None or cheapest.power <= watts:
+            return replace(
+                cheapest, proven=cheapest.proven and not cheapest.feasible, lower_bound=None
+            )
+        note = f"infeasible: any NMSE below 1 needs at least {_rounded_up(cheapest.power)} W"
+        return self._answer([note], proven, least_power=cheapest.power)
+
+    @property
+    def least_nmse(self) -> float | None:
+        """The least NMSE that the scheme reaches, or None if no design fits the device budget."""
+        return self._most_accurate and self._most_accurate.mse / self.signal
+
+    @property
+    def unchecked_note(self) -> str:
+        """Why a result is not `checked`."""
+        return f"the limit is unchecked: {'; '.join(self._doubts)}"
+
+    def _use(self, hardware: Hardware) -> None:
+        self.hardware = hardware
+        self._modelled, self._doubts = stand_in(hardware)
+        self._refiner = None
+        vars(self).pop("_most_accurate", None)
+        if paper_is_exact(self._modelled):
+            sigma = paper_sigma(self._modelled)
+        else:
+            devices = Devices(self._modelled)
+            sigma = devices.typical_sigma(float(np.sum(self._rows**2)))
+            self._refiner = Refiner(devices, self.matrix, self._rows, self._measure)
+        self.model = PaperModel(self._families, self._rows, hardware, sigma)
+
+    @cached_property
+    def _most_accurate(self) -> Choice | None:
+        choices = self.model.most_accurate
+        if choices and self._refiner is not None:
+            return self._refiner.refine(choices, Goal(0.0))
+        return min(choices, key=lambda choice: choice.mse, default=None)
+
+    def _starts(self, limit: float) -> list[Choice]:
+        """The paper's optimum for each factorisation, or its most accurate design."""
+        starts = []
+        for terms, accurate in zip(self.model.terms, self.model.most_accurate, strict=True):
+            start = least_power(terms, limit)[0] or accurate
+            # Without any variance the paper's scales vanish, which no real device model rewards.
+            least = 0.0 if terms.pair_variance else 1e-2
+            starts.append(
+                replace(start, fractions=tuple(np.maximum(part, least) for part in start.fractions))
+            )
+        return starts
+
+    def _design(self, choice: Choice, hardware: Hardware) -> Design:
+        stages = [
+            scaled_stage(
+                weights, hardware, count, kappa=scaled_stage(weights, hardware).kappa * share
+            )
+            for weights, count, share in zip(
+                choice.factors.weights(choice.index),
+                choice.replicas,
+                choice.fractions,
+                strict=False,
+            )
+        ]
+        return Design(self.matrix, hardware, stages, scheme=self.scheme)
+
+    def _measure(self, choice: Choice) -> tuple[float, float]:
+        prediction = evaluate(self._design(choice, self._modelled), self.batch)
+        return prediction.mse, prediction.power.total
+
+    def _found(self, choice: Choice, proven: bool, bound: float | None = None) -> Optimum:
+        modelled = self._design(choice, self._modelled)
+        prediction = evaluate(modelled, self.batch)
+        if self._doubts:
+            prediction = replace(prediction, theory="ideal-circuit", exact=False)
+        notes = []
+        if self._refiner is not None:
+            notes.append("the optimum is local: the paper's, refined on the devices' own moments")
+            if self.hardware.levels is not None and len(self.batch) < len(self.matrix):
+                notes.append(
+                    "with so few inputs the scales make the levels' rounding errors cancel for "
+                    "these alone; score held-out inputs, or give more"
+                )
+        elif self.scheme == "flas-tuned":
+            notes.append("the optimum is local: the best for the factorisations that were tried")
+        elif not proven:
+            notes.append("the optimum is local: no lower bound comes close enough to prove it")
+        if self._refiner is None and self.model.terms[0].pair_variance == 0:
+            notes.append("with σ = 0 any scale is exact, so each is a billionth of full range")
+        return self._answer(
+            notes,
+            proven,
+            design=replace(modelled, hardware=self.hardware),
+            prediction=prediction,
+            lower_bound=bound if self._provable else None,
+            held_out_nmse=None
+            if self._held_out is None
+            else evaluate(modelled, self._held_out).nmse,
+        )
+
+    def _out_of_reach(self, nearest: Choice | None) -> Optimum:
+        if nearest is None:
+            m, n = self.matrix.shape
+            note = f"infeasible: no FLAS design fits the device budget k(m + n) ≤ mn at {m} × {n}"
+            return Optimum(scheme=self.scheme, proven=True, checked=True, notes=(note,))
+        least = nearest.mse / self.signal
+        proven = self._refiner is None
+        verb = "can be reached" if proven and self._provable else "was found"
+        note = f"infeasible: the least NMSE that {verb} is {_rounded_up(least)}"
+        return self._answer([note], proven, least_nmse=least)
+
+    @property
+    def _provable(self) -> bool:
+        """Whether a bound from the paper's model covers every design of the scheme."""
+        return self.scheme != "flas-tuned" and not self._doubts
+
+    def _answer(self, notes: list[str], proven: bool, **fields: Any) -> Optimum:
+        return Optimum(
+            scheme=self.scheme,
+            proven=bool(proven and self._provable),
+            checked=not self._doubts,
+            notes=(*notes, *self._notes, *[self.unchecked_note] * bool(self._doubts)),
+            **fields,
+        )
+
+
+def _rounded_up(value: float) -> str:
+    """Four digits that are still feasible if they are typed back as the limit."""
+    return f"{float(Context(4, ROUND_CEILING).create_decimal(value)):.4g}"
+
+
+def _signal(matrix: Array, batch: Array, name: str) -> float:
+    energy = signal_energy(matrix, batch)
+    if energy is None:
+        raise InputError(
+            f"the exact output for the {name} is zero, so the NMSE is undefined; "
+            "give inputs that the matrix responds to"
+        )
+    return energy
+
+
+def _candidates(
+    problem: Optimizer, rows: Array, factors: tuple[Any, Any] | None
+) -> tuple[list[Factors], list[str]]:
+    """The scheme's factorisations, and notes on how they were made."""
+    matrix, batch, scheme = problem.matrix, problem.batch, problem.scheme
+    if scheme not in SCHEMES:
+        raise InputError(f"scheme must be one of {', '.join(SCHEMES)}, not {scheme!r}")
+    if scheme == "baseline":
+        if factors is not None:
+            raise InputError("the baseline has no factors; leave them out, or choose a flas scheme")
+        return [unfactored(matrix)], []
+    if factors is not None:
+        own = own_factors(matrix, rows, factors)
+        return [own] if scheme == "flas" else variants(own, batch, rows), []
+    if greatest_rank(matrix) == 0:
+        return [], []
+    if scheme == "flas":
+        return [paper_factors(decompose(matrix), rows, greatest_rank(matrix))], []
+    return tuned_factors(matrix, batch, rows)

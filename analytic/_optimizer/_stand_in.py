@@ -1,0 +1,59 @@
+"""Hardware that the formulas can follow, in place of hardware that they cannot."""
+
+import copy
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from ...simulator._errors import InputError
+from ...simulator._hardware import Hardware
+from ...simulator._laws import Custom, Gaussian
+from ...simulator._spreads import Table
+from .._devices import device_moments
+from .._predict import ideal_circuit_note
+from .._programming import NoTheoryError
+
+_TARGETS, _DRAWS = 33, 4096
+
+
+def altered(hardware: Hardware, **changes: Any) -> Hardware:
+    """`hardware` with other fields. It is built past the door, which has warned already."""
+    result = copy.copy(hardware)
+    vars(result).update(changes)
+    return result
+
+
+def stand_in(hardware: Hardware) -> tuple[Hardware, list[str]]:
+    """The hardware to optimise for, and each way in which it is not the real one."""
+    doubts = []
+    if hardware.wires or hardware.dac or hardware.adc:
+        doubts.append(ideal_circuit_note(hardware))
+        hardware = altered(hardware, wires=None, dac=None, adc=None)
+    if isinstance(law := hardware.noise, Custom):
+        try:
+            device_moments(hardware, np.array([hardware.g_min]))
+        except NoTheoryError:
+            doubts.append("the Custom law has no exact theory, so its moments are only estimated")
+            hardware = altered(hardware, noise=_estimated(law, hardware), clip="none")
+    return hardware, doubts
+
+
+def _estimated(law: Custom, hardware: Hardware) -> Gaussian:
+    """A table of the clipped law's moments, averaged over a lattice of (z, u)."""
+    steps = np.arange(_DRAWS) + 0.5
+    normals = map(NormalDist().inv_cdf, (steps / _DRAWS).tolist())
+    lattice = list(zip(normals, (steps * (5**0.5 - 1) / 2 % 1).tolist(), strict=True))
+    targets = hardware.g_min + (hardware.g_max - hardware.g_min) * np.linspace(0, 1, _TARGETS) ** 2
+    try:
+        held = np.array(
+            [[law.draw(g, *point) for point in lattice] for g in targets.tolist()], float
+        )
+    except (ArithmeticError, TypeError, ValueError) as error:
+        raise InputError(f"the Custom law's draw(g, z, u) fails: {error}") from error
+    if not np.isfinite(held).all():
+        raise InputError("the Custom law's draw(g, z, u) must return a finite conductance")
+    if hardware.clip == "range":
+        held = np.clip(held, hardware.g_min, hardware.g_max)
+    held = (np.maximum(held, 0) if hardware.clip == "zero" else held) - targets[:, None]
+    return Gaussian(Table(targets.tolist(), held.std(axis=1).tolist(), held.mean(axis=1).tolist()))
