@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from copy import copy
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -65,6 +67,12 @@ class Judge:
         self.trust = trust_in(design, batch)
         self._rounding = rounding_of(design, batch)
         self._signal = signal_energy(design.matrix, batch) or 1.0
+
+    def at(self, false_alarm: float) -> Self:
+        """The same judge with another false-alarm rate."""
+        other = copy(self)
+        other.test = replace(self.test, false_alarm=false_alarm)
+        return other
 
     def compare(self, run: Run) -> dict[str, Comparison]:
         """Every quantity of the run, judged where there is a value to hold against it.

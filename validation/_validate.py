@@ -95,15 +95,18 @@ def run_for(
     """Run `trials`, or for None as many as the judge needs, within the limit on work."""
     if trials is not None:
         return sampler.run(trials, progress=progress)
-    work = sampler.plan.work
-    least = min(_FREE_WORK / work, _FREE_TRIALS) if judge.trust.total else 2
-    most = int(min(max(_MOST_WORK / work, 2 * LEAST_TRIALS), _MOST_TRIALS))
+    least = min(_FREE_WORK / sampler.plan.work, _FREE_TRIALS) if judge.trust.total else 2
 
     def need(run: Run) -> float:
         # With nothing to judge, the run is all there is to see, so it must be worth seeing.
         return max(least, judge.need(run) if judge.expected else LEAST_TRIALS)
 
-    return sampler.run(most, need, progress=progress)
+    return sampler.run(most_trials(sampler), need, progress=progress)
+
+
+def most_trials(sampler: Sampler) -> int:
+    """Where an automatic run gives up."""
+    return int(min(max(_MOST_WORK / sampler.plan.work, 2 * LEAST_TRIALS), _MOST_TRIALS))
 
 
 def report_on(run: Run, claims: Claims, judge: Judge) -> Report:
