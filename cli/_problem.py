@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ..simulator._checks import Array, as_inputs, as_matrix, check_shape, integer, number, peak
+from ..simulator._checks import Array, as_inputs, as_matrix, check_shape, number, peak
 from ..simulator._errors import InputError, warn
 from ..simulator._example import paper_example
-from ..simulator._limits import MAX_SEED
 from ._files import ANSWERS, read_inputs, read_matrix, split_spec
 from ._quantities import parse_quantity
+from ._values import flag, parse_count
 
 _FILES = ("matrix", "inputs")
 _RANDOM_PEAK = 0.2
@@ -56,7 +56,9 @@ class Problem:
 
     def further_inputs(self, spec: str | os.PathLike[str]) -> Array:
         """Another batch, such as held-out inputs, with the same options and the same scale."""
-        return _batch(spec, self.matrix, self.settings) * self.scale
+        batch = _batch(spec, self.matrix, self.settings) * self.scale
+        _check_volts(batch)
+        return batch
 
 
 def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
@@ -99,16 +101,28 @@ def problem_from(args: argparse.Namespace) -> Problem:
     return load_problem({key: getattr(args, key) for key in PROBLEM_SETTINGS})
 
 
-def load_problem(settings: Mapping[str, Any], base: str | os.PathLike[str] = "") -> Problem:
-    """The problem for `settings`, keyed by `PROBLEM_SETTINGS`. Paths are relative to `base`."""
+def load_problem(
+    settings: Mapping[str, Any],
+    base: str | os.PathLike[str] = "",
+    *,
+    known: tuple[str | os.PathLike[str], Array] | None = None,
+) -> Problem:
+    """The problem for `settings`, keyed by `PROBLEM_SETTINGS`. Paths are relative to `base`.
+
+    `known` is a file and the matrix already taken from it, such as a saved design's. It stands in
+    for the setting `matrix`.
+    """
     given = {key: _parse(key, value) for key, value in settings.items() if value is not None}
-    _check_combination(given)
+    _check_combination(given, known[0] if known else given.get("matrix"))
     specs = {
         role: os.path.join(base, os.path.expanduser(given[role]))
         for role in _FILES
         if role in given
     }
-    if "matrix" in specs:
+    if known:
+        source, matrix = known
+        specs["matrix"] = os.fspath(source)
+    elif "matrix" in specs:
         source = given["matrix"]
         matrix = read_matrix(specs["matrix"], layout=given.get("layout"), **_table(given, "matrix"))
     else:
@@ -133,10 +147,6 @@ def load_problem(settings: Mapping[str, Any], base: str | os.PathLike[str] = "")
     )
 
 
-def _flag(key: str) -> str:
-    return "--" + key.replace("_", "-")
-
-
 def _parse(key: str, value: Any) -> Any:
     if key in _CHOICES:
         choice = ("yes" if value else "no") if isinstance(value, bool) else value
@@ -148,32 +158,28 @@ def _parse(key: str, value: Any) -> Any:
             raise InputError(f"{key} must be the name of a file, not {value!r}")
         return os.fspath(value)
     if key == "peak_voltage":
-        return number(_flag(key), parse_quantity(value, "V", _flag(key)), above=0)
+        return number(flag(key), parse_quantity(value, "V", flag(key)), above=0)
     if key == "random_inputs":
-        return integer(_flag(key), parse_quantity(value, "", _flag(key)))
+        return parse_count(value, flag(key))
     if key == "inputs_seed":
-        seed = int(value) if isinstance(value, str) and value.isdecimal() else value
-        return integer(_flag(key), seed, at_least=0, at_most=MAX_SEED)
+        return parse_count(value, flag(key), at_least=0)
     raise InputError(f"unknown setting {key!r}; the settings are {', '.join(PROBLEM_SETTINGS)}")
 
 
-def _check_combination(given: Mapping[str, Any]) -> None:
-    for one, other, words in (
-        ("matrix", "example", "MATRIX"),
-        ("inputs", "random_inputs", "INPUTS"),
-    ):
-        if one in given and other in given:
-            raise InputError(f"give {words} or {_flag(other)}, not both")
-    if "matrix" in given and not given.keys() & {"inputs", "random_inputs"}:
-        raise InputError(
-            f"{given['matrix']} needs inputs: add a file of voltages, or --random-inputs 100"
-        )
+def _check_combination(given: Mapping[str, Any], source: object) -> None:
+    """`source` is the file that the matrix comes from, if any."""
+    if source is not None and "example" in given:
+        raise InputError(f"give {source} or --example, not both")
+    if "inputs" in given and "random_inputs" in given:
+        raise InputError(f"give {given['inputs']} or --random-inputs, not both")
+    if source is not None and not given.keys() & {"inputs", "random_inputs"}:
+        raise InputError(f"{source} needs inputs: add a file of voltages, or --random-inputs 100")
     needs = {f"{role}_{key}": role for role in _FILES for key in _TABLE_OPTIONS}
     needs |= {"layout": "matrix", "inputs_seed": "random_inputs"}
     for key, needed in needs.items():
         if key in given and needed not in given:
-            words = _flag(needed) if needed == "random_inputs" else f"the {needed.upper()} file"
-            raise InputError(f"{_flag(key)} has no effect without {words}; leave it out")
+            words = flag(needed) if needed == "random_inputs" else f"the {needed.upper()} file"
+            raise InputError(f"{flag(key)} has no effect without {words}; leave it out")
 
 
 def _table(settings: Mapping[str, Any], role: str) -> dict[str, Any]:
@@ -191,16 +197,19 @@ def _batch(spec: str | os.PathLike[str], matrix: Array, settings: Mapping[str, A
         raise InputError(f"{os.fspath(spec)}: {error}{hint}") from None
 
 
+def _check_volts(inputs: Array) -> None:
+    if (largest := peak(inputs)) > _LIKELY_VOLTS:
+        warn(
+            f"the inputs reach {largest:g}, and are taken as volts; if they are activations "
+            "or millivolts, scale them with --peak-voltage 0.2V"
+        )
+
+
 def _scale(inputs: Array, volts: float | None) -> float:
-    largest = peak(inputs)
     if volts is None:
-        if largest > _LIKELY_VOLTS:
-            warn(
-                f"the inputs reach {largest:g}, and are taken as volts; if they are activations "
-                "or millivolts, scale them with --peak-voltage 0.2V"
-            )
+        _check_volts(inputs)
         return 1.0
-    if largest == 0:
+    if (largest := peak(inputs)) == 0:
         raise InputError("the inputs are all 0, so --peak-voltage cannot scale them")
     if volts > _LIKELY_VOLTS:
         warn(f"--peak-voltage {volts:g} is in volts; if you meant {volts:g} mV, write {volts:g}mV")

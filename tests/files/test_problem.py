@@ -99,6 +99,15 @@ def test_bad_settings(settings):
         load_problem(settings)
 
 
+def test_a_known_matrix_needs_only_inputs():
+    known = ("design.npz", np.array(A))
+    found = load_problem({"inputs": "b.npy"}, known=known)
+    assert (found.matrix.tolist(), found.is_example) == (A, False)
+    assert {*found.paths} == {Path("design.npz"), Path("b.npy")}
+    with pytest.raises(InputError, match="no effect"):
+        load_problem({"inputs": "b.npy", "layout": "pytorch"}, known=known)
+
+
 def test_inputs_that_are_hardly_volts_get_a_warning(write):
     with pytest.warns(XbarmcWarning, match="--peak-voltage"):
         problem(f"A.npy {write('255,0,17')}")
