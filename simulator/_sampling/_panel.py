@@ -1,6 +1,6 @@
 """A panel is some columns of one stage: the unit of work, with a random stream of its own."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -64,3 +64,12 @@ class Panel(Protocol):
         work calls `check` often; it raises once the run is cancelled.
         """
         ...
+
+
+class Layout(NamedTuple):
+    """How a stage is cut into panels."""
+
+    builders: Sequence[Callable[[], Panel]]
+    """One for each panel, so that a pool can build them side by side."""
+    work: float
+    """The cost of the stage on one chip, in units of one random draw."""

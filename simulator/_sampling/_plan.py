@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -15,9 +15,12 @@ from .._tally import Block, Reference
 from .._threads import single_threaded_blas
 from ._direct import cost_per_device, direct_panels
 from ._generator import seed_state
-from ._panel import Deviations, Drive, Panel, PanelSample
+from ._panel import Deviations, Drive, Layout, Panel, PanelSample
 from ._reduce import central_moments, reduce_outputs
 from ._vectors import LANES
+
+if TYPE_CHECKING:
+    from ._circuit import Circuit
 
 SAMPLER_VERSION = 1
 """Raised by any change that alters the bits of a seeded run, so that stores never mix the two."""
@@ -54,14 +57,17 @@ class Plan:
 
     The size of a block and the streams that it draws from depend on these two alone. Any thread
     or machine of one kind therefore gives the same bits for the same seed and block number.
+    `circuit` takes the place of the one that the design and the batch imply.
     """
 
     def __init__(
-        self, design: Design, batch: Array, *, keep_outputs: bool = False, mapper: Map = map
-    ) -> None:
+        self, design: Design, batch: Array, *, keep_outputs: bool = False, mapper: Map = map,
+        circuit: "Circuit | None" = None,
+    ) -> None:  # fmt: skip
         self._design, self._keep_outputs, self._count = design, keep_outputs, len(batch)
         self._stages: list[list[Panel]] = []
         with single_threaded_blas():
+            self._circuit = circuit or _circuit_of(design, batch)
             self._rows = _rows_to_run(design, batch, reduce=not keep_outputs)
             work = self._build_stages(mapper)
             error = self._outputs - self._rows.voltages @ design.matrix
@@ -129,8 +135,9 @@ class Plan:
                 output_unit=unit * (peak(stage.weights) or 1.0),
                 gain=output_gain(stage, hardware),
             )
-            panels = list(mapper(lambda build: build(), direct_panels(drive)))
-            work += stage.devices * cost_per_device(drive) + len(voltages) * len(stage.kappa)
+            layout = self._circuit.layout(drive) if self._circuit else _direct_layout(drive)
+            panels = list(mapper(lambda build: build(), layout.builders))
+            work += layout.work + len(voltages) * len(stage.kappa)
             voltages, unit = np.zeros((len(voltages), len(stage.kappa))), drive.output_unit
             for panel in panels:
                 voltages[:, panel.columns] = panel.outputs
@@ -175,7 +182,7 @@ class Plan:
         sample = panel.sample(seed_state(*stream, number), incoming, groups, check)
         if index < len(self._stages) - 1:
             return _Share(sample, sample.power)
-        deviations = np.ascontiguousarray(sample.deviations, np.float32)
+        deviations = np.ascontiguousarray(sample.deviations)
         deviations[-1, :, :, trials - (groups - 1) * LANES :] = 0
         chips, sums = np.empty((2, groups * LANES)), np.zeros((len(panel.columns), 5, LANES))
         errors = self._centred[panel.columns], self._means[panel.columns]
@@ -199,7 +206,25 @@ class Plan:
         if not self._keep_outputs or deviations is None:
             return None
         by_chip = np.moveaxis(deviations, 3, 1).reshape(-1, *self._outputs.shape)[:trials]
-        return self._outputs + by_chip.astype(np.float64) * self._unit
+        outputs = self._outputs + by_chip.astype(np.float64) * self._unit
+        if self._circuit is not None:
+            self._circuit.settle(outputs)
+        return outputs
+
+
+def _circuit_of(design: Design, batch: Array) -> "Circuit | None":
+    """None where the direct kernel does all. With ideal wires, a tile's width changes nothing."""
+    hardware, lines = design.hardware, max(len(stage.weights) for stage in design.stages)
+    tiled = hardware.tile is not None and hardware.tile[0] < lines
+    if not (tiled or hardware.wires or hardware.dac or hardware.adc):
+        return None
+    from ._circuit import Circuit
+
+    return Circuit(design, batch)
+
+
+def _direct_layout(drive: Drive) -> Layout:
+    return Layout(direct_panels(drive), drive.stage.devices * cost_per_device(drive))
 
 
 def _rows_to_run(design: Design, batch: Array, *, reduce: bool) -> _Rows:

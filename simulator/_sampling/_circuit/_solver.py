@@ -1,0 +1,84 @@
+"""Drives the solver's kernel: its memory, its cost, pauses for Ctrl-C, and its failures."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._checks import Array
+from ..._errors import SimulationError
+from ..._hardware import Hardware
+from ..._periphery import Wires
+from .._program import Floats, aligned
+from .._vectors import LANES
+from ._gradients import RUNNING, SOLVED, UNSTABLE, Job, advance, memory_size
+
+_DEVICE_STEPS_AT_ONCE = 1 << 22
+"""Some hundredths of a second."""
+
+_DRAWS_A_DEVICE_STEP, _DRAWS_A_STEP = 2.0, 15.0
+
+
+def solve_cost(wires: Wires, lines: int, columns: int, conductance: float) -> float:
+    """The work of one solve of an array of about that conductance, in units of one random draw."""
+    # Z's largest eigenvalue is that of a word line plus that of a bit line.
+    load = conductance * (wires.r_word * columns**2 + wires.r_bit * lines**2) * 4 / math.pi**2
+    root = math.sqrt(1 + min(max(load, 1e-12), (lines + columns) ** 2))
+    steps = min(math.log(wires.tolerance) / math.log((root - 1) / (root + 1)), lines * columns)
+    return (steps + 2) * (_DRAWS_A_DEVICE_STEP * lines * columns + _DRAWS_A_STEP)
+
+
+class Solver:
+    """Solves sampled copies of one differential pair. It serves one thread.
+
+    `targets` are (+, −) × lines × columns. Conductances count in units of g_max, and `scale` is
+    the unit of the sampled deviations.
+    """
+
+    def __init__(
+        self, hardware: Hardware, targets: Array, scale: float, check: Callable[[], None]
+    ) -> None:
+        self._wires, self._g_max = hardware.wires or Wires(0, 0), hardware.g_max
+        self._targets, self._scale, self._check = targets, scale, check
+        self._memory = aligned(2 * memory_size(*targets.shape[1:])).view(np.float64)
+
+    def solve(self, cells: Floats, x: Array) -> tuple[Array, Array]:
+        """The currents and the heat, for `cells` under the voltages `x`, all shaped as in `Job`."""
+        (groups, rows, lines, _), columns, wires = x.shape, self._targets.shape[2], self._wires
+        job = Job(
+            targets=self._targets,
+            cells=cells,
+            scale=self._scale,
+            x=np.require(x, requirements="CW"),
+            r_word=wires.r_word * self._g_max,
+            r_bit=wires.r_bit * self._g_max,
+            tolerance=wires.tolerance,
+            most_steps=1000 + 100 * (lines + columns),
+            currents=np.empty((groups, rows, 2, columns, LANES)),
+            heat=np.zeros((2, groups, LANES)),
+        )
+        cursor, status = np.zeros(2, np.intp), RUNNING
+        steps = max(1, _DEVICE_STEPS_AT_ONCE // (lines * columns + 16))
+        while status == RUNNING:
+            self._check()
+            status = advance(job, self._memory, cursor, steps)
+        if status != SOLVED:
+            raise SimulationError(self._failure(status, cells))
+        return job.currents, job.heat
+
+    def _failure(self, status: int, cells: Floats) -> str:
+        if not np.isfinite(cells).all():
+            return "a sampled conductance is not finite: the noise law returned NaN or raised"
+        _, lines, columns = self._targets.shape
+        wires = self._wires
+        array = f"a {lines} × {columns} array with wires of {wires.r_word:g} and {wires.r_bit:g} Ω"
+        negative = (self._targets + self._scale * cells.min(axis=(0, -1))).min() < 0
+        if status == UNSTABLE and negative:
+            return (
+                f'negative conductances make {array} unstable; clip them (clip="zero", or '
+                "--clip zero), or lower the noise or the wires' resistance"
+            )
+        return (
+            f"the solve of {array} does not converge to {wires.tolerance:g}; check that the "
+            "resistance is that of one segment, use smaller tiles, or loosen the wires' tolerance"
+        )

@@ -1,0 +1,68 @@
+"""A strip is some columns of a stage: its tiles from top to bottom, between their converters."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._threads import single_threaded_blas
+from .._generator import State, seed_state
+from .._panel import Deviations, Drive, Panel, PanelSample
+from .._vectors import LANES
+from ._converters import Quantiser
+from ._tiles import noise_free
+
+
+class Band(NamedTuple):
+    """A row of tiles."""
+
+    lines: slice
+    ideal: Drive
+    """Its drive without the DAC."""
+    driven: Drive
+    tile: Callable[[NDArray[np.intp]], Panel]
+    """Builds the tile that has the given columns."""
+
+
+class Strip:
+    """A `Panel` that adds up the outputs of its tiles, and then converts them."""
+
+    def __init__(self, bands: list[Band], adc: Quantiser | None, columns: NDArray[np.intp]) -> None:
+        drive = bands[0].ideal
+        self.columns, self._bands, self._adc, self._unit = columns, bands, adc, drive.output_unit
+        outputs, power = driven = noise_free([band.ideal for band in bands], columns)
+        self.outputs, self.power = outputs, (float(power[0]), float(power[1]))
+        if bands[0].driven is not drive:
+            driven = noise_free([band.driven for band in bands], columns)
+        self._shift, self._extra_power = (driven[0] - outputs) / self._unit, driven[1] - power
+        # A tile holds its outputs for every row. Where that outweighs its devices, it is rebuilt
+        # for each block, so that memory does not grow as rows times tiles.
+        rows, height = drive.voltages.shape
+        rebuilt = len(bands) > 1 and rows > height
+        self._tiles = [] if rebuilt else [band.tile(columns) for band in bands]
+
+    def sample(
+        self, state: State, incoming: Deviations | None, groups: int, check: Callable[[], None]
+    ) -> PanelSample:
+        deviations = np.empty((groups, *self.outputs.shape, LANES))
+        deviations[:] = self._shift[..., None]
+        power = np.repeat(self._extra_power[:, None], groups * LANES, axis=1)
+        # Each tile runs through all the groups, so each needs a stream of its own.
+        entropy = int.from_bytes(state[:3, 0].tobytes(), "little")
+        with single_threaded_blas():
+            for number, band in enumerate(self._bands):
+                check()
+                stream = seed_state(entropy, number) if number else state
+                errors = None if incoming is None else incoming[:, :, band.lines]
+                tile = self._tiles[number] if self._tiles else band.tile(self.columns)
+                part = tile.sample(stream, errors, groups, check)
+                deviations += part.deviations
+                power += part.power
+        if self._adc is not None:
+            deviations *= self._unit
+            deviations += self.outputs[..., None]
+            deviations = self._adc.convert(deviations)
+            deviations -= self.outputs[..., None]
+            deviations /= self._unit
+        return PanelSample(deviations, power)

@@ -1,0 +1,102 @@
+"""The two sweeps over an array that every step of a solve is made of.
+
+Device currents i cause drops Z·i along the wires. A line is a chain, so Z is two running sums:
+`gather` adds currents up from the lines' open ends, and `spread` adds the drops up on the way
+back. Devices are stored from the corner where both lines are open, so that one sweep runs forwards
+through memory and the other starts on what is still in the cache.
+"""
+
+from typing import NamedTuple
+
+from .._compile import inline
+from .._simd import Lanes, Pointer, at, fma
+from .._vectors import LANES
+from ._narrow import WIDTH, doubles, get, put
+
+CONDUCTANCE, CURRENT, RESIDUAL, DROP, FLOW = range(5)
+"""A device's vectors. The search direction is held as a `FLOW` and as the `DROP` that it causes."""
+FIELDS = 5
+
+START, STEP, FINISH = range(3)
+"""What a sweep is for. It is a constant at each call, so the compiler keeps only that branch."""
+
+PARTS = LANES // WIDTH
+
+
+class Grid(NamedTuple):
+    """One array of WIDTH chips, and its working memory."""
+
+    lines: int
+    columns: int
+    r_word: float
+    r_bit: float
+    devices: Pointer
+    word_currents: Pointer
+    bit_currents: Pointer
+    bit_drops: Pointer
+
+
+@inline
+def gather(grid: Grid, purpose: int, x: Pointer, length: Lanes) -> Lanes:
+    """Sum the residual r along each line, and return r·Z·r, the heat it would cause in the wires.
+
+    `START` first sets currents and residual to those of ideal wires under the voltages `x`, and
+    `STEP` moves them by `length` along the search direction. `FINISH` sums the currents instead.
+    """
+    zero = word_heat = bit_heat = doubles(0.0)
+    back = zero - length
+    for k in range(grid.columns):
+        put(grid.bit_currents, k, zero)
+    for j in range(grid.lines):
+        word, volts = zero, get(x, j * PARTS)
+        for k in range(grid.columns):
+            device = at(grid.devices, (j * grid.columns + k) * FIELDS * WIDTH)
+            if purpose == START:
+                current = residual = get(device, CONDUCTANCE) * volts
+            elif purpose == STEP:
+                lost = get(device, CONDUCTANCE) * get(device, DROP)
+                current = fma(back, lost, get(device, CURRENT))
+                residual = fma(back, lost + get(device, FLOW), get(device, RESIDUAL))
+            else:
+                current = residual = get(device, CURRENT)
+            if purpose != FINISH:
+                put(device, CURRENT, current)
+                put(device, RESIDUAL, residual)
+            word, bit = word + residual, get(grid.bit_currents, k) + residual
+            put(grid.bit_currents, k, bit)
+            word_heat, bit_heat = fma(word, word, word_heat), fma(bit, bit, bit_heat)
+        put(grid.word_currents, j, word)
+    return word_heat * grid.r_word + bit_heat * grid.r_bit
+
+
+@inline
+def spread(grid: Grid, purpose: int, x: Pointer, memory: Lanes) -> Lanes:
+    """Find the drops that the last `gather` implies, and use up its sums.
+
+    `STEP` makes them the search direction, with `memory` times the old one, and returns the
+    curvature along it. `FINISH` returns the heat in the devices.
+    """
+    zero = total = doubles(0.0)
+    for k in range(grid.columns):
+        put(grid.bit_drops, k, zero)
+    for j in range(grid.lines - 1, -1, -1):
+        word, word_drop, volts = get(grid.word_currents, j), zero, get(x, j * PARTS)
+        for k in range(grid.columns - 1, -1, -1):
+            device = at(grid.devices, (j * grid.columns + k) * FIELDS * WIDTH)
+            residual = get(device, RESIDUAL if purpose == STEP else CURRENT)
+            bit, g = get(grid.bit_currents, k), get(device, CONDUCTANCE)
+            word_drop = fma(word, grid.r_word, word_drop)
+            bit_drop = fma(bit, grid.r_bit, get(grid.bit_drops, k))
+            word = word - residual
+            put(grid.bit_currents, k, bit - residual)
+            put(grid.bit_drops, k, bit_drop)
+            if purpose == STEP:
+                drop = fma(memory, get(device, DROP), word_drop + bit_drop)
+                flow = fma(memory, get(device, FLOW), residual)
+                put(device, DROP, drop)
+                put(device, FLOW, flow)
+                total = fma(drop, fma(g, drop, flow), total)
+            else:
+                across = volts - (word_drop + bit_drop)
+                total = fma(g * across, across, total)
+    return total
