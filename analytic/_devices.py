@@ -1,6 +1,6 @@
 """The mean and variance of a device as one input reads it, under any noise model."""
 
-from collections.abc import Callable
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from ._shapes import Normal, special
 _PCM_CAP = PCM_G_REF * (0.0088 / 0.2) ** (1 / 0.65)
 """The conductance below which the phase-change Q stays at 0.2."""
 
-_GRID = 1 << 14
+_GRID = 1 << 15
 
 
 def device_moments(hardware: Hardware, targets: Array) -> Moments:
@@ -63,24 +63,33 @@ def _read_gains(
     if isinstance(read, ReadNoise):
         first, second = _floored_factor(np.array(read.relative))
         return np.array([first * mean, second * (variance + mean**2)])
-    time_factor = read.time_factor(hardware.drift)
-
-    def gains(programmed: Array) -> Array:
-        q = 0.0088 * (np.maximum(programmed, _PCM_CAP) / PCM_G_REF) ** -0.65
-        return np.asarray(_floored_factor(q * time_factor) * [programmed, programmed**2])
-
-    result = _for_each(lambda distinct: expectation(hardware, distinct, gains, _PCM_CAP), g)
+    distinct = np.unique(g)
+    few = len(distinct) <= _GRID // 8
+    knots, rows = (distinct, _programmed_gains(hardware, distinct)) if few else _grid(hardware)
+    result = np.array([np.interp(g, knots, row) for row in rows])
     for value, chance, before in _stuck_values(hardware):
-        result += chance / (before + chance) * (gains(np.full_like(g, value)) - result)
+        result += (
+            chance / (before + chance) * (_pcm_gains(hardware, np.full_like(g, value)) - result)
+        )
     return result
 
 
-def _for_each(function: Callable[[Array], Array], g: Array) -> Array:
-    """A costly function of the targets. Past _GRID distinct ones it is interpolated on so many."""
-    distinct = np.unique(g)
-    if len(distinct) > _GRID:
-        distinct = np.linspace(distinct[0], distinct[-1], _GRID)
-    return np.array([np.interp(g, distinct, row) for row in function(distinct)])
+def _pcm_gains(hardware: Hardware, programmed: Array) -> Array:
+    """The same under phase-change read noise, for devices programmed to exactly these values."""
+    q = 0.0088 * (np.maximum(programmed, _PCM_CAP) / PCM_G_REF) ** -0.65
+    factor = _floored_factor(q * PcmReadNoise().time_factor(hardware.drift))
+    return np.asarray(factor * [programmed, programmed**2])
+
+
+def _programmed_gains(hardware: Hardware, g: Array) -> Array:
+    return expectation(hardware, g, partial(_pcm_gains, hardware), _PCM_CAP)
+
+
+@lru_cache(maxsize=8)
+def _grid(hardware: Hardware) -> tuple[Array, Array]:
+    """The quadrature is costly, so for many targets it is done once on a fine grid."""
+    knots = np.linspace(hardware.g_min, hardware.g_max, _GRID)
+    return knots, _programmed_gains(hardware, knots)
 
 
 def _drift_moments(drift: Drift, g: Array) -> Moments:

@@ -51,12 +51,13 @@ def log(x: Lanes) -> Lanes:
 
 @inline
 def at_least(x: Lanes, floor: Lanes) -> Lanes:
-    return if_less(floor, x, x, floor)
+    """The greater of the two. A NaN in x stays, here and in `at_most`, for the run to find."""
+    return if_less(x, floor, floor, x)
 
 
 @inline
 def at_most(x: Lanes, ceiling: Lanes) -> Lanes:
-    return if_less(x, ceiling, x, ceiling)
+    return if_less(ceiling, x, ceiling, x)
 
 
 @inline
