@@ -6,8 +6,10 @@ from ._main import main
 
 if TYPE_CHECKING:
     from ._files import read_inputs, read_matrix
+    from ._study import load_study
 
 __all__ = [
+    "load_study",
     "main",
     "read_inputs",
     "read_matrix",
@@ -20,4 +22,8 @@ def __getattr__(name: str) -> Any:
         from . import _files
 
         return getattr(_files, name)
+    if name == "load_study":
+        from ._study import load_study
+
+        return load_study
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,4 +1,4 @@
-"""Runs blocks of trials on a pool of threads until a run has what it was asked for."""
+"""Runs blocks of trials, on threads or on Dask, until a run has what it was asked for."""
 
 import math
 import threading
@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from operator import length_hint
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,6 +19,9 @@ from ._progress import Progress
 from ._run import Run, summarise
 from ._tally import Block, Reference, Tally
 from ._threads import map_ahead, thread_count
+
+if TYPE_CHECKING:
+    from ._sampling._plan import Map, Plan
 
 DEFAULT_TRIALS = 10_000
 _LEAST_TRIALS_FOR_PRECISION = 1000
@@ -35,6 +39,7 @@ def simulate(
     precision: float | None = None,
     seed: int = 0,
     threads: int | None = None,
+    client: Any = None,
     keep_outputs: bool = False,
     progress: bool | None = None,
 ) -> Run:
@@ -48,6 +53,7 @@ def simulate(
             within this fraction of their values.
         seed: The same seed gives the same bits, on any number of threads.
         threads: By default, all cores.
+        client: A Dask `Client`, or a scheduler's address, to run on in place of local threads.
         keep_outputs: Return the sampled outputs too. Only then does memory grow with the trials.
         progress: Whether a long run shows a bar. By default it does on a terminal.
     """
@@ -61,7 +67,9 @@ def simulate(
     shape = (len(batch),) * (np.ndim(inputs) == 2) + design.matrix.shape[1:]
     if keep_outputs and need is None:
         _check_kept(trials * math.prod(shape))
-    sampler = Sampler(design, batch, seed=seed, threads=threads, keep_outputs=keep_outputs)
+    sampler = Sampler(
+        design, batch, seed=seed, threads=threads, client=client, keep_outputs=keep_outputs
+    )
     warn_of_overdrive(design.hardware, sampler.plan.reference.peak_voltages)
     run = sampler.run(trials, need, progress=progress)
     if run.outputs is not None:
@@ -86,8 +94,27 @@ def block_sizes(block_trials: int, trials: int, first: int = 0) -> Iterator[tupl
         yield block, min(block_trials, trials - block * block_trials)
 
 
+def check_threads(threads: object, client: object) -> int:
+    """The local threads to use. A cluster's workers have their own."""
+    if threads is not None and client is not None:
+        raise InputError(
+            "threads has no effect on Dask, whose workers have their own; leave it out"
+        )
+    return thread_count(threads)
+
+
+def shares_blocks(plan: "Plan", trials: int, threads: int) -> bool:
+    """Whether blocks are too few to share out evenly, so that all threads work on each one."""
+    return trials < 8 * threads * plan.block_trials and plan.panels >= 2 * threads
+
+
+def panel_mapper(pool: ThreadPoolExecutor) -> "Map":
+    """Builds a plan's panels side by side, unless there is only one."""
+    return lambda function, items: (pool.map if length_hint(items) > 1 else map)(function, items)
+
+
 class Sampler:
-    """A plan, and the threads that sample it."""
+    """A plan, and the threads or the cluster that sample it."""
 
     def __init__(
         self,
@@ -96,17 +123,15 @@ class Sampler:
         *,
         seed: int,
         threads: int | None,
+        client: Any = None,
         keep_outputs: bool = False,
     ) -> None:
-        self.seed, self._threads = check_seed(seed), thread_count(threads)
+        self.seed, self._threads = check_seed(seed), check_threads(threads, client)
+        self._problem, self._client, self._keep_outputs = (design, batch), client, keep_outputs
         from ._sampling._plan import Plan
 
-        with _pool(self._threads) as (pool, _):
-
-            def mapper(function: Callable[[Any], Any], items: Any) -> Iterator[Any]:
-                return pool.map(function, items) if len(items) > 1 else map(function, items)
-
-            self.plan = Plan(design, batch, keep_outputs=keep_outputs, mapper=mapper)
+        with stoppable_pool(self._threads) as (pool, _):
+            self.plan = Plan(design, batch, keep_outputs=keep_outputs, mapper=panel_mapper(pool))
 
     def run(self, trials: int, need: Need | None = None, *, progress: bool | None = None) -> Run:
         """Sample `trials` chips, or fewer if `need` is met first."""
@@ -115,13 +140,18 @@ class Sampler:
 
     @contextmanager
     def blocks(self, trials: int, first: int = 0) -> Iterator[Iterator[Block]]:
-        """The run's blocks in order, from block `first` on. Leaving stops the threads promptly."""
+        """The run's blocks in order, from block `first` on. Leaving stops the work promptly."""
         plan, seed, threads = self.plan, self.seed, self._threads
+        if self._client is not None:
+            from ._cluster import open_cluster
+
+            with open_cluster(self._client) as cluster:
+                run = (*self._problem, plan, seed, trials, first)
+                yield cluster.in_order(cluster.tasks(*run, keep_outputs=self._keep_outputs))
+            return
         sizes = block_sizes(plan.block_trials, trials, first)
-        few = trials - first * plan.block_trials < 8 * threads * plan.block_trials
-        with _pool(threads) as (pool, check):
-            if few and plan.panels >= 2 * threads:
-                # Too few blocks to share out evenly, so all threads work on each one.
+        with stoppable_pool(threads) as (pool, check):
+            if shares_blocks(plan, trials - first * plan.block_trials, threads):
                 yield (plan.sample(seed, *size, mapper=pool.map, check=check) for size in sizes)
             else:
                 yield map_ahead(
@@ -163,7 +193,7 @@ def gather(
 
 
 @contextmanager
-def _pool(threads: int) -> Iterator[tuple[ThreadPoolExecutor, Callable[[], None]]]:
+def stoppable_pool(threads: int) -> Iterator[tuple[ThreadPoolExecutor, Callable[[], None]]]:
     """A pool, and a check for its tasks that raises once the pool is being left."""
     leaving = threading.Event()
 

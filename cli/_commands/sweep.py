@@ -1,0 +1,106 @@
+"""`xbarmc sweep`"""
+
+import argparse
+import io
+import json
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import redirect_stdout
+from typing import Any
+
+from ...simulator._atomic import atomic_write
+from ...simulator._errors import InputError
+from ...validation import Sweep, sweep
+from ...validation._figures import new_figure
+from ...validation._sweep._plot import QUANTITIES, choose_axis
+from .._hardware_options import add_hardware_options, hardware_settings
+from .._messages import BAD_INPUT, say
+from .._noise_option import noise_file
+from .._output import EXIT_STATUS, check_outputs, print_json, save_figure, write_csv
+from .._run_options import add_output_options, count
+from .._study import read_study
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("study", metavar="STUDY", help="a TOML file with a [grid] table")
+    parser.add_argument(
+        "--store",
+        required=True,
+        metavar="FILE",
+        help="the SQLite file that keeps the work; run again to go on from it",
+    )
+    add = parser.add_argument_group("simulation").add_argument
+    add("--trials", type=count(2), metavar="N", help="chips for each point (default: the study's)")
+    add("--seed", type=count(0), metavar="N", help="the random seed (default: the study's)")
+    add("--threads", type=count(), metavar="N", help="(default: all cores)")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler, not on local threads")
+    add("--progress", action="store_const", const=True, help="show progress even off a terminal")
+    add_hardware_options(parser)
+    add = add_output_options(
+        parser, plot="one quantity against one axis", csv="the table, with one row a point"
+    ).add_argument
+    add("--records", metavar="FILE", help="write the same table as a JSON array")
+    add("--x", metavar="KEY", help="the axis of the plot (default: the longest)")
+    add("--y", metavar="NAME", help=f"its quantity: {', '.join(QUANTITIES)} (default: mse)")
+
+
+def run(args: argparse.Namespace) -> int:
+    given = {key: getattr(args, key) for key in ("trials", "seed")}
+    overrides = {key: value for key, value in given.items() if value is not None}
+    study, paths, settings = read_study(args.study, overrides | _hardware(args))
+    check_outputs(args, paths, args.records, args.store)
+    axes = {"x": args.x and args.x.replace("-", "_"), "y": (args.y or "mse").replace("-", "_")}
+    if args.plot is not None:
+        choose_axis(study.grid, **axes)
+    elif args.x or args.y:
+        raise InputError("--x and --y have no effect without --plot; add it")
+    result = sweep(
+        study, store=args.store, threads=args.threads, client=args.scheduler, progress=args.progress
+    )
+    _write_tables(args, result)
+    if args.plot is not None:
+        figure = new_figure(8)
+        result.plot(figure.subplots(), **axes)
+        save_figure(figure, args.plot)
+    if args.json:
+        args.seed = study.seed
+        _print_json(args, result, settings | {"trials": study.trials})
+    else:
+        print(result)
+    if failed := result.counts.get("failed"):
+        reason = next(row["error"] for row in result.rows if row["error"])
+        say(f"error: {failed:,} of {len(study):,} points failed; the first reason: {reason}")
+        return BAD_INPUT
+    return EXIT_STATUS[result.verdict]
+
+
+def _hardware(args: argparse.Namespace) -> dict[str, Any]:
+    """A noise file on the command line is looked for from here, not from the study's folder."""
+    path = noise_file(args.noise)
+    return hardware_settings(args) | ({"noise": str(path.absolute())} if path else {})
+
+
+def _write_tables(args: argparse.Namespace, result: Sweep) -> None:
+    if args.csv is not None:
+        header = list(next(result.records()))
+        write_csv(args.csv, header, (list(record.values()) for record in result.records()))
+    if args.records is not None:
+        with atomic_write(args.records) as file:
+            file.writelines(line.encode() for line in _array(result.records(), ""))
+
+
+def _print_json(args: argparse.Namespace, result: Sweep, settings: dict[str, Any]) -> None:
+    """The rows are printed one at a time, so that they are never all in memory."""
+    names = ("verdict", "counts", "false_alarm", "sampled_trials")
+    with redirect_stdout(io.StringIO()) as heading:
+        print_json(args, {name: getattr(result, name) for name in names}, **settings)
+    print(heading.getvalue().removesuffix("\n}\n") + ',\n  "rows": ', end="")
+    sys.stdout.writelines(_array(result.rows, "  "))
+    print("}")
+
+
+def _array(items: Iterable[Any], indent: str) -> Iterator[str]:
+    """A JSON array of one or more items, with one item a line."""
+    for index, item in enumerate(items):
+        yield f"{',' if index else '['}\n{indent}  {json.dumps(item, allow_nan=False)}"
+    yield f"\n{indent}]\n"

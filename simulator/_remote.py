@@ -1,0 +1,58 @@
+"""What runs on a Dask worker."""
+
+import threading
+from collections import OrderedDict
+from dataclasses import dataclass
+
+from ._checks import Array
+from ._design import Design, Stage
+from ._errors import SimulationError
+from ._hardware import Hardware
+from ._sampling._plan import SAMPLER_VERSION, Plan
+from ._tally import Block
+
+_KEPT_PLANS = 2
+_plans: OrderedDict[str, Plan] = OrderedDict()
+_lock = threading.Lock()
+
+
+class ClusterError(SimulationError):
+    """The cluster cannot do any of the work."""
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """One run, without its matrices, which travel apart so that runs can share them."""
+
+    name: str
+    hardware: Hardware
+    scales: tuple[tuple[Array, int], ...]
+    """Each stage's κ and replicas."""
+    seed: int
+    keep_outputs: bool
+    sampler: tuple[int, int]
+    """The client's sampler version and block size."""
+
+    def sample(
+        self, sizes: list[tuple[int, int]], batch: Array, matrix: Array, *weights: Array
+    ) -> list[Block]:
+        """The blocks with these numbers and trials."""
+        with _lock:
+            if self.name not in _plans:
+                pairs = zip(weights, self.scales, strict=True)
+                design = Design(matrix, self.hardware, [Stage(w, *scale) for w, scale in pairs])
+                _plans[self.name] = Plan(design, batch, keep_outputs=self.keep_outputs)
+            plan = _plans[self.name]
+            if len(_plans) > _KEPT_PLANS:
+                _plans.popitem(last=False)
+        if self.sampler != (SAMPLER_VERSION, plan.block_trials):
+            raise ClusterError(
+                "a Dask worker's xbarmc samples differently from this one; "
+                "install the same version everywhere"
+            )
+        return [plan.sample(self.seed, *size) for size in sizes]
+
+
+def hold(array: Array) -> Array:
+    """The task that puts an array on the cluster."""
+    return array

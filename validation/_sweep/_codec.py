@@ -1,0 +1,47 @@
+"""A tally as bytes and back, bit for bit.
+
+Version 1 is a zlib stream of one line of JSON and then three little-endian arrays: the moments
+and the output sums as float64, and the histogram's counts as int64.
+"""
+
+import json
+import zlib
+
+import numpy as np
+
+from ...simulator._histogram import Histogram
+from ...simulator._tally import Tally
+
+
+def encode(tally: Tally) -> bytes:
+    histogram = tally.histogram
+    header = {
+        "blocks": tally.blocks,
+        "trials": tally.trials,
+        "series": tally.moments.shape[1],
+        "outputs": tally.output_sums.shape[1],
+        "histogram": [histogram.centre, histogram.scale, histogram.least, histogram.greatest],
+        "first_bin": histogram.first,
+        "history": tally.history,
+    }
+    arrays = ((tally.moments, "<f8"), (tally.output_sums, "<f8"), (histogram.counts, "<i8"))
+    body = b"".join(array.astype(dtype).tobytes() for array, dtype in arrays)
+    return zlib.compress(json.dumps(header).encode() + b"\n" + body, level=1)
+
+
+def decode(data: bytes) -> Tally:
+    """Raises `zlib.error` if the bytes fail their checksum."""
+    line, _, body = zlib.decompress(data).partition(b"\n")
+    header = json.loads(line)
+    moments, floats = 4 * header["series"], 4 * header["series"] + 5 * header["outputs"]
+    values = np.frombuffer(body, "<f8", floats).astype(np.float64)
+    counts = np.frombuffer(body, "<i8", offset=8 * floats).astype(np.int64)
+    centre, scale, least, greatest = header["histogram"]
+    return Tally(
+        blocks=header["blocks"],
+        trials=header["trials"],
+        moments=values[:moments].reshape(4, -1),
+        output_sums=values[moments:].reshape(5, -1),
+        histogram=Histogram(centre, scale, least, greatest, header["first_bin"], counts),
+        history=[tuple(row) for row in header["history"]],
+    )

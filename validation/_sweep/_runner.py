@@ -1,0 +1,194 @@
+"""Takes a study's points through the workers and into the store.
+
+Tasks are submitted and taken in grid order, through a window of bounded size. Several points run
+at once, but only the oldest is ever being added up.
+"""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from typing import Any
+
+from ...simulator._design import Design
+from ...simulator._digest import digest_of
+from ...simulator._errors import InputError
+from ...simulator._progress import Progress
+from ...simulator._remote import ClusterError
+from ...simulator._run import summarise
+from ...simulator._sampling._plan import SAMPLER_VERSION, Map, Plan
+from ...simulator._tally import Block, Reference, Tally
+from ._grid import Place
+from ._outcome import Outcome, failed, judged, reason_for
+from ._point import Point
+from ._rows import Rows
+from ._store import SAVE_SECONDS, Store, StoreError
+from ._study import Study
+from ._workers import Task, Workers
+
+
+@dataclass(eq=False)
+class _Job:
+    """A point under way. The fields without a default are set once its plan is made."""
+
+    index: int
+    place: Place
+    point: Point
+    tally: Tally | None = None
+    error: str | None = None
+    design: Design = field(init=False)
+    notes: tuple[str, ...] = field(init=False)
+    reference: Reference = field(init=False)
+    block_trials: int = field(init=False)
+    problem: str = field(init=False)
+
+    @property
+    def done(self) -> int:
+        return 0 if self.tally is None else self.tally.trials
+
+    @contextmanager
+    def attempt(self) -> Iterator[None]:
+        """An error fails this point alone, unless no other could succeed either."""
+        try:
+            yield
+        except (StoreError, ClusterError):
+            raise
+        except Exception as error:
+            self.error = reason_for(error)
+
+
+_Step = tuple[_Job, Task | None]
+"""One of a point's tasks, or None to mark its end."""
+
+
+def _weight(step: _Step) -> int:
+    return 1 if step[1] is None else step[1].weight
+
+
+class Runner:
+    """Fills `rows`, and counts the trials that it had to sample for that."""
+
+    def __init__(self, study: Study, store: Store) -> None:
+        self._study, self._grid, self._store = study, study._grid, store
+        rule = (study.theory, study.tolerance, study.false_alarm / len(study))
+        self._judge = digest_of(version("xbarmc"), SAMPLER_VERSION, rule)
+        self.rows, self.sampled, self._wanted = Rows(len(study)), 0, 0
+        self._unsaved: _Job | None = None
+
+    def recall(self) -> None:
+        """Fill the rows that need no work."""
+        for index, place in enumerate(self._grid.places()):
+            settings = self._grid.settings(place)
+            try:
+                point = self._grid.point(place)
+            except InputError as error:
+                outcome = failed(str(error))
+                self._record(index, digest_of(settings), settings, outcome)
+                continue
+            if found := self._store.outcome(point.digest, point.trials, self._judge):
+                self.rows.put(index, settings, found)
+            else:
+                self._wanted += point.trials
+
+    def run(self, workers: Workers, mapper: Map, progress: bool | None) -> None:
+        """Fill the other rows."""
+        with Progress(self._wanted, "trials", progress) as self._bar:
+            try:
+                self._drain(self._steps(workers, mapper), workers)
+            finally:
+                self._checkpoint()
+
+    def _drain(self, steps: Iterable[_Step], workers: Workers) -> None:
+        pending: deque[_Step] = deque()
+        load = 0
+        for step in steps:
+            pending.append(step)
+            load += _weight(step)
+            while pending and (load >= workers.window or pending[0][1] is None):
+                load -= _weight(pending[0])
+                self._take(*pending.popleft())
+        while pending:
+            self._take(*pending.popleft())
+
+    def _steps(self, workers: Workers, mapper: Map) -> Iterator[_Step]:
+        for index, place in enumerate(self._grid.places()):
+            if self.rows.has(index):
+                continue
+            job = _Job(index, place, self._grid.point(place))
+            with job.attempt():
+                for task in self._start(job, workers, mapper):
+                    yield job, task
+                    if job.error:
+                        break
+            yield job, None
+
+    def _start(self, job: _Job, workers: Workers, mapper: Map) -> Iterable[Task]:
+        point, batch = job.point, job.point.arrays.batch
+        job.design, job.notes = point.build()
+        plan = Plan(job.design, batch, mapper=mapper)
+        job.reference, job.block_trials = plan.reference, plan.block_trials
+        job.problem = point.sample_digest(job.design, (SAMPLER_VERSION, plan.block_trials))
+        job.tally = self._store.tally(job.problem, point.trials, plan.block_trials)
+        self._forgo(job.done)
+        first = 0 if job.tally is None else job.tally.blocks
+        return workers.tasks(job.design, batch, plan, point.seed, point.trials, first)
+
+    def _take(self, job: _Job, task: Task | None) -> None:
+        if task is None:
+            self._finish(job)
+        elif job.error is None:
+            while not task.wait(SAVE_SECONDS):
+                self._save()
+            with job.attempt():
+                for block in task.result():
+                    self._add(job, block)
+            if self._store.due:
+                self._save()
+
+    def _add(self, job: _Job, block: Block) -> None:
+        whole = block.trials == job.block_trials
+        if not whole:
+            # More trials would draw this block again in full, so they go on from before it.
+            self._checkpoint()
+        # An interrupt may leave the tally half updated, and then it must not be stored.
+        self._unsaved = None
+        if job.tally is None:
+            job.tally = Tally.of(block)
+        else:
+            job.tally.add(block)
+        self._unsaved = job if whole else None
+        self.sampled += block.trials
+        self._bar.advance(block.trials)
+
+    def _finish(self, job: _Job) -> None:
+        point, outcome = job.point, None
+        self._checkpoint()
+        if job.error is None and job.tally is not None:
+            self._store.put_tally(job.problem, job.tally, finished=True)
+            with job.attempt():
+                run = summarise(job.reference, job.tally, point.seed)
+                outcome = judged(self._study, point, job.design, run, job.notes)
+        self._forgo(point.trials - job.done)
+        settings = self._grid.settings(job.place)
+        self._record(job.index, point.digest, settings, outcome or failed(job.error))
+
+    def _record(self, index: int, point: str, settings: dict[str, Any], outcome: Outcome) -> None:
+        self._store.put_outcome(point, self._judge, settings, outcome)
+        self.rows.put(index, settings, outcome)
+        if self._store.due:
+            self._save()
+
+    def _forgo(self, trials: int) -> None:
+        """Trials that will not be sampled must not count in the time remaining."""
+        self._wanted -= trials
+        self._bar.advance(0, total=self._wanted)
+
+    def _checkpoint(self) -> None:
+        job, self._unsaved = self._unsaved, None
+        if job is not None and job.tally is not None:
+            self._store.put_tally(job.problem, job.tally, finished=False)
+
+    def _save(self) -> None:
+        self._checkpoint()
+        self._store.save()
