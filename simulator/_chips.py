@@ -1,7 +1,6 @@
 """How the error varies from chip to chip: quantiles and yield, with intervals."""
 
 import math
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -36,11 +35,8 @@ class Chips:
         With too few trials to bound the quantile, the interval runs to 0 or to infinity.
         """
         share = number("share", share, above=0, below=1)
-        count, z = self._count, _z(confidence)
-        # The ranks are a binomial's quantiles, by the normal law corrected for skewness.
-        middle = count * share + (z * z - 1) * (1 - 2 * share) / 6
-        reach = z * math.sqrt(count * share * (1 - share))
-        low, high = math.floor(middle - reach), math.ceil(middle + reach) + 1
+        count = self._count
+        low, high = _ranks(count, share, _tail(confidence))
         return Interval(
             self._at_rank(count * share),
             float(self._edges[self._bin(low)]) if low >= 1 else 0.0,
@@ -63,7 +59,7 @@ class Chips:
         if mse is None:
             mse = number("nmse", nmse, at_least=0) * self._signal_energy()
         tolerance, count = number("mse", mse, at_least=0), self._count
-        tail = NormalDist().cdf(-_z(confidence))
+        tail = _tail(confidence)
         passed = int(np.searchsorted(self._edges, tolerance, side="right"))
         surely, maybe = self._below[np.clip([passed - 1, passed], 0, len(self._below) - 1)]
         share = np.interp(tolerance, self._edges, self._below) if maybe > surely else surely
@@ -90,5 +86,20 @@ class Chips:
         return self._signal
 
 
-def _z(confidence: float) -> float:
-    return NormalDist().inv_cdf((1 + number("confidence", confidence, above=0, below=1)) / 2)
+def _tail(confidence: float) -> float:
+    return (1 - number("confidence", confidence, above=0, below=1)) / 2
+
+
+def _ranks(count: int, share: float, tail: float) -> tuple[int, int]:
+    """The ranks, from 1, of two chips that enclose a quantile, each failing with chance ≤ `tail`.
+
+    The chips below the quantile are binomial. Summing that law here spares importing SciPy.
+    """
+    reach = 9 * math.sqrt(count * share * (1 - share)) + 20
+    first, last = max(0, int(count * share - reach)), min(count, int(count * share + reach))
+    below = np.arange(first, last)
+    ratios = np.log((count - below) / (below + 1)) + math.log(share) - math.log1p(-share)
+    logs = np.concatenate([[0], np.cumsum(ratios)])
+    totals = np.cumsum(np.exp(logs - logs.max()))
+    low, high = np.searchsorted(totals, np.array([tail, 1 - tail]) * totals[-1])
+    return first + int(low), first + int(high) + 1

@@ -47,28 +47,29 @@ class Comparison:
 
 @dataclass(frozen=True)
 class Test:
-    """Two tests on each of `comparisons` quantities.
+    """Two tests on each quantity.
 
-    One asks whether the difference is significant, with the false-alarm rate shared out by
-    Bonferroni's rule. The other asks whether a relative error of `tolerance` is excluded; all
-    quantities must pass it, so it needs no such correction.
+    One asks whether the difference is significant, and spends the quantity's `share` of the
+    false-alarm rate (Bonferroni's rule, with weights). The other asks whether a relative error of
+    `tolerance` is excluded; all quantities must pass it, so it needs no such correction.
     """
 
     __test__ = False
 
     false_alarm: float
     tolerance: float
-    comparisons: int
 
-    def critical(self, trials: int, skewness: float, parts: int = 1) -> float:
-        """The standard errors that chance may reach, for one of `parts` values in a comparison."""
-        return _reach(self.false_alarm / (2 * self.comparisons * parts), trials, skewness)
+    def critical(self, trials: int, skewness: float, share: float) -> float:
+        """The standard errors that chance may reach on either side."""
+        return _reach(self.false_alarm * share / 2, trials, skewness)
 
     def judge(
         self,
         predicted: float,
         estimate: Estimate[float],
         trials: int,
+        *,
+        share: float,
         rounding: float,
         least: float,
     ) -> Comparison:
@@ -76,8 +77,9 @@ class Test:
         trials may have missed something rare."""
         mean, stderr = estimate.mean, estimate.stderr
         skewness, kurtosis = abs(estimate.skewness or 0.0), estimate.kurtosis or 0.0
-        chance = self.critical(trials, skewness) * stderr
-        doubt = _reach(self.false_alarm, trials, skewness) * stderr
+        chance = self.critical(trials, skewness, share) * stderr
+        # The true value, which the tolerance is relative to, is itself in doubt.
+        doubt = _reach(self.false_alarm, trials, skewness) * stderr * (1 + self.tolerance)
         allowed, difference = self.tolerance * abs(mean), abs(mean - predicted)
         if chance > rounding:
             least = max(least, (skewness / _MOST_SKEWNESS) ** 2, kurtosis / _MOST_KURTOSIS)

@@ -13,7 +13,7 @@ from ..simulator._checks import Array, number
 from ..simulator._design import Design, signal_energy
 from ..simulator._run import Run
 from ._comparison import Comparison, Test, Verdict
-from ._rounding import SINGLE, rounding_of
+from ._rounding import SINGLE, Rounding, rounding_of
 from ._trust import trust_in
 
 DEFAULT_FALSE_ALARM = 1e-3
@@ -21,6 +21,14 @@ DEFAULT_TOLERANCE = 0.02
 
 _MOST_VARIANCE_ERROR = 0.035
 """An output whose variance is known less well than this is too far from normal to judge."""
+
+_CANCELLATION = 1e-8
+"""The root of float64's precision: what is left of a standard error taken from fourth powers."""
+
+_ERRORS, _OUTPUTS = ("mse", "nmse", "noise_mse"), ("bias", "variance")
+_ERROR_WEIGHT = 3
+"""The errors get this many times the false-alarm rate of the powers, or of the single outputs,
+because they are measured least precisely."""
 
 
 def named(result: Run | Prediction, design: Design) -> dict[str, Any]:
@@ -49,7 +57,8 @@ def check_rates(false_alarm: object, tolerance: object) -> tuple[float, float]:
 class Judge:
     """Compares `expected` values, keyed as by `expected_from`, with any run of one problem.
 
-    `slack` widens the allowance for rounding on some of them.
+    `slack` widens the allowance for rounding on some of them. `rounding` is that of the simulator,
+    which by default is ours.
     """
 
     def __init__(
@@ -61,11 +70,12 @@ class Judge:
         false_alarm: float = DEFAULT_FALSE_ALARM,
         tolerance: float = DEFAULT_TOLERANCE,
         slack: Mapping[str, float] | None = None,
+        rounding: Rounding | None = None,
     ) -> None:
         self.design, self.expected, self._slack = design, expected, slack or {}
-        self.test = Test(*check_rates(false_alarm, tolerance), max(1, len(expected)))
+        self.test = Test(*check_rates(false_alarm, tolerance))
         self.trust = trust_in(design, batch)
-        self._rounding = rounding_of(design, batch)
+        self._rounding = rounding or rounding_of(design, batch)
         self._signal = signal_energy(design.matrix, batch) or 1.0
 
     def at(self, false_alarm: float) -> Self:
@@ -80,7 +90,7 @@ class Judge:
         `bias` and `variance` each stand for the output that differs most.
         """
         comparisons = self._singles(run)
-        for name in ("bias", "variance"):
+        for name in _OUTPUTS:
             if name in self.expected:
                 comparisons[name] = self._worst_output(name, run)
         return comparisons
@@ -91,39 +101,69 @@ class Judge:
         needed = max(comparison.trials_needed for comparison in self._singles(run).values())
         return needed if math.isfinite(needed) else 0.0
 
+    def blurred(self, run: Run) -> list[str]:
+        """The quantities that are not zero, but that rounding hides a `tolerance` of."""
+        return [
+            name
+            for name, estimate in named(run, self.design).items()
+            if name in self.expected
+            and self.test.tolerance * estimate.mean
+            < self._allowance(name, estimate.mean)
+            < estimate.mean
+        ]
+
     def _singles(self, run: Run) -> dict[str, Comparison]:
         return {
             name: self.test.judge(
                 self.expected[name],
                 estimate,
                 run.trials,
-                self._allowance(name, estimate.mean) + self._slack.get(name, 0.0),
-                self.trust.total,
+                share=self._share(name, run),
+                rounding=self._allowance(name, estimate.mean),
+                least=self.trust.total,
             )
             if name in self.expected
             else Comparison(None, estimate.mean, estimate.stderr)
             for name, estimate in named(run, self.design).items()
         }
 
+    def _share(self, name: str, run: Run) -> float:
+        """A quantity's part of the false-alarm rate. Quantities that are one test count once."""
+        alike = math.isclose(run.mse.stderr, run.noise_mse.stderr, rel_tol=1e-9)
+        errors = {key == "noise_mse" and not alike for key in self.expected if key in _ERRORS}
+        outputs = sum(key in _OUTPUTS for key in self.expected)
+        powers = sum("power" in key for key in self.expected)
+        whole = _ERROR_WEIGHT * bool(errors) + bool(outputs) + bool(powers)
+        if name in _ERRORS:
+            return _ERROR_WEIGHT / whole / len(errors)
+        return 1 / whole / (outputs if name in _OUTPUTS else powers)
+
     def _allowance(self, name: str, value: float) -> float:
         if "power" in name:
-            return self._rounding.of_power(value)
-        if name == "nmse":
-            return self._rounding.of_squared_error(value * self._signal) / self._signal
-        return self._rounding.of_squared_error(value, from_noise_free=name == "noise_mse")
+            return self._rounding.of_power(value, name)
+        scale = self._signal if name == "nmse" else 1.0
+        rounding = self._rounding.of_squared_error(
+            value * scale, from_noise_free=name == "noise_mse"
+        )
+        return rounding / scale + self._slack.get(name, 0.0)
 
     def _worst_output(self, name: str, run: Run) -> Comparison:
         """Single outputs can only disagree: a bias of zero has no relative error to exclude."""
         estimate, variance = getattr(run, name), run.variance
-        size = np.sqrt(variance.mean + run.bias.mean**2)
-        rounding = self._rounding.outputs + SINGLE * size
-        if name == "variance":
-            rounding = rounding * (2 * size + rounding)
-        relative = variance.stderr / np.where(variance.mean > 0, variance.mean, np.inf)
+        spread = np.sqrt(variance.mean)
+        relative = variance.stderr / np.where(spread > self._rounding.outputs, spread**2, np.inf)
         # No output's skewness is gathered. For squares of the built-in laws, three times their
         # relative spread bounds it.
         skewness = 3 * max(float(relative.max()) * math.sqrt(run.trials), 1.5)
-        margin = self.test.critical(run.trials, skewness, len(size)) * estimate.stderr + rounding
+        reach = self.test.critical(run.trials, skewness, self._share(name, run) / len(spread))
+        rounding = self._rounding.outputs + SINGLE * spread
+        if name == "bias":
+            margin = reach * estimate.stderr + rounding + SINGLE * np.abs(estimate.mean)
+        else:
+            # The standard error is of first order in the mean's error, and vanishes for two equally
+            # likely values. It also comes from raw moments, which cancel under a large fixed error.
+            margin = reach * estimate.stderr + (reach * run.bias.stderr) ** 2
+            margin += rounding * (2 * spread + rounding) + _CANCELLATION * run.noise_mse.mean
         excess = np.abs(estimate.mean - self.expected[name]) / np.maximum(margin, 1e-150)
         worst = int(np.argmax(excess))
         verdict: Verdict | None = None

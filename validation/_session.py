@@ -1,4 +1,4 @@
-"""What `assert_agrees` and the pytest plugin share. pytest loads it, so it imports nothing heavy."""
+"""What `assert_agrees` and the pytest plugin share. It must import nothing heavy."""
 
 from collections import Counter
 from dataclasses import dataclass, field

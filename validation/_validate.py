@@ -97,11 +97,14 @@ def run_for(
         return sampler.run(trials, progress=progress)
     least = min(_FREE_WORK / sampler.plan.work, _FREE_TRIALS) if judge.trust.total else 2
 
-    def need(run: Run) -> float:
-        # With nothing to judge, the run is all there is to see, so it must be worth seeing.
-        return max(least, judge.need(run) if judge.expected else LEAST_TRIALS)
+    most = most_trials(sampler)
+    within_reach = judge.expected and judge.trust.total <= most
 
-    return sampler.run(most_trials(sampler), need, progress=progress)
+    def need(run: Run) -> float:
+        # With no verdict to be had, the run is all there is to see, so it must be worth seeing.
+        return max(least, judge.need(run) if within_reach else LEAST_TRIALS)
+
+    return sampler.run(most, need, progress=progress)
 
 
 def most_trials(sampler: Sampler) -> int:
@@ -111,7 +114,11 @@ def most_trials(sampler: Sampler) -> int:
 
 def report_on(run: Run, claims: Claims, judge: Judge) -> Report:
     """The verdict on a finished run."""
-    doubts = (judge.trust.reason,) if claims.expected and run.trials < judge.trust.total else ()
+    doubts: tuple[str, ...] = (
+        (judge.trust.reason,) if claims.expected and run.trials < judge.trust.total else ()
+    )
+    if blurred := judge.blurred(run):
+        doubts += (f"rounding hides more than the tolerance in {', '.join(blurred)}",)
     return Report(
         design=judge.design,
         run=run,
