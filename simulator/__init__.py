@@ -8,6 +8,7 @@ from ._errors import InputError, SimulationError, XbarmcWarning
 from ._example import paper_example
 from ._export import save_conductances, target_conductances
 from ._hardware import Hardware
+from ._netlist import save_netlist
 from ._periphery import Converter, Wires
 from ._run import Estimate, Run
 from ._schemes import baseline, flas
@@ -33,6 +34,7 @@ __all__ = [
     "sample_conductances",
     "save_conductances",
     "save_design",
+    "save_netlist",
     "simulate",
     "simulate_literally",
     "target_conductances",

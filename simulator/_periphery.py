@@ -9,7 +9,7 @@ from ._checks import integer, number
 class Wires:
     """Ohms in each segment of a word line and of a bit line. Either may be 0.
 
-    Each chip's currents are solved to the relative `tolerance`.
+    Each chip's currents are solved to the relative `tolerance`, or the run ends in an error.
     """
 
     r_word: float
@@ -27,7 +27,9 @@ class Wires:
 class Converter:
     """A DAC or an ADC that saturates at ±`full_scale` volts.
 
-    Without `full_scale`, the range is calibrated to the noise-free peak that the inputs cause.
+    It rounds to the nearest of 2^bits − 1 evenly spaced levels, one of which is 0. One bit keeps
+    only the sign: +`full_scale` above 0, and otherwise −`full_scale`. Without `full_scale`, the
+    range is calibrated to the noise-free peak that the inputs cause.
     """
 
     bits: int

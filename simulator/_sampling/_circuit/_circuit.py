@@ -21,7 +21,7 @@ from ._wired import WiredTile, wired_cost
 MAX_WIRED_DEVICES = 2048 * 2048
 """In one array with wires. A thread needs about 300 bytes for each."""
 
-_DRAWS_A_SUM, _DRAWS_A_CONVERSION = 2, 8
+_DRAWS_A_SUM, _DRAWS_A_CONVERSION = 3, 8
 
 
 class Circuit:

@@ -13,19 +13,26 @@ from .._program import Floats, aligned
 from .._vectors import LANES
 from ._gradients import RUNNING, SOLVED, UNSTABLE, Job, advance, memory_size
 
+_IDEAL = Wires(0, 0)
+
 _DEVICE_STEPS_AT_ONCE = 1 << 22
 """Some hundredths of a second."""
 
-_DRAWS_A_DEVICE_STEP, _DRAWS_A_STEP = 2.0, 15.0
+_DRAWS_A_DEVICE_STEP, _DRAWS_A_STEP = 2.0, 30.0
+
+_DEVICES_IN_CACHE = 1 << 15
+"""A larger array is swept at about half the speed."""
 
 
-def solve_cost(wires: Wires, lines: int, columns: int, conductance: float) -> float:
+def solve_cost(wires: Wires | None, lines: int, columns: int, conductance: float) -> float:
     """The work of one solve of an array of about that conductance, in units of one random draw."""
+    wires, devices = wires or _IDEAL, lines * columns
     # Z's largest eigenvalue is that of a word line plus that of a bit line.
     load = conductance * (wires.r_word * columns**2 + wires.r_bit * lines**2) * 4 / math.pi**2
     root = math.sqrt(1 + min(max(load, 1e-12), (lines + columns) ** 2))
-    steps = min(math.log(wires.tolerance) / math.log((root - 1) / (root + 1)), lines * columns)
-    return (steps + 2) * (_DRAWS_A_DEVICE_STEP * lines * columns + _DRAWS_A_STEP)
+    steps = min(math.log(wires.tolerance) / math.log((root - 1) / (root + 1)), devices)
+    sweeps = _DRAWS_A_DEVICE_STEP * devices * (1 if devices <= _DEVICES_IN_CACHE else 2)
+    return (steps + 2) * (sweeps + _DRAWS_A_STEP)
 
 
 class Solver:
@@ -38,7 +45,7 @@ class Solver:
     def __init__(
         self, hardware: Hardware, targets: Array, scale: float, check: Callable[[], None]
     ) -> None:
-        self._wires, self._g_max = hardware.wires or Wires(0, 0), hardware.g_max
+        self._wires, self._g_max = hardware.wires or _IDEAL, hardware.g_max
         self._targets, self._scale, self._check = targets, scale, check
         self._memory = aligned(2 * memory_size(*targets.shape[1:])).view(np.float64)
 

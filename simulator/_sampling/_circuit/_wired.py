@@ -22,7 +22,7 @@ from ._tiles import noise_free
 _DEVICES_AT_ONCE = 1 << 13
 """Small tiles are drawn for several groups at once, so that the time goes to compiled code."""
 
-_DRAWS_A_CALL = 3000
+_DRAWS_A_CALL = 4000
 """What Python's share of a call of the solver costs each chip of a group."""
 
 
@@ -41,13 +41,9 @@ def wired_cost(drive: Drive, width: int) -> float:
     rows, lines = drive.voltages.shape
     reads, solves = (1, min(rows, lines)) if hardware.read_noise is None else (rows, rows)
     excess = np.abs(stage.weights).mean(axis=0) @ stage.kappa / max(1, len(stage.built))
-    solve = (
-        solve_cost(hardware.wires, lines, width, hardware.g_min + excess / 2)
-        if hardware.wires
-        else 0
-    )
+    solve = solve_cost(hardware.wires, lines, width, hardware.g_min + excess / 2)
     read = 2 * lines * width + _DRAWS_A_CALL / _bundle(2 * lines * width, rows)
-    mixing = (rows > solves) * rows * lines * (width / 8 + lines * (drive.index > 0))
+    mixing = (rows > solves) * rows * lines * (width / 2 + 2 * lines * (drive.index > 0))
     return (stage.replicas * (reads * read + 2 * solves * solve) + mixing) / width
 
 
