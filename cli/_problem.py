@@ -193,7 +193,8 @@ def _batch(spec: str | os.PathLike[str], matrix: Array, settings: Mapping[str, A
     try:
         return as_inputs(array, matrix.shape)
     except InputError as error:
-        hint = f" ({undo} --layout pytorch)" if "transpose the matrix" in str(error) else ""
+        transposed = "matrix" in settings and "transpose the matrix" in str(error)
+        hint = f" ({undo} --layout pytorch)" if transposed else ""
         raise InputError(f"{os.fspath(spec)}: {error}{hint}") from None
 
 

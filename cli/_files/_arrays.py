@@ -61,6 +61,8 @@ def dense(matrix: Any, request: Request) -> Any:
     check_shape(request.name, matrix.shape)
     if hasattr(matrix, "check_format"):
         matrix.check_format(full_check=True)
+        if np.any(np.diff(matrix.indptr) < 0):  # Its check skips this where there are no entries.
+            raise ValueError("the sparse indices are out of order")
     return matrix.toarray()
 
 

@@ -18,7 +18,7 @@ MAX_FILE_BYTES = 16 << 30
 MAX_UNPACKED_BYTES = 2 << 30
 """What a pipe, a compressed text file or a workbook may expand to."""
 
-_PACKERS = {b"\x1f\x8b\x08": "gzip", b"BZh91AY": "bz2", b"\xfd7zXZ\0": "lzma"}
+_PACKERS = {b"\x1f\x8b\x08": "gzip", b"BZh": "bz2", b"\xfd7zXZ\0": "lzma"}
 _SIGNATURES = {
     ".npy": rb"\x93NUMPY",
     ".zip": rb"PK(\x03\x04|\x05\x06)",

@@ -128,6 +128,13 @@ def test_a_known_format_under_another_name_is_read_with_a_warning():
         assert read_matrix(Path("a.npy").rename("a.csv")).tolist() == A
 
 
+def test_a_damaged_matlab_element_does_not_crash_the_process(write):
+    scipy.io.savemat("a.mat", {"W": A})
+    content = Path("a.mat").read_bytes().replace(struct.pack("2i", 9, 48), struct.pack("2i", 0, 48))
+    with pytest.raises(InputError, match="damaged"):
+        read_matrix(write(content, "a.mat"))
+
+
 class Trap:
     def __reduce__(self):
         return open, ("sprung", "w")
