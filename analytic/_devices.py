@@ -41,6 +41,19 @@ def device_moments(hardware: Hardware, targets: Array) -> Moments:
     return shift, variance
 
 
+def power_is_free(hardware: Hardware) -> bool:
+    """Whether the error vanishes with the conductances, so that no design has a least power."""
+    if hardware.g_min or hardware.tia_noise or hardware.levels:
+        return False
+    return not any(moment.any() for moment in device_moments(hardware, np.zeros(1)))
+
+
+FREE_POWER_NOTE = (
+    "this noise vanishes at g_min = 0, so lower conductances cost no accuracy and there is no "
+    "least power; state a g_min or TIA noise"
+)
+
+
 def _stuck_values(hardware: Hardware) -> list[tuple[float, float, float]]:
     """Each stuck conductance, its chance, and the chance of all the outcomes listed before it."""
     if (stuck := hardware.stuck) is None:

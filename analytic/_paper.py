@@ -5,6 +5,7 @@ built counts in neither n nor k.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..simulator._checks import Array
 from ..simulator._design import Stage
 from ..simulator._hardware import Hardware
 from ..simulator._laws import Shape
+from ..simulator._mapping import PANEL_ENTRIES, targets
 from ._programming import unclipped_moments
 
 
@@ -40,13 +42,24 @@ class SecondStageInput(NamedTuple):
         return _energy(self.mu @ matrix) + float(self.c @ np.einsum("lq,lq->l", matrix, matrix))
 
 
-def paper_sigma(hardware: Hardware) -> float:
-    """The one σ that stands for a noise law in the paper's formulas: its RMS over the range."""
+def paper_sigma(hardware: Hardware, stages: Sequence[Stage] = ()) -> float:
+    """The one σ that stands for a noise law in the paper's formulas.
+
+    It is the RMS over the devices of `stages`, the fairest single value, or without any devices
+    the RMS over the range.
+    """
     law = hardware.noise
     if isinstance(law, Shape) and isinstance(law.sigma, float):
         return law.sigma
-    g = hardware.g_min + (hardware.g_max - hardware.g_min) * (np.arange(4096) + 0.5) / 4096
-    return math.sqrt(unclipped_moments(law, g)[1].mean())
+    if not (devices := sum(stage.devices for stage in stages)):
+        g = np.linspace(hardware.g_min, hardware.g_max, 4096)
+        return math.sqrt(unclipped_moments(law, g)[1].mean())
+    total = sum(
+        stage.replicas * unclipped_moments(law, targets(stage, hardware, columns))[1].sum()
+        for stage in stages
+        for columns in stage.panels(max(1, PANEL_ENTRIES // len(stage.weights)))
+    )
+    return math.sqrt(total / devices)
 
 
 def paper_is_exact(hardware: Hardware) -> bool:

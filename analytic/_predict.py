@@ -78,7 +78,7 @@ def evaluate(design: Design, batch: Array, theory: Theory = "auto") -> Predictio
     covered = paper.paper_is_exact(hardware)
     ideal = not (hardware.wires or hardware.dac or hardware.adc)
     name = "paper" if covered or theory == "paper" else "exact" if ideal else "ideal-circuit"
-    modelled = _as_in_paper(hardware) if name == "paper" and not covered else hardware
+    modelled = _as_in_paper(design) if name == "paper" and not covered else hardware
 
     signal, powers = carry(batch, stages, modelled)
     nominal_error = signal.nominal - batch @ design.matrix
@@ -86,7 +86,7 @@ def evaluate(design: Design, batch: Array, theory: Theory = "auto") -> Predictio
     truncation = _mean_energy(nominal_error)
     stage_noise = [float(variance.sum()) for variance in variances]
     mse = _mean_energy(error) + sum(stage_noise)
-    if name == "paper" and (terms := _theorems(design, batch)) is not None:
+    if name == "paper" and (terms := _theorems(design, modelled, batch)) is not None:
         (truncation, *stage_noise), powers = terms
         mse = truncation + sum(stage_noise)
     power = _power(powers)
@@ -109,23 +109,23 @@ def evaluate(design: Design, batch: Array, theory: Theory = "auto") -> Predictio
     )
 
 
-def _as_in_paper(hardware: Hardware) -> Hardware:
+def _as_in_paper(design: Design) -> Hardware:
     """The hardware as the paper sees it. It is built past the door, which has warned already."""
-    seen = Hardware()
+    hardware, seen = design.hardware, Hardware()
     vars(seen).update(
         g_min=hardware.g_min,
         g_max=hardware.g_max,
         r_tia=hardware.r_tia,
-        noise=Gaussian(paper.paper_sigma(hardware)),
+        noise=Gaussian(paper.paper_sigma(hardware, design.stages)),
     )
     return seen
 
 
 def _theorems(
-    design: Design, x: Array
+    design: Design, hardware: Hardware, x: Array
 ) -> tuple[tuple[float, ...], list[tuple[float, float]]] | None:
     """The terms of the paper's MSE and power, if the design is one that it treats."""
-    hardware, first = design.hardware, design.stages[0]
+    first = design.stages[0]
     c = paper.Constants(hardware.g_min, hardware.r_tia, paper.paper_sigma(hardware) ** 2)
     if design.replicas == (1,):
         errors = paper.truncation_error(x, design.matrix, first), paper.baseline_mse(x, first, c)

@@ -1,0 +1,88 @@
+"""`xbarmc compare`"""
+
+import argparse
+
+from ...simulator import Hardware, InputError, noise
+from ...simulator._serial import to_data
+from ...validation._figures import new_figure
+from ...validation._models import DEFAULT_NMSE, compare
+from ...validation._models_result import COLUMNS
+from ...validation._text import printable
+from .._hardware_options import add_hardware_options, hardware_settings, parse_hardware
+from .._messages import say
+from .._noise_option import NOISE_HELP, noise_file
+from .._output import check_outputs, print_json, save_figure, write_csv
+from .._problem import add_problem_arguments, problem_from
+from .._run_options import add_output_options, add_run_options, amount, checked, count
+from .._values import parse_replicas
+
+_PAPER = "paper"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_problem_arguments(parser)
+    add = parser.add_argument_group("models and designs").add_argument
+    add(
+        "--noise",
+        dest="models",
+        action="append",
+        metavar="MODEL",
+        help=f"repeat it for each model: {NOISE_HELP}; or {_PAPER} (default: the paper's noise "
+        "and every preset)",
+    )
+    add(
+        "--nmse",
+        type=amount(),
+        default=DEFAULT_NMSE,
+        metavar="X",
+        help="the tolerance that designs are optimised for and yields counted at "
+        "(default: %(default)s)",
+    )
+    add("--rank", type=count(), metavar="K", help="do not optimise: full range, and this FLAS rank")
+    add(
+        "--replicas",
+        type=checked(parse_replicas),
+        metavar="TL,TR",
+        help="with --rank (default: 1,1)",
+    )
+    add_hardware_options(parser, without={"noise"})
+    add_run_options(parser, trials="as many as each verdict needs")
+    add_output_options(
+        parser, plot="NMSE, power and the paper's error", csv="the table, in SI units"
+    )
+
+
+def run(args: argparse.Namespace) -> int:
+    models, problem = _models(args), problem_from(args)
+    check_outputs(args, [*problem.paths, *(noise_file(name) for name in models if name != _PAPER)])
+    options = ("nmse", "rank", "replicas", "trials", "seed", "threads")
+    settings = {key: getattr(args, key) for key in options}
+    result = compare(problem.matrix, problem.inputs, models, **settings)
+    if args.json:
+        found = {"verdict": result.verdict, "rows": result.rows, "notes": result.notes}
+        chips = {name: to_data(hardware) for name, hardware in models.items()}
+        print_json(args, found, **problem.settings, **settings, models=chips)
+    else:
+        print(f"{printable(problem.label)}: {result}")
+    if args.csv is not None:
+        write_csv(args.csv, COLUMNS, (list(row.values()) for row in result.rows))
+    if args.plot is not None:
+        figure = new_figure(11, 1.6 + 0.45 * len(models))
+        result.plot(figure.subplots(1, 3, sharey=True))
+        save_figure(figure, args.plot)
+    return 1 if result.verdict == "disagrees" else 0
+
+
+def _models(args: argparse.Namespace) -> dict[str, Hardware]:
+    """The other options apply to every model. A default model that they do not fit is left out."""
+    shared, models, refusals = hardware_settings(args), {}, {}
+    for name in args.models or (_PAPER, *noise.PRESETS):
+        try:
+            models[name] = parse_hardware(shared if name == _PAPER else shared | {"noise": name})
+        except InputError as error:
+            refusals[name] = error
+    if refusals and (args.models or not models):
+        raise next(iter(refusals.values()))
+    for name, refusal in refusals.items():
+        say(f"warning: {name} is left out: {refusal}")
+    return models

@@ -1,0 +1,77 @@
+"""`xbarmc fit`"""
+
+import argparse
+from pathlib import Path
+
+from ...simulator import noise
+from ...simulator._serial import to_data
+from ...validation._figures import new_figure
+from ...validation._fit import fit_noise
+from ...validation._text import printable
+from .._files import ANSWERS, read_measurements, split_spec
+from .._messages import say
+from .._noise_option import SHAPES
+from .._output import check_outputs, print_json, save_figure, write_csv
+from .._run_options import add_output_options, count
+
+_COLUMNS = ("target", "bias", "sigma", "count")
+_TABLE_OPTIONS = {
+    "header": "whether a first row of numbers is a header",
+    "labels": "whether a first column of numbers labels the rows",
+    "decimal": "the decimal mark",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "Exit status: 0 done; 2 bad input."
+    add = parser.add_argument
+    add(
+        "measurements",
+        metavar="MEASUREMENTS",
+        help="columns of target and measured conductance, in siemens or with units, as in the "
+        "header: target (uS), measured (uS)",
+    )
+    add("--shape", choices=SHAPES, default="gaussian", help="the noise's shape (default: gaussian)")
+    add(
+        "--knots",
+        type=count(2),
+        metavar="N",
+        help="the table's rows (default: one for each repeated target, or as the data allow)",
+    )
+    add = parser.add_argument_group("tables that can be read in two ways").add_argument
+    for option, text in _TABLE_OPTIONS.items():
+        add(f"--{option}", choices=ANSWERS[option], help=text)
+    add = add_output_options(parser, plot="the fit", csv="the table, in siemens").add_argument
+    add("--save", metavar="FILE", help="write the model, for --noise FILE")
+
+
+def run(args: argparse.Namespace) -> int:
+    answers = {key: ANSWERS[key][text] for key in _TABLE_OPTIONS if (text := getattr(args, key))}
+    targets, measured = read_measurements(args.measurements, **answers)
+    source = split_spec(args.measurements)[0]
+    check_outputs(args, [source], args.save)
+    fit = fit_noise(targets, measured, knots=args.knots)
+    law = SHAPES[args.shape](fit.table, name=f"the fit to {Path(source).name}")
+    if args.json:
+        result = {
+            "rows": [dict(zip(_COLUMNS, row, strict=True)) for row in fit.rows()],
+            "skewness": fit.skewness,
+            "kurtosis": fit.kurtosis,
+            "noise": to_data(law),
+            "notes": fit.notes,
+        }
+        print_json(args, result, measurements=args.measurements, shape=args.shape, knots=args.knots)
+    else:
+        print(f"{printable(args.measurements)}: {len(targets):,} measurements\n\n{fit}")
+    if args.save is None:
+        say("add --save FILE to keep this model for --noise FILE")
+    else:
+        noise.save(law, args.save)
+        say(f"wrote the model; use it with --noise {args.save}")
+    if args.csv is not None:
+        write_csv(args.csv, _COLUMNS, fit.rows())
+    if args.plot is not None:
+        figure = new_figure(10, 4)
+        fit.plot(figure.subplots(1, 2))
+        save_figure(figure, args.plot)
+    return 0
