@@ -1,10 +1,13 @@
 import os
 import shlex
+import sys
 from typing import NamedTuple
 
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# The tests already run side by side, and the matrices are too small to gain from BLAS threads.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 class Outcome(NamedTuple):
@@ -25,3 +28,10 @@ def command(capsys, tmp_path, monkeypatch):
         return Outcome(status, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

@@ -1,0 +1,76 @@
+"""The examples in the README and the docs run, and their links lead somewhere.
+
+Each page runs in order in one folder. Python blocks share a namespace, and those with `>>>` are
+doctests. In a shell block, each line that starts with `xbarmc` must exit with 0, or with N if it
+ends in `# exit N`. A block after `<!-- file: NAME -->` is written to that file, and one after
+`<!-- not run: REASON -->` is skipped.
+"""
+
+import doctest
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"(?:<!-- (file|not run): ([^\n]*?) -->\s*)?^```(\w*)\n(.*?)^```", re.M | re.S)
+every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def run_python(code, namespace, page):
+    if ">>>" not in code:
+        exec(compile(code, page.name, "exec"), namespace)
+        return
+    test = doctest.DocTestParser().get_doctest(code, namespace, page.name, str(page), 0)
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
+    failures = []
+    assert not runner.run(test, out=failures.append, clear_globs=False).failed, "".join(failures)
+    namespace.update(test.globs)
+
+
+def run_shell(code, command):
+    for line in code.replace("\\\n", " ").splitlines():
+        if line.startswith("xbarmc "):
+            arguments, _, comment = line.removeprefix("xbarmc ").partition(" #")
+            expected = re.search(r"exit (\d+)$", comment)
+            status, _, err = command(arguments)
+            assert status == (int(expected[1]) if expected else 0), f"{line}\n{err}"
+
+
+@every_page
+@pytest.mark.filterwarnings("ignore::xbarmc.simulator.XbarmcWarning")
+def test_examples_run(page, command):
+    rng = np.random.default_rng(0)
+    np.save(
+        "A.npy",
+        rng.normal(size=(32, 16)) @ np.diag(0.7 ** np.arange(16)) @ rng.normal(size=(16, 16)) / 16,
+    )
+    np.save("b.npy", rng.uniform(0, 0.2, 32))
+    np.save("batch.npy", rng.uniform(0, 0.2, (100, 32)))
+    namespace = {"__name__": "example"}
+    for directive, name, language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
+        if directive == "file":
+            Path(name).write_text(code, encoding="utf-8")
+        elif not directive and language in ("python", "pycon"):
+            run_python(code, namespace, page)
+        elif not directive and language == "sh":
+            run_shell(code, command)
+
+
+@every_page
+def test_links_lead_to_files_and_headings(page):
+    text = BLOCK.sub("", page.read_text(encoding="utf-8"))
+    for link in re.findall(r"\]\((?!https?:)([^)\s]+)\)", text):
+        name, _, anchor = link.partition("#")
+        target = page.parent / name if name else page
+        assert target.exists(), link
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text(encoding="utf-8")
+    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
