@@ -72,10 +72,11 @@ class Test:
         share: float,
         rounding: float,
         least: float,
+        widening: float,
     ) -> Comparison:
-        """Judge a prediction. Differences up to `rounding` mean nothing, and fewer than `least`
-        trials may have missed something rare."""
-        mean, stderr = estimate.mean, estimate.stderr
+        """Judge a prediction. Differences up to `rounding` mean nothing, fewer than `least` trials
+        may have missed something rare, and the standard error may be short by `widening`."""
+        mean, stderr = estimate.mean, estimate.stderr * widening
         skewness, kurtosis = abs(estimate.skewness or 0.0), estimate.kurtosis or 0.0
         chance = self.critical(trials, skewness, share) * stderr
         # The true value, which the tolerance is relative to, is itself in doubt.
@@ -90,7 +91,8 @@ class Test:
             verdict = "agrees"
         # With this many trials, any difference that is not significant also passes the tolerance.
         decisive = trials * ((chance + doubt) / (allowed + rounding)) ** 2 if allowed else 0.0
-        return Comparison(predicted, mean, stderr, chance + rounding, verdict, max(least, decisive))
+        needed = max(least, decisive)
+        return Comparison(predicted, mean, estimate.stderr, chance + rounding, verdict, needed)
 
 
 def overall(verdicts: Iterable[Verdict | None]) -> Verdict:

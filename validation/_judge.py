@@ -121,6 +121,7 @@ class Judge:
                 share=self._share(name, run),
                 rounding=self._allowance(name, estimate.mean),
                 least=self.trust.total,
+                widening=self.trust.widening(run.trials),
             )
             if name in self.expected
             else Comparison(None, estimate.mean, estimate.stderr)

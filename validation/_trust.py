@@ -26,6 +26,18 @@ class Trust(NamedTuple):
     total: float
     per_output: float
     reason: str
+    tail: float = math.inf
+    """The order from which the errors' moments are infinite."""
+
+    def widening(self, trials: int) -> float:
+        """The factor by which a sample's standard error may fall short under such a tail.
+
+        Errors too rare to turn up in n trials hold about n^(4/tail − 1) of the squared error's
+        variance. An unlucky run sees no further than a typical one of a tenth its length.
+        """
+        if not 4 < self.tail < math.inf:
+            return 1.0
+        return 1 / math.sqrt(1 - max(2, trials / 10) ** (4 / self.tail - 1))
 
 
 def trust_in(design: Design, batch: Array) -> Trust:
@@ -40,7 +52,10 @@ def trust_in(design: Design, batch: Array) -> Trust:
             demands += _stuck(stage, hardware, np.einsum("rj,rj->j", batch, batch))
             batch = batch @ stage.weights
     strictest = max(demands, key=lambda demand: demand.total)
-    return strictest._replace(per_output=max(demand.per_output for demand in demands))
+    return strictest._replace(
+        per_output=max(demand.per_output for demand in demands),
+        tail=min(demand.tail for demand in demands),
+    )
 
 
 def is_random(hardware: Hardware) -> bool:
@@ -62,7 +77,7 @@ def _tails(hardware: Hardware) -> list[Trust]:
             return [
                 Trust(math.inf, math.inf, f"{reason}: its squared error has no finite variance")
             ]
-        return [Trust(10 * LEAST_TRIALS, math.inf, reason)]
+        return [Trust(10 * LEAST_TRIALS, math.inf, reason, law.dof)]
     if isinstance(law, LogNormal):
         g = np.linspace(hardware.g_min, hardware.g_max, 257)
         mean = g + law.bias_at(g)
