@@ -2,6 +2,7 @@
 
 import logging
 import math
+import threading
 import time
 import uuid
 import warnings
@@ -72,16 +73,15 @@ class RemoteTask:
 
     def __init__(self, future: Any) -> None:
         self._future = future
+        self._ended: threading.Event | None = None
 
     def wait(self, seconds: float) -> bool:
         """Whether the task ended within this time."""
-        from distributed import wait
-
-        try:
-            with _lost_contact():
-                return bool(self._future.done() or wait(self._future, seconds))  # type: ignore[no-untyped-call]
-        except TimeoutError:
-            return False
+        # distributed.wait needs a default client, and a timeout on `result` would cut a transfer.
+        if self._ended is None and not self._future.done():
+            ended = self._ended = threading.Event()
+            self._future.add_done_callback(lambda _: ended.set())
+        return self._ended is None or self._ended.wait(seconds)
 
     def result(self) -> list[Block]:
         from distributed import KilledWorker
@@ -204,8 +204,6 @@ class Cluster:
 def _lost_contact() -> Iterator[None]:
     try:
         yield
-    except TimeoutError:
-        raise
     except (CancelledError, OSError) as error:
         raise _lost(getattr(error, "reason", None) or type(error).__name__) from error
 
