@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...analytic._optimizer import SCHEMES, nmse_limit
+from ...analytic._optimizer import SCHEMES, check_nmse
 from ...simulator._checks import integer, number
 from ...simulator._errors import InputError
 from ...simulator._limits import MAX_REPLICAS
@@ -96,7 +96,7 @@ _CHECKS: dict[str, Callable[[Any], Any]] = {
     "rank": lambda value: integer("rank", value),
     "replicas": _replicas,
     "g_upper": lambda value: number("g_upper", value, above=0),
-    "nmse": nmse_limit,
+    "nmse": check_nmse,
     "trials": check_trials,
     "seed": check_seed,
 }
