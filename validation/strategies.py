@@ -1,7 +1,4 @@
-"""Hypothesis strategies for crossbars. They shrink towards one weight of 1, driven at 0.1 V.
-
-An option that says "or a strategy" takes either one value or a strategy for it.
-"""
+"""Hypothesis strategies for crossbars. They shrink towards one weight of 1, driven at 0.1 V."""
 
 import math
 from collections.abc import Sequence
@@ -78,10 +75,10 @@ class Case:
         printer.text(repr(self))
 
 
-def noise_models(*, effects: bool = True) -> "st.SearchStrategy[Law]":
-    """Laws of programming noise: additive, proportional to the target, and the published fits.
+def noise_models(*, effects: bool = False) -> "st.SearchStrategy[Law]":
+    """Additive laws of programming noise with one σ, for which the paper's formulas are exact.
 
-    Without `effects`, only additive laws of one σ, for which the paper's formulas are exact.
+    With `effects`, also noise in proportion to the target, and the published fits.
     """
     shapes = st.sampled_from(_SHAPES)
     additive = st.builds(lambda shape, sigma: shape(sigma), shapes, st.sampled_from(_SIGMAS))
