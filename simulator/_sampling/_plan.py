@@ -13,6 +13,7 @@ from .._errors import SimulationError
 from .._mapping import output_gain
 from .._tally import Block, Reference
 from .._threads import single_threaded_blas
+from ._batch import rows_to_run
 from ._direct import cost_per_device, direct_panels
 from ._generator import seed_state
 from ._panel import Deviations, Drive, Layout, Panel, PanelSample
@@ -29,14 +30,6 @@ _BLOCK_WORK = 1 << 23
 _MAX_GROUPS = 512
 
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
-
-
-class _Rows(NamedTuple):
-    """The rows that are run in a batch's place, and each one's weight in a mean over the batch."""
-
-    voltages: Array
-    weights: Array
-    triangular: bool
 
 
 class _Share(NamedTuple):
@@ -68,7 +61,7 @@ class Plan:
         self._stages: list[list[Panel]] = []
         with single_threaded_blas():
             self._circuit = circuit or _circuit_of(design, batch)
-            self._rows = _rows_to_run(design, batch, reduce=not keep_outputs)
+            self._rows = rows_to_run(design, batch, reduce=not keep_outputs)
             work = self._build_stages(mapper)
             error = self._outputs - self._rows.voltages @ design.matrix
             self._prepare_errors(error, batch)
@@ -225,23 +218,6 @@ def _circuit_of(design: Design, batch: Array) -> "Circuit | None":
 
 def _direct_layout(drive: Drive) -> Layout:
     return Layout(direct_panels(drive), drive.stage.devices * cost_per_device(drive))
-
-
-def _rows_to_run(design: Design, batch: Array, *, reduce: bool) -> _Rows:
-    """The batch, or the triangle R of its QR factorisation where that gives the same result.
-
-    On a chip that is linear and reads alike every time, error and power are quadratic in the
-    inputs. They depend on the batch only through batchᵀ·batch = Rᵀ·R, and R has at most m rows.
-    """
-    hardware, (count, lines) = design.hardware, batch.shape
-    reads_alike = hardware.read_noise is None and not hardware.tia_noise
-    linear = hardware.dac is None and hardware.adc is None
-    if not (reduce and reads_alike and linear and count > 1):
-        return _Rows(batch, np.full(count, 1 / count), triangular=False)
-    # The column appended to the batch turns into the weights of the mean.
-    widened: Array = np.column_stack([batch, np.full(count, 1 / count)])
-    triangle = np.asarray(np.linalg.qr(widened, mode="r"))[:lines]
-    return _Rows(triangle[:, :-1].copy(), triangle[:, -1].copy(), triangular=True)
 
 
 def _check_finite(*arrays: Array) -> None:

@@ -106,6 +106,18 @@ def test_a_chain_of_tiles_matches_nodal_analysis_on_a_batch(tile, rows, keep_out
         assert not run.outputs[..., 0].any()
 
 
+def test_a_long_batch_gives_each_row_what_it_gives_alone():
+    rng = np.random.default_rng(5)
+    hardware = Hardware(wires=Wires(5, 5))
+    stages = [Stage(rng.uniform(-0.1, 0.1, shape), 9e-4) for shape in ((48, 48), (48, 2))]
+    design = Design(np.ones((48, 2)), hardware, stages)
+    batch = rng.uniform(0, 0.2, (2000, 48))
+    whole, some = (
+        simulate(design, rows, trials=16, keep_outputs=True).outputs for rows in (batch, batch[:48])
+    )
+    assert np.abs(whole[:, :48] - some).max() <= 1e-9 * np.abs(some).max()
+
+
 def test_one_device_in_series_with_its_two_segments():
     hardware = Hardware(g_min=0, noise=EXACT, wires=Wires(1e3, 3e3))
     run, amperes = one_chip(baseline([[1]], hardware), [0.14]), 0.14 / 14e3

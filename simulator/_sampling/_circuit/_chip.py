@@ -40,7 +40,8 @@ class Chip(Circuit):
         block = plan.sample(seed, 0, 1)
         assert block.outputs is not None
         self.outputs: Array = block.outputs[0, 0]
-        watts = block.moments[0, 6:].reshape(-1, 4)[:, 1:].copy()
+        # The series end with each stage's (total, memristor, TIA, wire) power.
+        watts = block.moments[0, -4 * len(design.stages) :].reshape(-1, 4)[:, 1:].copy()
         watts[:, :2] += plan.reference.power
         stages = tuple(Power(sum(parts), *parts) for parts in watts.tolist())
         memristor, tia, wire = watts.sum(axis=0).tolist()

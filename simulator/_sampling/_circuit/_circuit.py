@@ -23,6 +23,9 @@ MAX_WIRED_DEVICES = 2048 * 2048
 
 _DRAWS_A_SUM, _DRAWS_A_CONVERSION = 3, 8
 
+_LEAST_LINES = 64
+"""Lower tiles do not widen a strip any further, or its outputs would outgrow the cache."""
+
 
 class Circuit:
     """The wires, tiles and converters of a design, with the ranges that `batch` calibrates."""
@@ -48,6 +51,7 @@ class Circuit:
             column = sum(wired_cost(band.driven, width) for band in rows)
         else:
             column = 2 * stage.replicas * len(stage.weights) * cost_per_device(drive)
+            lines = max(lines, min(len(stage.weights), _LEAST_LINES))
             width = max(1, PANEL_ENTRIES // (lines * stage.replicas * int(cost_per_device(drive))))
         column += len(drive.voltages) * (_DRAWS_A_SUM * len(rows) + _DRAWS_A_CONVERSION * bool(adc))
         strips = [partial(Strip, rows, adc, columns) for columns in stage.panels(width)]
@@ -61,7 +65,7 @@ class Circuit:
 
     def _tiles(self, lines: slice, drive: Drive) -> Callable[[NDArray[np.intp]], Panel]:
         if self._solved:
-            return partial(WiredTile, drive, record=None)
+            return partial(WiredTile, drive)
         x = np.ascontiguousarray(drive.voltages / drive.unit, np.float32)
         square = np.einsum("rj,rj->j", drive.voltages, drive.voltages)
         return partial(DirectPanel, drive, x=x, square=square)

@@ -47,7 +47,7 @@ def adcs_of(design: Design, batch: Array) -> list[Quantiser | None]:
     """The converter on each stage's outputs."""
     hardware, adc = design.hardware, design.hardware.adc
     if adc is None or adc.full_scale is not None:
-        return [adc and _settled(adc, batch)] * len(design.stages)
+        return [None if adc is None else _settled(adc, batch)] * len(design.stages)
     adcs: list[Quantiser | None] = []
     for stage in design.stages:
         outputs = np.zeros((len(batch), len(stage.kappa)))

@@ -56,7 +56,7 @@ class Solver:
             targets=self._targets,
             cells=cells,
             scale=self._scale,
-            x=np.require(x, requirements="CW"),
+            x=np.require(x, requirements=("C", "W")),
             r_word=wires.r_word * self._g_max,
             r_bit=wires.r_bit * self._g_max,
             tolerance=wires.tolerance,

@@ -16,6 +16,7 @@ from .._panel import Deviations, Drive, PanelSample
 from .._program import CHUNK, Floats
 from .._simd import at, start
 from .._vectors import LANES
+from ._rows import Rows
 from ._solver import Solver, solve_cost
 from ._tiles import noise_free
 
@@ -38,9 +39,9 @@ class Drawn(NamedTuple):
 def wired_cost(drive: Drive, width: int) -> float:
     """The work of one column of a band on one chip, in tiles `width` wide, in random draws."""
     stage, hardware = drive.stage, drive.hardware
-    rows, lines = drive.voltages.shape
+    rows, lines = len(drive.voltages), len(stage.weights)
     reads, solves = (1, min(rows, lines)) if hardware.read_noise is None else (rows, rows)
-    excess = np.abs(stage.weights).mean(axis=0) @ stage.kappa / max(1, len(stage.built))
+    excess = float(np.abs(stage.weights).mean(axis=0) @ stage.kappa) / max(1, len(stage.built))
     solve = solve_cost(hardware.wires, lines, width, hardware.g_min + excess / 2)
     read = 2 * lines * width + _DRAWS_A_CALL / _bundle(2 * lines * width, rows)
     mixing = (rows > solves) * rows * lines * (width / 2 + 2 * lines * (drive.index > 0))
@@ -55,7 +56,7 @@ class WiredTile:
     """A `Panel` that is solved as a circuit. `record`, if given, sees what each replica drew."""
 
     def __init__(
-        self, drive: Drive, columns: NDArray[np.intp], record: Callable[[Drawn], None] | None
+        self, drive: Drive, columns: NDArray[np.intp], record: Callable[[Drawn], None] | None = None
     ) -> None:
         hardware, pair = drive.hardware, targets(drive.stage, drive.hardware, columns)
         self.columns, self._drive, self._record = columns, drive, record
@@ -72,34 +73,30 @@ class WiredTile:
         drive, hardware = self._drive, self._drive.hardware
         solver = Solver(hardware, self._targets, self._devices.unit / hardware.g_max, check)
         nominal = (drive.voltages / drive.unit)[None, :, :, None]
-        outputs, power = (
-            np.empty((groups, *self.outputs.shape, LANES)),
-            np.empty((3, groups, LANES)),
-        )
+        outputs = np.empty((groups, *self.outputs.shape, LANES))
+        power = np.empty((3, groups, LANES))
         for first in range(0, groups, self._bundle):
             some = slice(first, min(first + self._bundle, groups))
             x = nominal if incoming is None else nominal + incoming[some]
-            outputs[some], power[:, some] = self._run(state, solver, x, some.stop - first)
+            rows = Rows(x, check, reduce=not self._devices.reads_vary)
+            outputs[some], power[:, some] = self._run(state, solver, rows, some.stop - first)
         stage, watts = drive.stage, drive.unit * self._amperes
-        outputs *= (drive.gain * self._amperes / stage.replicas / stage.kappa[self.columns])[
-            :, None
-        ]
+        outputs *= drive.gain * self._amperes / stage.replicas / stage.kappa[self.columns, None]
         outputs -= self.outputs[..., None]
         outputs /= drive.output_unit
         power *= np.array([watts, hardware.r_tia * self._amperes**2, watts])[:, None, None]
         return PanelSample(outputs, power.reshape(3, -1) - self._power[:, None])
 
-    def _run(self, state: State, solver: Solver, x: Array, groups: int) -> tuple[Array, Array]:
+    def _run(self, state: State, solver: Solver, rows: Rows, groups: int) -> tuple[Array, Array]:
         """The differences of the currents, summed over replicas, and the three kinds of heat.
 
         A whole bundle is always drawn, so that a chip does not depend on how many follow it.
         """
         devices, hardware = self._devices, self._drive.hardware
-        mix, x = (None, x) if devices.reads_vary else _fewer_rows(x)
-        x = np.broadcast_to(x, (groups, *x.shape[1:3], LANES))
-        rows, power = x.shape[1], np.zeros((3, groups, LANES))
-        reads = [slice(r, r + 1) for r in range(rows)] if devices.reads_vary else [slice(None)]
-        difference = np.zeros((groups, rows, len(self.columns), LANES))
+        x = np.broadcast_to(rows.voltages, (groups, *rows.voltages.shape[1:3], LANES))
+        count, power = x.shape[1], np.zeros((3, groups, LANES))
+        reads = [slice(r, r + 1) for r in range(count)] if devices.reads_vary else [slice(None)]
+        difference = np.zeros((groups, count, len(self.columns), LANES))
         noise: Array | float = 0.0
         for _ in range(self._drive.stage.replicas):
             programmed, volts = devices.program(state), self._tia_noise(state)
@@ -113,9 +110,9 @@ class WiredTile:
                 power[1] += np.einsum("grskl,grskl->gl", currents, currents)
             if self._record is not None:
                 self._record(self._drawn(cells, volts))
-        if mix is not None:
-            difference = np.moveaxis(mix @ np.moveaxis(difference, 3, 1).copy(), 1, 3)
-        return difference + noise / (hardware.r_tia * self._amperes), power
+        difference = rows.restore(difference)
+        difference += noise / (hardware.r_tia * self._amperes)
+        return difference, power
 
     def _tia_noise(self, state: State) -> Array | None:
         """Volts: bundle × rows × (+, −) × columns × LANES."""
@@ -130,19 +127,6 @@ class WiredTile:
         deviations = self._devices.unit * cells[0, ..., 0].astype(np.float64)
         noise = np.zeros((2, len(self.columns))) if volts is None else volts[0, 0, ..., 0]
         return Drawn(self._targets * self._drive.hardware.g_max + deviations, noise)
-
-
-def _fewer_rows(x: Array) -> tuple[Array | None, Array]:
-    """Q and R of each chip's voltages, where there are more rows than word lines.
-
-    The circuit is linear, so the rows' currents are Q times those of R, and R causes the same heat.
-    """
-    if x.shape[1] <= x.shape[2]:
-        return None, x
-    by_chip = np.moveaxis(x, 3, 1)
-    mix, triangle = np.linalg.qr(by_chip)
-    # A row of zeros must give exactly 0, or a one-bit ADC would read the rounding.
-    return mix * by_chip.any(axis=3, keepdims=True), np.moveaxis(triangle, 1, 3)
 
 
 @kernel
