@@ -9,7 +9,7 @@ from ..simulator._errors import InputError
 from ..simulator._run import Estimate, Run
 from ..simulator._simulate import Sampler, check_trials
 from ._judge import DEFAULT_TOLERANCE
-from ._text import percent, quantity
+from ._text import quantity
 from ._trust import trust_in
 
 Outcome = Literal["met", "missed", "inconclusive"]
@@ -49,13 +49,13 @@ class Confirmation:
 
     def __str__(self) -> str:
         words = {
-            "met": f"the limit is met, to within {percent(DEFAULT_TOLERANCE)}",
+            "met": f"the limit is met, to within {DEFAULT_TOLERANCE:.0%}",
             "missed": "the limit is missed",
             "inconclusive": "too few to tell whether the limit is met",
         }
         return (
             f"NMSE {quantity(self.nmse.mean)} ± {self.nmse.stderr:.2g} and "
-            f"{quantity(self.power.mean, 'W')} ± {quantity(self.power.stderr, 'W', 2)} "
+            f"{quantity(self.power.mean, 'W')} ± {quantity(self.power.stderr, 'W', 3)} "
             f"over {self.run.trials:,} chips: {words[self.outcome]}"
         )
 

@@ -70,11 +70,12 @@ class Coefficients:
     def least_noise(self, index: Integers, t_left: Integers, t_right: Integers) -> Array:
         """The MSE beyond truncation at full range, where it is least."""
         energy = self.energy[index] + self._first_variance[index] / t_left
-        return self._first_error[index] / t_left + energy * self._second_error[index] / t_right
+        first, second = self._first_error[index], energy * self._second_error[index]
+        return np.asarray(first / t_left + second / t_right)
 
     def idle_power(self, index: Integers, t_left: Integers, t_right: Integers) -> Array:
         """The power that does not depend on the scales."""
-        return t_left * self._first_idle[index] + t_right * self._second_idle[index]
+        return np.asarray(t_left * self._first_idle[index] + t_right * self._second_idle[index])
 
     def _up_to_rank(self, values: Array) -> Array:
         return np.append(0.0, np.cumsum(values))[self.factors.ranks]

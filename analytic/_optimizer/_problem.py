@@ -13,6 +13,7 @@ from ...simulator._design import Design, signal_energy
 from ...simulator._errors import InputError
 from ...simulator._hardware import Hardware, as_hardware
 from ...simulator._schemes import decompose, scaled_stage
+from .._devices import FREE_POWER_NOTE, power_is_free
 from .._paper import paper_is_exact, paper_sigma
 from .._predict import evaluate
 from ._factors import Factors, condense, greatest_rank, own_factors, paper_factors, unfactored
@@ -76,7 +77,13 @@ class Optimizer:
         if not self.model.most_accurate:
             return self._out_of_reach(None)
         choice = self._refiner.refine(self._starts(limit), Goal(limit))
-        return self._found(choice, False) if choice.mse <= limit else self._out_of_reach(choice)
+        if choice.mse > limit:
+            nearest = self._most_accurate
+            if nearest is None or nearest.mse > limit:
+                return self._out_of_reach(nearest)
+            choice = self._refiner.refine([nearest], Goal(limit))
+            choice = choice if choice.mse <= limit else nearest
+        return self._found(choice, False)
 
     def least_error(self, power: object) -> Optimum:
         """The design of least NMSE, below 1, with at most this power in watts."""
@@ -86,6 +93,7 @@ class Optimizer:
         choice, proven = self.model.least_error(watts, self.signal)
         if self._refiner is not None:
             starts = self._starts(choice.mse if choice else self.signal)
+            starts += self._starts(choice.mse / 4 if choice else self.signal / 4)
             choice, proven = self._refiner.refine(starts, Goal(watts, on_power=True)), False
         if choice is not None and choice.power <= watts and choice.mse < self.signal:
             return self._found(choice, proven)
@@ -100,7 +108,7 @@ class Optimizer:
     @property
     def least_nmse(self) -> float | None:
         """The least NMSE that the scheme reaches, or None if no design fits the device budget."""
-        return self._most_accurate and self._most_accurate.mse / self.signal
+        return None if self._most_accurate is None else self._most_accurate.mse / self.signal
 
     @property
     def unchecked_note(self) -> str:
@@ -128,15 +136,17 @@ class Optimizer:
         return min(choices, key=lambda choice: choice.mse, default=None)
 
     def _starts(self, limit: float) -> list[Choice]:
-        """The paper's optimum for each factorisation, or its most accurate design."""
+        """For each factorisation, the paper's optimum or else its most accurate design.
+
+        Each comes at full range too: where the paper's scales round both stages to nothing, no
+        move of one stage alone helps.
+        """
         starts = []
         for terms, accurate in zip(self.model.terms, self.model.most_accurate, strict=True):
             start = least_power(terms, limit)[0] or accurate
-            # Without any variance the paper's scales vanish, which no real device model rewards.
-            least = 0.0 if terms.pair_variance else 1e-2
-            starts.append(
-                replace(start, fractions=tuple(np.maximum(part, least) for part in start.fractions))
-            )
+            starts.append(replace(start, fractions=tuple(map(np.ones_like, start.fractions))))
+            if terms.pair_variance and start is not accurate:
+                starts.append(start)
         return starts
 
     def _design(self, choice: Choice, hardware: Hardware) -> Design:
@@ -165,6 +175,8 @@ class Optimizer:
         notes = []
         if self._refiner is not None:
             notes.append("the optimum is local: the paper's, refined on the devices' own moments")
+            if power_is_free(self._modelled):
+                notes.append(FREE_POWER_NOTE)
             if self.hardware.levels is not None and len(self.batch) < len(self.matrix):
                 notes.append(
                     "with so few inputs the scales make the levels' rounding errors cancel for "

@@ -67,15 +67,15 @@ class Refiner:
 
     def _polished(self, choice: Choice, goal: Goal) -> Choice:
         """Finer scales, tightened by what the interpolated moments turn out to have missed."""
-        aim, zooms = goal, _FINE
-        for _ in range(6):
+        aim = goal
+        for zooms in (_FINE, *[_FINE[3:]] * 5):
             choice = self._scaled(choice, aim, zooms)
             hopeless = goal.score(choice.mse, choice.power)[0] > 0
             mse, power = self._measure(choice)
             overrun = goal.score(mse, power)[0]
             if hopeless or overrun == 0:
                 break
-            aim, zooms = replace(aim, limit=aim.limit - 2 * overrun), _FINE[3:]
+            aim = replace(aim, limit=aim.limit - 2 * overrun)
         return replace(choice, mse=mse, power=power)
 
     def _neighbours(self, choice: Choice) -> list[_Triple]:
@@ -83,9 +83,8 @@ class Refiner:
         ranks, index, (left, right) = choice.factors.ranks, choice.index, choice.replicas
         steps = [sign << power for power in range(len(ranks).bit_length()) for sign in (1, -1)]
         triples = [(index + step, left, right) for step in (*steps, 3, -3)]
-        for change in (lambda t: t + 1, lambda t: t - 1, lambda t: 2 * t, lambda t: t // 2):
-            triples += [(index, change(left), right), (index, left, change(right))]
-            triples += [(index, change(left), change(right))]
+        for one, two in zip(*((t + 1, t - 1, 2 * t, t // 2) for t in (left, right)), strict=True):
+            triples += [(index, one, right), (index, left, two), (index, one, two)]
         triples += [(index - 1, left + 1, right), (index - 1, left, right + 1)]
         fitted = set()
         for at, t_left, t_right in triples:

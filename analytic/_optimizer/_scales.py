@@ -115,12 +115,12 @@ class _Relaxation:
 
     def gain(self) -> Array:
         """The MSE per volt² of variance on each row of the second stage."""
-        return self.rho + _total(self.second.noise)
+        return np.asarray(self.rho + _total(self.second.noise))
 
     def load(self) -> Array:
         """The power per volt² of variance on each row of the second stage."""
         quadratic, linear = self.second.square @ self.load_a.T, self.second.x @ self.load_b.T
-        return self.on_a * quadratic + self.on_b * linear + self.load_idle
+        return np.asarray(self.on_a * quadratic + self.on_b * linear + self.load_idle)
 
     def added_terms(self) -> tuple[Array, Array]:
         """What the first stage's variance adds to the second stage's a and b."""
@@ -133,7 +133,7 @@ class _Relaxation:
     def noise(self) -> Array:
         """The MSE beyond truncation."""
         carried = self.first.noise @ self.rho
-        return carried[:, None] + self.second_energy() * _total(self.second.noise)
+        return np.asarray(carried[:, None] + self.second_energy() * _total(self.second.noise))
 
     def start(self) -> Array:
         """Give every column the same share of the range, and return the λ that this suggests."""

@@ -63,7 +63,7 @@ def least_error(terms: Coefficients) -> Choice | None:
     """The design of least MSE, at full range, or None if no rank fits the device budget."""
     factors, best = terms.factors, None
     for index, rank in enumerate(factors.ranks):
-        t_left = np.arange(1, most_replicas(terms.shape, rank, 1, 1)[0] + 1)
+        t_left = np.arange(1, int(most_replicas(terms.shape, rank, 1, 1)[0]) + 1)
         if len(t_left) == 0:
             continue
         t_right = most_replicas(terms.shape, rank, t_left, 1)[1]

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...simulator._checks import Array
 from ...simulator._mapping import PANEL_ENTRIES
@@ -16,7 +17,8 @@ from ._factors import Integers
 from ._response import Drive, Layer, Response
 from ._scales import LEAST_FRACTION
 
-_WIDE, _NARROW = 33, 9
+_WIDE, _NARROW = 33, 9  # entries of a table
+_LEVELS_WORK = 1 << 14  # with levels, a small design gets more entries: this many over its weights
 _Table = tuple[Array, Array]
 
 
@@ -48,13 +50,32 @@ class Goal:
                 high, picks = middle, tried
             else:
                 low = middle
-        for _ in range(4):  # spend what the multiplier has left over, one column at a time
-            used = limited[picks, columns]
-            fits = limited - used <= self.limit - used.sum()
-            changes = np.where(fits, minimised - minimised[picks, columns], np.inf)
-            entry, column = np.unravel_index(changes.argmin(), changes.shape)
-            picks[column] = entry
+        for bit in range((len(columns) - 1).bit_length() or 1):
+            _exchange(picks, limited, minimised, self.limit, columns >> bit & 1 == 0)
         return picks
+
+
+def _exchange(
+    picks: Integers, limited: Array, minimised: Array, limit: float, half: NDArray[np.bool_]
+) -> None:
+    """Make the best change of one pick inside `half` and at most one outside it.
+
+    A multiplier reaches only the convex hull of the tables. Where they jump, that can leave much
+    of the limit unused.
+    """
+    columns = np.arange(len(picks))
+    costs, gains = limited - limited[picks, columns], minimised[picks, columns] - minimised
+    spare = max(limit - limited[picks, columns].sum(), 0.0)
+    other_costs, other_gains = (np.append(part[:, ~half], 0.0) for part in (costs, gains))
+    order = np.argsort(other_costs)
+    affordable = np.searchsorted(other_costs[order], spare - costs[:, half], side="right")
+    total = gains[:, half] + np.append(-np.inf, np.maximum.accumulate(other_gains[order]))[affordable]
+    entry, column = np.unravel_index(total.argmax(), total.shape)
+    picks[columns[half][column]] = entry
+    within = order[: affordable[entry, column]]
+    if (other := within[other_gains[within].argmax()]) < len(order) - 1:
+        entry, column = np.divmod(other, np.count_nonzero(~half))
+        picks[columns[~half][column]] = entry
 
 
 class Scaling:
@@ -76,7 +97,7 @@ class Scaling:
         The first stage's table holds changes with the second stage fixed. The last stage's holds
         totals, so it is tabulated again, and picked from, once the first has moved.
         """
-        grids = [_grid(part, zoom) for part in self.fractions]
+        grids = [_grid(self.layers, part, zoom) for part in self.fractions]
         moved = self
         if len(grids) == 2:
             tables = self._table(0, grids[0], self._first_stage), self._last_table(grids[1])
@@ -122,10 +143,14 @@ class Scaling:
         return errors, tried.power - first.power + energy * second.load
 
 
-def _grid(fractions: Array, zoom: int) -> Array:
+def _grid(layers: list[Layer], fractions: Array, zoom: int) -> Array:
     """Shares of the range to try in each column, among them the present one."""
     if zoom:
         factors = np.exp(np.linspace(-1, 1, _NARROW) * 0.25 / 3 ** (zoom - 1))
-        return np.clip(factors[:, None] * fractions, LEAST_FRACTION, 1.0)
-    least = np.clip(fractions / 8, LEAST_FRACTION, 2e-3)
-    return np.vstack([fractions, least ** np.linspace(1, 0, _WIDE)[:, None]])
+        return np.asarray(np.clip(factors[:, None] * fractions, LEAST_FRACTION, 1.0))
+    least, count = np.clip(fractions / 8, LEAST_FRACTION, 2e-3), _WIDE
+    if (levels := layers[0].devices.hardware.levels) is not None:
+        # Under half a level a column rounds to nothing. Above, its error has narrow valleys.
+        least = np.maximum(least, 0.499 / (levels - 1))
+        count = min(max(_LEVELS_WORK // sum(layer.weights.size for layer in layers), 2 * _WIDE), 400)
+    return np.vstack([fractions, least ** np.linspace(1, 0, count)[:, None]])

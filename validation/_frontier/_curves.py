@@ -95,7 +95,7 @@ def frontier(
             ]
     points = tuple(point for curve in curves.values() for point in curve)
     warn_of(points, optimizers)
-    return Frontier(points, tuple(_crossings(curves)))
+    return Frontier(points, tuple(sorted(_crossings(curves))))
 
 
 def sign_changes(

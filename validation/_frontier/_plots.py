@@ -20,7 +20,7 @@ def draw_frontier(ax: Any, points: Sequence[Point], crossings: Sequence[float]) 
         for point in curve:
             if (run := point.simulation) is not None:
                 _mark(ax, run.nmse.mean, run.nmse.stderr, point, colour)
-        _name_designs(ax, curve, colour)
+        _name_designs(ax, curve, feasible)
     for nmse in crossings:
         ax.axvline(nmse, color="0.5", linestyle=":", linewidth=1)
     if crossings:
@@ -59,21 +59,24 @@ def _mark(ax: Any, x: float, x_error: float, point: Point, colour: str) -> None:
         )
 
 
-def _name_designs(ax: Any, curve: Sequence[Point], colour: str) -> None:
+def _name_designs(ax: Any, curve: Sequence[Point], points: Sequence[Point]) -> None:
     """Write the rank, and any replicas, at the simulated points or else at a few others."""
     named = [point for point in curve if point.simulation] or curve[:: -(-len(curve) // 4)]
     for point in named:
-        best = point.optimum
+        best, run = point.optimum, point.simulation
         if best.rank is not None:
             copies = "" if best.replicas == (1, 1) else f", t = {best.replicas}"
+            highest = best.power == max(
+                p.optimum.power or 0 for p in points if p.limit == point.limit
+            )
             ax.annotate(
                 f"k = {best.rank}{copies}",
-                (point.limit, best.power),
-                xytext=(-5, -5),
+                (run.nmse.mean, run.power.mean) if run else (point.limit, best.power),
+                xytext=(5, 5) if highest else (-5, -5),
                 textcoords="offset points",
-                ha="right",
-                va="top",
-                color=colour,
+                ha="left" if highest else "right",
+                va="bottom" if highest else "top",
+                color=SCHEME_COLOURS[best.scheme],
                 fontsize=8,
             )
 
@@ -87,6 +90,7 @@ def _finish(ax: Any, points: Sequence[Point]) -> None:
         label = f"Monte Carlo, ± {_BARS} standard errors"
         ax.plot([], [], "o", color="0.3", mfc="white", ms=5, label=label)
     ax.set(xscale="log", yscale="log")
+    ax.margins(0.08)
     _label_ticks(ax.xaxis, "")
     _label_ticks(ax.yaxis, "W")
     ax.grid(alpha=0.25)
@@ -98,8 +102,8 @@ def _label_ticks(axis: Any, unit: str) -> None:
     from matplotlib import ticker
 
     low, high = axis.get_view_interval()
-    steps = (1,) if high > 1e3 * low else (1, 2, 5) if high > 6 * low else range(1, 10)
-    narrow = high < 2 * low
-    axis.set_major_locator(ticker.AutoLocator() if narrow else ticker.LogLocator(subs=tuple(steps)))
+    steps = (1,) if high > 1e3 * low else (1, 2, 5) if high > 6 * low else (1, 1.5, 2, 3, 5, 7)
+    narrow = high < 2.5 * low
+    axis.set_major_locator(ticker.AutoLocator() if narrow else ticker.LogLocator(subs=steps))
     axis.set_major_formatter(ticker.EngFormatter(unit) if unit else ticker.FormatStrFormatter("%g"))
     axis.set_minor_formatter(ticker.NullFormatter())

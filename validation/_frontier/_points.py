@@ -142,5 +142,5 @@ def _cells(point: Point) -> list[str]:
     if run is None:
         return [*cells, "", "", ""]
     nmse = f"{quantity(run.nmse.mean)} ± {run.nmse.stderr:.2g}"
-    power = f"{quantity(run.power.mean, 'W')} ± {quantity(run.power.stderr, 'W', 2)}"
+    power = f"{quantity(run.power.mean, 'W')} ± {quantity(run.power.stderr, 'W', 3)}"
     return [*cells, nmse, power, run.outcome]

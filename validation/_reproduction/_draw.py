@@ -31,11 +31,16 @@ class Contest(NamedTuple):
 
 @dataclass(frozen=True)
 class Draw:
-    """One draw. `gain` is the change in FLAS's saving as r_T goes from 1 to 50 kΩ."""
+    """One draw.
+
+    `fast_savings` are the least and the greatest over the range shown. `gain` is the change in
+    FLAS's saving as r_T goes from 1 to 50 kΩ.
+    """
 
     seed: int
     fast: Contest
-    least_fast_saving: float
+    fast_savings: tuple[float, float]
+    greatest_moderate_saving: float
     moderate: dict[float, Contest]
     gain: dict[float, float]
     crossing: float
@@ -65,6 +70,11 @@ class _Rivals:
         extra = two.tia / two.total - one.tia / one.total
         return Contest(1 - two.total / one.total, extra, max(flas.replicas or ()))
 
+    def extremes(self) -> tuple[float, float]:
+        """The least and the greatest saving at eight limits over the range shown."""
+        savings = [s for nmse in np.geomspace(*SHOWN, 8) if (s := self.saving(nmse)) is not None]
+        return min(savings, default=np.nan), max(savings, default=np.nan)
+
     def gain(self, nmse: float) -> float:
         low, high = self.saving(nmse, 1e3), self.saving(nmse, 50e3)
         return np.nan if low is None or high is None else high - low
@@ -83,11 +93,11 @@ class _Rivals:
 def measure(seed: int) -> Draw:
     """The draw with this seed, on the paper's hardware."""
     fast, moderate = _Rivals("fast", seed), _Rivals("moderate", seed)
-    savings = [fast.saving(nmse) for nmse in np.geomspace(*SHOWN, 8)]
     return Draw(
         seed=seed,
         fast=fast.contest(TIGHT),
-        least_fast_saving=min((saving for saving in savings if saving is not None), default=np.nan),
+        fast_savings=fast.extremes(),
+        greatest_moderate_saving=moderate.extremes()[1],
         moderate={nmse: moderate.contest(nmse) for nmse in (TIGHT, LOOSE)},
         gain={nmse: moderate.gain(nmse) for nmse in (TIGHT, LOOSE)},
         crossing=moderate.crossing(),

@@ -41,8 +41,8 @@ class _Claim(NamedTuple):
     is_fraction: bool = True
 
 
-def _above(measure: str, value: Callable[[Draw], float], paper: str = "positive") -> _Claim:
-    return _Claim(measure, paper, "above 0", value, lambda values: values > 0)
+def _above(measure: str, value: Callable[[Draw], float]) -> _Claim:
+    return _Claim(measure, "positive", "above 0", value, lambda values: values > 0)
 
 
 def _below(measure: str, value: Callable[[Draw], float]) -> _Claim:
@@ -53,13 +53,15 @@ def _saving(measure: str, value: Callable[[Draw], float], least: float) -> _Clai
     return _Claim(measure, f"{least:.1%}", "at least that", value, lambda values: values >= least)
 
 
+_OVER = f"from NMSE {SHOWN[0]} to {SHOWN[1]}"
 _CLAIMS = (
     _saving(f"fast: saving at NMSE {TIGHT}", lambda draw: draw.fast.saving, 0.617),
-    _above(
-        f"fast: least saving from NMSE {SHOWN[0]} to {SHOWN[1]}",
-        lambda draw: draw.least_fast_saving,
-    ),
+    _saving(f"fast: greatest saving {_OVER}", lambda draw: draw.fast_savings[1], 0.617),
+    _above(f"fast: least saving {_OVER}", lambda draw: draw.fast_savings[0]),
     _saving(f"moderate: saving at NMSE {LOOSE}", lambda draw: draw.moderate[LOOSE].saving, 0.325),
+    _saving(
+        f"moderate: greatest saving {_OVER}", lambda draw: draw.greatest_moderate_saving, 0.325
+    ),
     _Claim(
         "moderate: NMSE of the crossing",
         "0.074",
@@ -68,7 +70,13 @@ _CLAIMS = (
         lambda values: (values >= TIGHT) & (values <= LOOSE),
         is_fraction=False,
     ),
-    _below(f"moderate: saving at NMSE {TIGHT}", lambda draw: draw.moderate[TIGHT].saving),
+    _Claim(
+        f"moderate: saving at NMSE {TIGHT}",
+        "negative",
+        "below 0, or no FLAS",
+        lambda draw: draw.moderate[TIGHT].saving,
+        lambda values: ~(values >= 0),
+    ),
     _Claim(
         "both: most replicas at the marked points",
         "1",
@@ -97,7 +105,7 @@ _CLAIMS = (
 
 
 def findings(draws: Sequence[Draw]) -> tuple[Finding, ...]:
-    """Every claim over `draws`. A draw in which a measure is undefined counts against the claim."""
+    """Every claim over `draws`. Unless its test says so, an undefined measure counts against it."""
     return tuple(_finding(claim, np.array([claim.value(d) for d in draws])) for claim in _CLAIMS)
 
 
@@ -111,5 +119,5 @@ def typical(draws: Sequence[Draw]) -> Draw:
 def _finding(claim: _Claim, values: Array) -> Finding:
     defined = values[~np.isnan(values)]
     points = np.percentile(defined, [50, 5, 95, 0, 100]).tolist() if len(defined) else [None] * 5
-    share = float(np.count_nonzero(np.asarray(claim.holds(defined)))) / len(values)
+    share = float(np.count_nonzero(np.asarray(claim.holds(values)))) / len(values)
     return Finding(*claim[:3], claim.is_fraction, share, len(defined), *points)

@@ -37,7 +37,7 @@ class Reproduction:
     draws: int
     findings: tuple[Finding, ...]
     typical_seed: int
-    frontiers: dict[str, Frontier]
+    frontiers: dict[Decay, Frontier]
     sweep: TiaSweep
     reports: tuple[tuple[str, float, Report], ...]
 
@@ -109,7 +109,7 @@ def reproduce_paper(
             (decay, limit, validate(design, example[1], **options))
             for decay, limit, design in marked
         )
-    return Reproduction(len(seeds), findings(measured), shown, {**curves}, sweep, reports)
+    return Reproduction(len(seeds), findings(measured), shown, curves, sweep, reports)
 
 
 def _frontier(decay: Decay, draw: int, options: dict[str, Any]) -> Frontier:
@@ -136,7 +136,7 @@ def _claim_cells(finding: Finding, draws: int) -> list[str]:
 
 
 def _report_cells(decay: str, limit: float, report: Report) -> list[str]:
-    run, predicted = report.run, report.prediction and report.prediction.power.total
+    run, predicted = report.run, report.prediction.power.total if report.prediction else None
     nmse = f"{quantity(run.nmse.mean)} ± {run.nmse.stderr:.2g}" if run.nmse else "undefined"
     powers = quantity(predicted, "W"), quantity(run.power.total.mean, "W")
     return [decay, design_name(report.design), f"{limit:g}", *powers, nmse, report.verdict]
