@@ -1,4 +1,4 @@
-"""Errors, warnings and notices on standard error: one line each, and never a traceback."""
+"""Errors, warnings and notices on standard error: short, and never a traceback."""
 
 import argparse
 import logging
@@ -18,7 +18,8 @@ INTERNAL_ERROR = 70
 
 def say(text: object) -> None:
     """Print to standard error. The text may hold the user's own, so it is made harmless."""
-    print("xbarmc:", *map(printable, str(text).split("\n")), file=sys.stderr)
+    lines = (printable(line).strip() for line in str(text).split("\n"))
+    print("xbarmc: " + "\n  ".join(lines), file=sys.stderr)
 
 
 class Parser(argparse.ArgumentParser):

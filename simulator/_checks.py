@@ -64,8 +64,11 @@ def check_shape(name: str, shape: tuple[int, ...]) -> None:
         )
 
 
-def real_array(name: str, value: Any) -> Array:
-    """A finite float64 array in C order. It may share memory with `value`."""
+def real_array(name: str, value: Any, magnitude: float = MAX_MAGNITUDE) -> Array:
+    """A finite float64 array in C order, whose peak is 0 or within a factor `magnitude` of 1.
+
+    It may share memory with `value`.
+    """
     if hasattr(value, "shape"):
         check_shape(name, tuple(value.shape))
     try:
@@ -90,7 +93,7 @@ def real_array(name: str, value: Any) -> Array:
         raise InputError(f"{name} is empty (shape {array.shape}); it needs at least one entry")
     with np.errstate(invalid="ignore", over="ignore"):  # Both are reported below, with a place.
         result = np.asarray(array, dtype=np.float64, order="C")
-    _check_values(name, result)
+    _check_values(name, result, magnitude)
     return result
 
 
@@ -167,14 +170,14 @@ def _entry(name: str, index: tuple[Any, ...]) -> str:
     return f"{name}[{', '.join(map(str, index))}]" if index else name
 
 
-def _check_values(name: str, array: Array) -> None:
+def _check_values(name: str, array: Array, magnitude: float) -> None:
     largest = peak(array)
     if not math.isfinite(largest):
         index = np.unravel_index(np.argmin(np.isfinite(array)), array.shape)
         value = "NaN" if np.isnan(array[index]) else array[index]
         raise InputError(f"{_entry(name, index)} is {value}; every entry must be a finite number")
-    if largest and not 1 / MAX_MAGNITUDE <= largest <= MAX_MAGNITUDE:
+    if largest and not 1 / magnitude <= largest <= magnitude:
         raise InputError(
             f"the largest magnitude in {name} is {largest:g}; rescale it to lie between "
-            f"{1 / MAX_MAGNITUDE:g} and {MAX_MAGNITUDE:g}"
+            f"{1 / magnitude:g} and {magnitude:g}"
         )

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ._checks import Array, as_matrix, integer, number, peak, real_array
 from ._errors import InputError, warn
 from ._hardware import Hardware, as_hardware
-from ._limits import MAX_REPLICAS
+from ._limits import MAX_MAGNITUDE, MAX_REPLICAS
 
 
 def column_peaks(weights: Array) -> Array:
@@ -21,7 +21,8 @@ def column_peaks(weights: Array) -> Array:
 
 def per_column(name: str, value: Any, columns: int) -> Array:
     """One number, or one for each column, as one for each column."""
-    array = real_array(name, value)
+    # A scale is a conductance over a weight, so it spans more than either.
+    array = real_array(name, value, MAX_MAGNITUDE**3)
     if array.shape not in ((), (columns,)):
         raise InputError(
             f"{name} has shape {array.shape}; give one number, or one for each of {columns} columns"
@@ -184,8 +185,8 @@ def signal_energy(matrix: Array, batch: Array) -> float | None:
     return energy if energy > 1e-30 * float(np.mean(terms**2)) else None
 
 
-def check_nmse(nmse: object, matrix: Array, batch: Array) -> float:
-    """A tolerance on the NMSE, of a problem that has one."""
+def check_yield_limit(nmse: object, matrix: Array, batch: Array) -> float:
+    """The NMSE that a yield is counted at, for a problem that has an NMSE."""
     if signal_energy(matrix, batch) is None:
         raise InputError("NMSE is undefined, since inputs @ matrix is zero; use other inputs")
     return number("nmse", nmse, above=0)

@@ -72,7 +72,7 @@ def _program(rng: np.random.Generator, law: laws.Law, g: Array) -> Array:
     assert isinstance(law, laws.Shape)
     mean, sigma = g + law.bias_at(g), law.sigma_at(g)
     if isinstance(law, laws.Uniform):
-        return mean + sigma * np.sqrt(3) * rng.uniform(-1, 1, g.shape)
+        return mean + sigma * rng.uniform(-np.sqrt(3), np.sqrt(3), g.shape)
     if isinstance(law, laws.Laplace):
         return rng.laplace(mean, sigma / np.sqrt(2))
     if isinstance(law, laws.StudentT):

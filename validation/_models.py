@@ -9,7 +9,7 @@ from ..analytic._predict import evaluate
 from ..analytic._programming import NoTheoryError
 from ..simulator import noise
 from ..simulator._checks import Array, as_inputs, as_matrix
-from ..simulator._design import Design, check_nmse
+from ..simulator._design import Design, check_yield_limit
 from ..simulator._errors import InputError
 from ..simulator._hardware import Hardware, as_hardware
 from ..simulator._laws import Law
@@ -47,7 +47,7 @@ def compare(
     """
     matrix = as_matrix(matrix)
     batch = as_inputs(inputs, matrix.shape)
-    nmse = check_nmse(nmse, matrix, batch)
+    nmse = check_yield_limit(nmse, matrix, batch)
     trials = None if trials is None else check_trials(trials)
     if rank is None and replicas is not None:
         raise InputError("replicas belong to a fixed FLAS design; give its rank too")

@@ -17,7 +17,7 @@ def quantity(value: float | None, unit: str = "", digits: int = 4) -> str:
     exponent = 3 * math.floor(math.log10(abs(rounded)) / 3) if 0 < abs(rounded) < math.inf else 0
     if not unit or exponent not in _PREFIXES:
         return f"{value:.{digits}g} {unit}".rstrip()
-    return f"{rounded / 10.0**exponent:.{digits}g} {_PREFIXES[exponent]}{unit}"
+    return f"{rounded / 10.0**exponent:.{max(digits, 3)}g} {_PREFIXES[exponent]}{unit}"
 
 
 def percent(share: float | None, *, signed: bool = False) -> str:

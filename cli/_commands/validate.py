@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from ...simulator import flas
-from ...simulator._design import check_nmse
+from ...simulator._design import check_yield_limit
 from ...simulator._serial import to_data
 from ...validation import Report, validate
 from ...validation._comparison import overall
@@ -58,7 +58,7 @@ def run(args: argparse.Namespace) -> int:
     design, problem = design_from(args)
     check_outputs(args, [*problem.paths, *hardware_paths(args), args.design])
     if args.nmse is not None:
-        check_nmse(args.nmse, design.matrix, problem.inputs)
+        check_yield_limit(args.nmse, design.matrix, problem.inputs)
     designs = [design]
     if problem.is_example and args.rank is None and args.design is None:
         shape: dict[str, Any] = {"rank": _EXAMPLE_RANK, "replicas": _EXAMPLE_REPLICAS}
