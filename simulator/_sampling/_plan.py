@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 SAMPLER_VERSION = 1
 """Raised by any change that alters the bits of a seeded run, so that stores never mix the two."""
 
-_BLOCK_WORK = 1 << 23
+_BLOCK_WORK = 1 << 25
 _MAX_GROUPS = 512
 
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
