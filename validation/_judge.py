@@ -103,14 +103,13 @@ class Judge:
 
     def blurred(self, run: Run) -> list[str]:
         """The quantities that are not zero, but that rounding hides a `tolerance` of."""
-        return [
-            name
-            for name, estimate in named(run, self.design).items()
-            if name in self.expected
-            and self.test.tolerance * estimate.mean
-            < self._allowance(name, estimate.mean)
-            < estimate.mean
-        ]
+        names = []
+        for name, estimate in named(run, self.design).items():
+            size, allowance = self.expected.get(name, 0.0), self._allowance(name, estimate.mean)
+            noisy = name == "noise_mse" and self.trust.total > 0
+            if self.test.tolerance * size < allowance and size > (0 if noisy else allowance):
+                names.append(name)
+        return names
 
     def _singles(self, run: Run) -> dict[str, Comparison]:
         return {

@@ -79,12 +79,9 @@ def validate_samples(
 def _as_samples(outputs: Any, rows: int, columns: int) -> Array:
     """Trials × rows × outputs. An axis of length 1, apart from the trials, may be left out."""
     samples = real_array("outputs", outputs)
-    shapes = {(rows, columns), (columns,) * (rows == 1), (rows,) * (columns == 1)}
-    if rows * columns > 1:
-        shapes.discard(())
-    else:
-        shapes.add(())
-    if samples.ndim == 0 or samples.shape[1:] not in shapes or len(samples) < 2:
+    given, full = samples.shape[1:], (rows, columns)
+    fits = [side for side in given if side > 1] == [side for side in full if side > 1]
+    if samples.ndim == 0 or len(samples) < 2 or not fits:
         wanted = f"{rows} input vectors × " * (rows > 1) + f"{columns} outputs"
         raise InputError(
             f"outputs have shape {samples.shape}; give trials × {wanted}, with at least 2 trials"
@@ -102,7 +99,7 @@ def _estimate(name: str, value: Any, trials: int) -> Estimate[float] | None:
         )
     mean, second, third, fourth = _moments(watts[None])[:, 0].tolist()
     stderr = (second / (trials - 1) / trials) ** 0.5
-    if not (second**2):
+    if second**2 == 0:
         return Estimate(mean, stderr)
     return Estimate(mean, stderr, third * trials**0.5 / second**1.5, fourth * trials / second**2)
 

@@ -19,6 +19,8 @@ from ._comparison import LEAST_TRIALS
 _EVENTS = 50
 """How often a rare event must be expected, for the sample's skewness to show it."""
 
+_Z = np.linspace(-8, 8, 257)
+
 
 class Trust(NamedTuple):
     """The least trials for sums over all outputs, and for single outputs. Both may be infinite."""
@@ -40,6 +42,15 @@ class Trust(NamedTuple):
         return 1 / math.sqrt(1 - max(2, trials / 10) ** (4 / self.tail - 1))
 
 
+class _Rare(NamedTuple):
+    """A device's chance to hold the `rare` conductance for the `usual`. None is its own target."""
+
+    chance: float
+    usual: float | None
+    rare: float | None
+    reason: str
+
+
 def trust_in(design: Design, batch: Array) -> Trust:
     """The strictest of the demands that the hardware makes."""
     hardware = design.hardware
@@ -47,9 +58,10 @@ def trust_in(design: Design, batch: Array) -> Trust:
         return Trust(0, 0, "")
     demands = [Trust(LEAST_TRIALS, 10 * LEAST_TRIALS, "a mean of few trials is far from normal")]
     demands += _tails(hardware) + _drift(hardware)
-    if hardware.stuck is not None and not hardware.stuck.certain:
+    if rare := _stuck(hardware) + _cut_tail(hardware):
         for stage in design.stages:
-            demands += _stuck(stage, hardware, np.einsum("rj,rj->j", batch, batch))
+            squares = np.einsum("rj,rj->j", batch, batch)
+            demands += [_demand(event, stage, hardware, squares) for event in rare]
             batch = batch @ stage.weights
     strictest = max(demands, key=lambda demand: demand.total)
     return strictest._replace(
@@ -68,23 +80,24 @@ def is_random(hardware: Hardware) -> bool:
 
 
 def _tails(hardware: Hardware) -> list[Trust]:
-    law = hardware.noise
-    if hardware.clip == "range" or (hardware.stuck and hardware.stuck.certain):
+    law, bounded = hardware.noise, hardware.clip == "range"
+    if hardware.stuck and hardware.stuck.certain:
         return []
     if isinstance(law, StudentT) and law.sigma != 0 and law.dof <= 8:
         reason = f"Student-t noise with {law.dof:g} degrees of freedom has heavy tails"
-        if law.dof <= 4:
-            return [
-                Trust(math.inf, math.inf, f"{reason}: its squared error has no finite variance")
-            ]
+        if law.dof <= 4 and not bounded:
+            reason += ": its squared error has no finite variance"
+            return [Trust(math.inf, math.inf, reason)]
         return [Trust(10 * LEAST_TRIALS, math.inf, reason, law.dof)]
     if isinstance(law, LogNormal):
-        g = np.linspace(hardware.g_min, hardware.g_max, 257)
+        g = np.linspace(hardware.g_min, hardware.g_max, 65)[:, None]
         mean = g + law.bias_at(g)
-        variation = float(np.max(law.sigma_at(g) / np.where(mean > 0, mean, np.inf)))
-        # The squared error's relative variance grows as exp(4s²) = (1 + variation²)⁴.
-        trials = _EVENTS * min(1 + variation**2, 1e10) ** 4
-        return [Trust(trials, 10 * trials, "wide log-normal noise has heavy tails")]
+        s2 = np.log1p((law.sigma_at(g) / np.where(mean > 0, mean, np.inf)) ** 2)
+        kurtosis = math.exp(min(4 * s2.max(), 100))
+        if bounded:
+            held = np.minimum(mean * np.exp(np.sqrt(s2) * _Z - s2 / 2) / hardware.g_max, 1)
+            kurtosis = _kurtosis(held)
+        return [_heavy("wide log-normal noise", kurtosis)]
     return []
 
 
@@ -93,43 +106,63 @@ def _drift(hardware: Hardware) -> list[Trust]:
     drift = hardware.drift
     if drift is None or drift.nu is None:
         return []
-    z = np.linspace(-8, 8, 257)
-    decay = 2 * drift.log_time * np.abs(drift.nu + drift.nu_sigma * z)
-    squares, density = np.exp(decay.min() - decay), np.exp(-z * z / 2)
-    trials = _EVENTS * float(density.sum() * (density @ squares**2) / (density @ squares) ** 2)
-    return [Trust(trials, 10 * trials, "widely spread drift has heavy tails")]
+    decay = drift.log_time * np.abs(drift.nu + drift.nu_sigma * _Z)
+    return [_heavy("widely spread drift", _kurtosis(np.exp(decay.min() - decay)))]
 
 
-def _stuck(stage: Stage, hardware: Hardware, squares: Array) -> list[Trust]:
-    """Each fate of a device but the usual one must be met often, where it matters."""
-    stuck = hardware.stuck
-    if stuck is None or not squares.any() or not len(stage.built):
+def _kurtosis(values: Array) -> float:
+    """The greatest E[x⁴] / E[x²]² of some functions of a normal variable, given at `_Z`."""
+    weights = np.exp(-(_Z**2) / 2)
+    second, fourth = (values**k @ weights / weights.sum() for k in (2, 4))
+    return float(np.max(fourth / np.maximum(second**2, 1e-300)))
+
+
+def _heavy(cause: str, kurtosis: float) -> Trust:
+    return Trust(_EVENTS * kurtosis, 10 * _EVENTS * kurtosis, f"{cause} has heavy tails")
+
+
+def _stuck(hardware: Hardware) -> list[_Rare]:
+    """Each fate of a device but the commonest."""
+    if (stuck := hardware.stuck) is None:
         return []
     free = round(1 - stuck.low - stuck.high, 15)
     fates = [(stuck.low, hardware.g_min), (stuck.high, hardware.g_max), (free, None)]
-    *rare, (_, usual) = sorted((fate for fate in fates if fate[0] > 0), key=lambda fate: fate[0])
-    demands = []
-    for chance, value in rare:
-        devices = _devices_that_matter(stage, hardware, squares / squares.max(), usual, value)
-        total = _EVENTS / (chance * devices) if devices else 0.0
-        reason = f"{'working' if value is None else 'stuck'} devices are rare"
-        demands.append(Trust(total, _EVENTS / chance, reason))
-    return demands
+    *others, (_, usual) = sorted((fate for fate in fates if fate[0]), key=lambda fate: fate[0])
+    return [
+        _Rare(chance, usual, value, f"{'working' if value is None else 'stuck'} devices are rare")
+        for chance, value in others
+    ]
 
 
-def _devices_that_matter(
-    stage: Stage, hardware: Hardware, squares: Array, usual: float | None, rare: float | None
-) -> float:
-    """(Σw)² / Σw², where w is the squared error that a device causes by its `rare` conductance.
+def _cut_tail(hardware: Hardware) -> list[_Rare]:
+    """Where only clipping keeps the variance finite, it is the clipped devices that decide it."""
+    law, g_min, g_max = hardware.noise, hardware.g_min, hardware.g_max
+    if not (isinstance(law, StudentT) and law.dof <= 4 and hardware.clip == "range"):
+        return []
+    scale = float(law.sigma_at(np.linspace(g_min, g_max, 65)).max()) * math.sqrt(law.dof - 2)
+    # Student's tail, to within a small factor, at the width of the range.
+    chance = min(1.0, scale / (g_max - g_min)) ** law.dof
+    reason = "the heavy tails of this Student-t noise are rarely clipped"
+    return [_Rare(chance, g_min, g_max, reason)] if chance else []
 
-    None stands for the device's own target.
-    """
+
+def _demand(event: _Rare, stage: Stage, hardware: Hardware, squares: Array) -> Trust:
+    """A rare event must be met often among the devices where it matters."""
+    if not squares.any() or not len(stage.built):
+        return Trust(0, 0, "")
+    devices = _devices_that_matter(stage, hardware, squares / squares.max(), event)
+    trials = _EVENTS / event.chance
+    return Trust(trials / devices if devices else 0.0, trials, event.reason)
+
+
+def _devices_that_matter(stage: Stage, hardware: Hardware, squares: Array, event: _Rare) -> float:
+    """(Σw)² / Σw², where w is the squared error that the event causes in a device."""
     first = second = 0.0
     smallest = stage.kappa[stage.built].min()
     for columns in stage.panels(max(1, PANEL_ENTRIES // len(squares))):
         g = targets(stage, hardware, columns)
-        before, after = (g if value is None else np.full_like(g, value) for value in (usual, rare))
-        jump = (after - before) / hardware.g_max
+        usual, rare = (g if v is None else np.full_like(g, v) for v in (event.usual, event.rare))
+        jump = (rare - usual) / hardware.g_max
         weights = squares[:, None] * (jump * (smallest / stage.kappa[columns])) ** 2
         first, second = first + float(weights.sum()), second + float(np.square(weights).sum())
     return stage.replicas * first**2 / second if second else 0.0

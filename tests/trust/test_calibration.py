@@ -41,7 +41,9 @@ def test_a_million_trials_catch_a_quarter_of_a_percent_99_times_in_100():
         (Hardware(stuck=noise.Stuck(high=1e-5)), "stuck devices are rare"),
         (Hardware(stuck=noise.Stuck(low=1 - 1e-5)), "working devices are rare"),
         (Hardware(noise=noise.StudentT(1e-6, dof=4)), "no finite variance"),
+        (Hardware(noise=noise.StudentT(1e-7, dof=3), clip="range"), "rarely clipped"),
         (Hardware(noise=noise.LogNormal(5e-6)), "heavy tails"),
+        (Hardware(noise=noise.LogNormal(5e-6), clip="range"), "heavy tails"),
         (Hardware(drift=noise.Drift(1e12, nu=1, nu_sigma=0.2)), "heavy tails"),
     ],
 )
@@ -49,6 +51,12 @@ def test_unseen_rare_events_are_inconclusive(hardware, reason):
     report = validate(baseline(A, hardware), B, trials=5000)
     assert report.verdict == "inconclusive"
     assert reason in report.notes[0]
+
+
+@pytest.mark.parametrize("law", [noise.StudentT(10e-6, dof=3), noise.LogNormal(5e-6)], ids=repr)
+def test_clipping_tames_heavy_tails(law):
+    design = baseline(A, Hardware(noise=law, clip="range"))
+    assert validate(design, B, tolerance=0.1).verdict == "agrees"
 
 
 def test_a_hopeless_run_stops_early():

@@ -55,6 +55,12 @@ def test_float32_rounding_is_no_disagreement():
     assert validate_samples(design, B, outputs * 1.0001).verdict == "disagrees"
 
 
+def test_noise_below_float32_rounding_is_said_to_be_hidden():
+    design = baseline(A, Hardware(noise=noise.Gaussian(1e-15)))
+    report = validate_samples(design, B, np.tile(np.dot(B, A), (300, 1)))
+    assert report.notes == ("rounding hides more than the tolerance in noise_mse",)
+
+
 def test_the_report_prints_plots_and_claims_no_seed(twin):
     report = validate_samples(DESIGN, BATCH, twin.outputs)
     assert "30,000 trials of your own" in str(report)
