@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from ..simulator._errors import InputError
 from ..validation import Study
-from ..validation._sweep._axes import POINT_KEYS, Value, as_axis, check_key, label_of
+from ..validation._sweep._axes import POINT_KEYS, Value, as_axis, check_key, describe, label_of
 from ..validation._sweep._grid import Source
 from ..validation._sweep._plot import UNITS
 from ..validation._sweep._point import Arrays
@@ -33,6 +33,7 @@ _PARSERS: dict[str, Callable[[Any], Any]] = {
     "tolerance": lambda value: parse_quantity(value, "", "tolerance"),
     "false_alarm": lambda value: parse_quantity(value, "", "false_alarm"),
 }
+_IN_PARTS = ("replicas", "stuck", "drift", "read_noise", "wire", "tile", "dac", "adc")
 _NUMBERS = UNITS | {"stuck": "", "wire_tolerance": ""}
 
 
@@ -77,8 +78,9 @@ def _read(path: Path) -> dict[str, Any]:
         wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         text = data.decode("utf-16" if wide else "utf-8-sig")
         return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
-    except UnicodeError as error:
-        raise InputError("it is not UTF-8 text; save the study as UTF-8") from error
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"line {line} is not UTF-8 text; save the study as UTF-8") from error
     except (ValueError, RecursionError) as error:
         raise InputError(
             f"it is not valid TOML: {error}. Units and file names need straight quotes, as in "
@@ -110,6 +112,9 @@ def _normalise_grid(table: Mapping[str, Any]) -> dict[str, Any]:
 def _build(file: Path, fixed: dict[str, Any], grid: dict[str, Any]) -> StudyFile:
     if twice := sorted(fixed.keys() & grid.keys()):
         raise InputError(f"{twice[0]} is both in the grid and a single setting; keep one")
+    for key, value in fixed.items():
+        if isinstance(value, list) and key not in _IN_PARTS:
+            raise InputError(f"{key} has a list of values; move it under [grid]")
     options = {key: _parse(key, fixed[key]) for key in _STUDY_KEYS if key in fixed}
     lists = {key: [value] for key, value in fixed.items() if key not in _STUDY_KEYS} | grid
     if not lists:
@@ -118,7 +123,10 @@ def _build(file: Path, fixed: dict[str, Any], grid: dict[str, Any]) -> StudyFile
 
     def arrays(settings: dict[str, Any]) -> Arrays:
         if isinstance(settings.get("matrix"), dict):
-            settings |= settings.pop("matrix")
+            table = settings.pop("matrix")
+            if twice := sorted(table.keys() & settings.keys()):
+                raise InputError(f"{twice[0]} is both in the matrix's table and outside; keep one")
+            settings |= table
         problem = load_problem(settings, file.parent)
         paths.extend(problem.paths)
         return Arrays(problem.matrix, problem.inputs)
@@ -138,7 +146,11 @@ def _parse(key: str, value: Any) -> Any:
 
 def _axis(key: str, values: list[Any]) -> list[Value]:
     axis = as_axis(key, [_parse(key, value) for value in values])
-    return [_labelled(key, item.value) for item in axis]
+    axis = [_labelled(key, item.value) for item in axis]
+    if len({item.label for item in axis}) == len(axis):
+        return axis
+    # Tables that share a file need their other settings to be told apart.
+    return [Value(describe(v) if isinstance(v, dict) else label, v) for label, v in axis]
 
 
 def _labelled(key: str, value: Any) -> Value:

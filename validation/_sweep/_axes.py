@@ -76,7 +76,11 @@ def cell(row: Mapping[str, Any], key: str) -> Label:
 
 def describe(labels: Mapping[str, Label]) -> str:
     """A point's settings in words."""
-    return ", ".join(f"{key} = {label}" for key, label in labels.items() if label is not None)
+    return ", ".join(
+        f"{key} = {label:.12g}" if isinstance(label, float) else f"{key} = {label}"
+        for key, label in labels.items()
+        if label is not None
+    )
 
 
 def _scheme(value: object) -> object:

@@ -6,7 +6,8 @@ import threading
 import weakref
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any, overload
+from contextlib import suppress
+from typing import IO, Any, overload
 
 import numpy as np
 
@@ -22,7 +23,7 @@ class Rows(Sequence[Row]):
 
     def __init__(self, count: int) -> None:
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
+        weakref.finalize(self, _discard, self._file)
         self._offsets, self._lock = np.full(count, -1), threading.Lock()
         self.verdicts: Counter[str] = Counter()
         self.overdriven = 0
@@ -69,3 +70,9 @@ class Rows(Sequence[Row]):
 
     def __repr__(self) -> str:
         return f"<{len(self):,} rows>"
+
+
+def _discard(file: IO[bytes]) -> None:
+    # On a full disk, closing fails again on the bytes that could not be written.
+    with suppress(OSError):
+        file.close()

@@ -1,8 +1,8 @@
 """Where a sweep's blocks run: on local threads, or on a Dask cluster."""
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple, Protocol
 
 from ...simulator._checks import Array
@@ -61,7 +61,9 @@ class _LocalTask(NamedTuple):
     weight: int
 
     def wait(self, seconds: float) -> bool:
-        return self.future.done() or bool(wait([self.future], seconds).done)
+        with suppress(TimeoutError):
+            self.future.exception(seconds)
+        return self.future.done()
 
     def result(self) -> list[Block]:
         return [self.future.result()]
