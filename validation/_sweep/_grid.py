@@ -6,6 +6,8 @@ from functools import lru_cache
 from itertools import product
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import numpy as np
+
 from ...simulator._digest import digest_of
 from ...simulator._errors import InputError, warn
 from ...simulator._hardware import Hardware
@@ -44,6 +46,7 @@ class Grid:
         if (size := math.prod(map(len, axes.values()))) > MAX_POINTS:
             raise InputError(f"the grid has {size:,} points, and the limit is {MAX_POINTS:,}")
         self._arrays = self._load_arrays()
+        self._digests = np.zeros(size, "S32")
         self.size = self._check_points()
 
     def places(self) -> Iterator[Place]:
@@ -64,6 +67,10 @@ class Grid:
         """The labels, and the settings that every point has even where they are not axes."""
         values = self._all_values(place)
         return self.labels(place) | {key: values.get(key) for key in _ALWAYS}
+
+    def digest(self, index: int) -> str:
+        """A point's digest, kept so that resuming builds nothing. Empty if it is impossible."""
+        return str(self._digests[index].decode())
 
     def point(self, place: Place) -> Point:
         """The point at a place, or an `InputError` if its values do not go together."""
@@ -126,7 +133,7 @@ class Grid:
         for place in self.places():
             size += 1
             try:
-                self.point(place)
+                self._digests[size - 1] = self.point(place).digest
                 working.update(place.items())
             except InputError as error:
                 if not place:

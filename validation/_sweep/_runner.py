@@ -77,19 +77,14 @@ class Runner:
         self._unsaved: _Job | None = None
 
     def recall(self) -> None:
-        """Fill the rows that need no work."""
+        """Fill the rows that the store holds."""
         for index, place in enumerate(self._grid.places()):
             settings = self._grid.settings(place)
-            try:
-                point = self._grid.point(place)
-            except InputError as error:
-                outcome = failed(str(error))
-                self._record(index, digest_of(settings), settings, outcome)
-                continue
-            if found := self._store.outcome(point.digest, point.trials, self._judge):
+            point, trials = self._grid.digest(index), settings["trials"]
+            if found := self._store.outcome(point, trials, self._judge):
                 self.rows.put(index, settings, found)
             else:
-                self._wanted += point.trials
+                self._wanted += trials
 
     def run(self, workers: Workers, mapper: Map, progress: bool | None) -> None:
         """Fill the other rows."""
@@ -115,7 +110,13 @@ class Runner:
         for index, place in enumerate(self._grid.places()):
             if self.rows.has(index):
                 continue
-            job = _Job(index, place, self._grid.point(place))
+            try:
+                job = _Job(index, place, self._grid.point(place))
+            except InputError as error:
+                settings = self._grid.settings(place)
+                self._record(index, digest_of(settings), settings, failed(str(error)))
+                self._forgo(settings["trials"])
+                continue
             with job.attempt():
                 for task in self._start(job, workers, mapper):
                     yield job, task
