@@ -33,7 +33,11 @@ def check_outputs(
 
 
 def print_json(args: argparse.Namespace, result: Mapping[str, Any], **settings: Any) -> None:
-    """Print `result` with the version, the seed, the arguments and the `settings` of the run."""
+    print(json_text(args, result, **settings))
+
+
+def json_text(args: argparse.Namespace, result: Mapping[str, Any], **settings: Any) -> str:
+    """`result` with the version, the seed, the arguments and the `settings` of the run."""
     from importlib.metadata import version
 
     heading = {
@@ -43,7 +47,7 @@ def print_json(args: argparse.Namespace, result: Mapping[str, Any], **settings: 
         "seed": getattr(args, "seed", None),
         "settings": settings,
     }
-    print(json.dumps(heading | dict(result), indent=2, allow_nan=False, default=_plain))
+    return json.dumps(heading | dict(result), indent=2, allow_nan=False, default=_plain)
 
 
 def write_csv(path: _Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

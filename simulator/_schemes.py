@@ -9,6 +9,7 @@ from ._checks import Array, as_matrix, integer
 from ._design import Design, Stage, column_peaks, per_column
 from ._errors import InputError
 from ._hardware import Hardware, as_hardware
+from ._threads import single_threaded_blas
 
 
 def baseline(
@@ -109,7 +110,8 @@ def decompose(matrix: Array) -> Decomposition:
 
     The signs must be fixed because they change the second stage's TIA power.
     """
-    u, s, vt = np.linalg.svd(matrix, full_matrices=False)
+    with single_threaded_blas():
+        u, s, vt = np.linalg.svd(matrix, full_matrices=False)
     rounding = float(s[0] * max(matrix.shape) * np.finfo(np.float64).eps)
     rank = np.count_nonzero(s > rounding)
     u, s, vt = u[:, :rank], s[:rank], vt[:rank]

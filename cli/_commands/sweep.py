@@ -1,11 +1,9 @@
 """`xbarmc sweep`"""
 
 import argparse
-import io
 import json
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import redirect_stdout
 from typing import Any
 
 from ...simulator._atomic import atomic_write
@@ -16,7 +14,7 @@ from ...validation._sweep._plot import QUANTITIES, choose_axis
 from .._hardware_options import add_hardware_options, hardware_settings
 from .._messages import BAD_INPUT, say
 from .._noise_option import noise_file
-from .._output import EXIT_STATUS, check_outputs, print_json, save_figure, write_csv
+from .._output import EXIT_STATUS, check_outputs, json_text, save_figure, write_csv
 from .._run_options import add_output_options, count
 from .._study import read_study
 
@@ -93,9 +91,8 @@ def _write_tables(args: argparse.Namespace, result: Sweep) -> None:
 def _print_json(args: argparse.Namespace, result: Sweep, settings: dict[str, Any]) -> None:
     """The rows are printed one at a time, so that they are never all in memory."""
     names = ("verdict", "counts", "false_alarm", "sampled_trials")
-    with redirect_stdout(io.StringIO()) as heading:
-        print_json(args, {name: getattr(result, name) for name in names}, **settings)
-    print(heading.getvalue().removesuffix("\n}\n") + ',\n  "rows": ', end="")
+    heading = json_text(args, {name: getattr(result, name) for name in names}, **settings)
+    print(heading.removesuffix("\n}") + ',\n  "rows": ', end="")
     sys.stdout.writelines(_array(result.rows, "  "))
     print("}")
 
