@@ -199,18 +199,21 @@ def power(table, seeds):
     return smallest
 
 
-def plot(rates, smallest, path):
+def plot(rates, smallest, seeds, path):
     figure = new_figure(10, 3.8)
     left, right = figure.subplots(1, 2)
     left.barh(list(rates), [100 * rate for rate in rates.values()], color=COLOURS[0])
     left.axvline(100 * LOOSE, color=COLOURS[1], linestyle="--")
-    left.set(xlabel="false alarms at a stated 5%, worst setting (%)", xlim=(0, 6.5))
+    band = 100 * np.array(stats.binom.interval(0.95, seeds, LOOSE)) / seeds
+    left.axvspan(*band, color=COLOURS[1], alpha=0.15, linewidth=0, zorder=0)
+    left.set_title("shaded: where a true 5% falls, 95 times in 100", loc="right", size="medium")
+    left.set(xlabel="false alarms at a stated 5%, worst setting (%)", xlim=(0, None))
     left.invert_yaxis()
     errors = [100 * error for error in smallest.values()]
     right.loglog(list(smallest), errors, "o-", color=COLOURS[0])
     for trials, error in zip(smallest, errors, strict=True):
         right.annotate(f"{error:.3g}%", (trials, error), (5, 5), textcoords="offset points")
-    right.set(xlabel="trials", ylabel="MSE error caught 99% of the time (%)", xlim=(6e2, 4e6))
+    right.set(xlabel="trials", ylabel="MSE error caught 99% of the time (%)", xlim=(6e2, 5e6))
     right.set_ylim(0.1, 20)
     right.yaxis.set_major_formatter("{x:g}")
     figure.savefig(path, dpi=130)
@@ -230,7 +233,7 @@ def main():
     assertions(table, args.seeds)
     smallest = power(table, args.seeds)
     if args.plot:
-        plot(rates, smallest, args.plot)
+        plot(rates, smallest, args.seeds, args.plot)
     return int(table.broken > 0)
 
 

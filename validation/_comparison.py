@@ -73,15 +73,17 @@ class Test:
         rounding: float,
         least: float,
         widening: float,
+        size: float,
     ) -> Comparison:
         """Judge a prediction. Differences up to `rounding` mean nothing, fewer than `least` trials
-        may have missed something rare, and the standard error may be short by `widening`."""
+        may have missed something rare, and the standard error may be short by `widening`. The
+        tolerance is relative to `size`."""
         mean, stderr = estimate.mean, estimate.stderr * widening
         skewness, kurtosis = abs(estimate.skewness or 0.0), estimate.kurtosis or 0.0
         chance = self.critical(trials, skewness, share) * stderr
         # The true value, which the tolerance is relative to, is itself in doubt.
         doubt = _reach(self.false_alarm, trials, skewness) * stderr * (1 + self.tolerance)
-        allowed, difference = self.tolerance * abs(mean), abs(mean - predicted)
+        allowed, difference = self.tolerance * size, abs(mean - predicted)
         if chance > rounding:
             least = max(least, (skewness / _MOST_SKEWNESS) ** 2, kurtosis / _MOST_KURTOSIS)
         verdict: Verdict = "inconclusive"

@@ -11,10 +11,10 @@ import numpy as np
 from ..analytic._predict import Prediction
 from ..simulator._checks import Array, number
 from ..simulator._design import Design, signal_energy
-from ..simulator._run import Run
+from ..simulator._run import Estimate, Run
 from ._comparison import Comparison, Test, Verdict
-from ._rounding import SINGLE, Rounding, rounding_of
-from ._trust import trust_in
+from ._rounding import DOUBLE, SINGLE, Rounding, rounding_of
+from ._trust import idles_below_zero, trust_in
 
 DEFAULT_FALSE_ALARM = 1e-3
 DEFAULT_TOLERANCE = 0.02
@@ -77,6 +77,7 @@ class Judge:
         self.trust = trust_in(design, batch)
         self._rounding = rounding or rounding_of(design, batch)
         self._signal = signal_energy(design.matrix, batch) or 1.0
+        self._cancelling = idles_below_zero(design.hardware)
 
     def at(self, false_alarm: float) -> Self:
         """The same judge with another false-alarm rate."""
@@ -111,6 +112,19 @@ class Judge:
                 names.append(name)
         return names
 
+    def cancelled(self, run: Run) -> list[str]:
+        """The powers whose tolerance is relative to their spread over chips."""
+        return [
+            name
+            for name, estimate in named(run, self.design).items()
+            if name in self.expected and self._size(name, estimate, run.trials) > abs(estimate.mean)
+        ]
+
+    def _size(self, name: str, estimate: Estimate[float], trials: int) -> float:
+        """Negative conductances can take a mean power to zero, which has no relative error."""
+        signed = self._cancelling and name.endswith(("memristor", "total"))
+        return max(abs(estimate.mean), signed * estimate.stderr * math.sqrt(trials))
+
     def _singles(self, run: Run) -> dict[str, Comparison]:
         return {
             name: self.test.judge(
@@ -121,6 +135,7 @@ class Judge:
                 rounding=self._allowance(name, estimate.mean),
                 least=self.trust.total,
                 widening=self.trust.widening(run.trials),
+                size=self._size(name, estimate, run.trials),
             )
             if name in self.expected
             else Comparison(None, estimate.mean, estimate.stderr)
@@ -164,6 +179,7 @@ class Judge:
             # likely values. It also comes from raw moments, which cancel under a large fixed error.
             margin = reach * estimate.stderr + (reach * run.bias.stderr) ** 2
             margin += rounding * (2 * spread + rounding) + _CANCELLATION * run.noise_mse.mean
+            margin += DOUBLE * run.bias.mean**2
         excess = np.abs(estimate.mean - self.expected[name]) / np.maximum(margin, 1e-150)
         worst = int(np.argmax(excess))
         verdict: Verdict | None = None

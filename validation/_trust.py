@@ -10,6 +10,7 @@ import numpy as np
 
 from ..simulator._checks import Array
 from ..simulator._design import Design, Stage
+from ..simulator._effects import ReadNoise
 from ..simulator._hardware import Hardware
 from ..simulator._laws import LogNormal, Shape, StudentT
 from ..simulator._mapping import PANEL_ENTRIES, targets
@@ -77,6 +78,15 @@ def is_random(hardware: Hardware) -> bool:
     programming = spread if stuck is None else not stuck.certain
     drifting = drift is not None and drift.time > 0 and (drift.nu is None or drift.nu_sigma > 0)
     return programming or drifting or hardware.read_noise is not None or hardware.tia_noise > 0
+
+
+def idles_below_zero(hardware: Hardware) -> bool:
+    """Whether an idle device's noise can be negative and exceeds g_min, so that powers cancel."""
+    law, read = hardware.noise, hardware.read_noise
+    sigma = read.sigma if isinstance(read, ReadNoise) else 0.0
+    if hardware.clip == "none" and isinstance(law, Shape) and not isinstance(law, LogNormal):
+        sigma = math.hypot(sigma, law.sigma_at(np.array([hardware.g_min]))[0])
+    return sigma > hardware.g_min
 
 
 def _tails(hardware: Hardware) -> list[Trust]:

@@ -119,6 +119,11 @@ def report_on(run: Run, claims: Claims, judge: Judge) -> Report:
     )
     if blurred := judge.blurred(run):
         doubts += (f"rounding hides more than the tolerance in {', '.join(blurred)}",)
+    if cancelled := judge.cancelled(run):
+        doubts += (
+            f"negative conductances cancel {', '.join(cancelled)}, "
+            "so there the tolerance is relative to the spread over chips",
+        )
     return Report(
         design=judge.design,
         run=run,

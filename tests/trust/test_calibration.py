@@ -59,6 +59,20 @@ def test_clipping_tames_heavy_tails(law):
     assert validate(design, B, tolerance=0.1).verdict == "agrees"
 
 
+@pytest.mark.parametrize("weight", [0, -0.01])
+def test_a_power_that_negative_conductances_cancel_gets_a_verdict(weight):
+    design = baseline([[30], [weight]], Hardware(noise=noise.Gaussian(5e-6), g_min=0))
+    report = validate(design, [0, 0.1])
+    assert report.verdict == "agrees"
+    assert "cancel power_total, power_memristor" in report.notes[0]
+    assert validate(design, [0, 0.1], power_memristor=3e-9).verdict == "disagrees"
+
+
+def test_equal_rows_on_an_unbuilt_column_have_no_variance_to_disagree_over():
+    design = flas(np.diag([2, 1]), Hardware(noise=noise.Gaussian(1e-9)), rank=1)
+    assert validate(design, [[0.06, 0.06]] * 2, tolerance=0.1).verdict == "agrees"
+
+
 def test_a_hopeless_run_stops_early():
     report = validate(baseline(A, Hardware(stuck=noise.Stuck(high=1e-9))), B)
     assert report.verdict == "inconclusive"
