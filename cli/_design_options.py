@@ -54,7 +54,13 @@ def _saved_design(args: argparse.Namespace) -> tuple[Design, Problem]:
         raise InputError("--design fixes the rank, replicas and scales; leave those options out")
     design = load_design(args.design)
     if hardware_settings(args):
-        design = replace(design, hardware=hardware_from(args, design.hardware))
+        try:
+            design = replace(design, hardware=hardware_from(args, design.hardware))
+        except InputError as error:
+            raise InputError(
+                f"{error}\n{args.design} keeps its own conductance range and scales; for other "
+                "devices, run xbarmc optimize again with these options"
+            ) from error
     settings = {key: getattr(args, key) for key in PROBLEM_SETTINGS}
     if args.inputs is None and (args.matrix is None) != (args.random_inputs is None):
         settings |= {"matrix": None, "inputs": args.matrix}

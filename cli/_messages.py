@@ -23,11 +23,23 @@ def say(text: object) -> None:
 
 
 class Parser(argparse.ArgumentParser):
-    """A parser whose errors are as short as ours."""
+    """A parser whose errors and usage line are as short as our own messages."""
+
+    def format_help(self) -> str:
+        needed = [
+            action for action in self._actions if action.required or not action.option_strings
+        ]
+        self.usage = " ".join(["%(prog)s", *map(_usage, needed), "[options]"])
+        return super().format_help()
 
     def error(self, message: str) -> NoReturn:
         say(f"error: {message}; see {self.prog} --help")
         raise SystemExit(BAD_INPUT)
+
+
+def _usage(action: argparse.Action) -> str:
+    words = " ".join([*action.option_strings[:1], str(action.metavar)])
+    return words if action.required else f"[{words}]"
 
 
 class _Notices(logging.Handler):

@@ -14,7 +14,10 @@ PANEL_ENTRIES = 1 << 18
 def targets(stage: Stage, hardware: Hardware, columns: NDArray[np.intp]) -> Array:
     """The target conductances of some built columns: (+ and − array) × inputs × columns, in S."""
     pair = np.empty((2, len(stage.weights), len(columns)))
-    np.multiply(stage.weights.take(columns, axis=1), stage.kappa[columns], out=pair[0])
+    # A slice is several times faster to read than the same columns by index.
+    unbroken = len(columns) > 0 and bool(np.all(np.diff(columns) == 1))
+    chosen = slice(columns[0], columns[-1] + 1) if unbroken else columns
+    np.multiply(stage.weights[:, chosen], stage.kappa[columns], out=pair[0])
     np.negative(pair[0], out=pair[1])
     return written(pair, hardware)
 

@@ -150,6 +150,9 @@ class Sampler:
                 yield cluster.in_order(cluster.tasks(*run, keep_outputs=self._keep_outputs))
             return
         sizes = block_sizes(plan.block_trials, trials, first)
+        if threads == 1:
+            yield (plan.sample(seed, *size) for size in sizes)
+            return
         with stoppable_pool(threads) as (pool, check):
             if shares_blocks(plan, trials - first * plan.block_trials, threads):
                 yield (plan.sample(seed, *size, mapper=pool.map, check=check) for size in sizes)

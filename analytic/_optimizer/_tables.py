@@ -69,7 +69,9 @@ def _exchange(
     other_costs, other_gains = (np.append(part[:, ~half], 0.0) for part in (costs, gains))
     order = np.argsort(other_costs)
     affordable = np.searchsorted(other_costs[order], spare - costs[:, half], side="right")
-    total = gains[:, half] + np.append(-np.inf, np.maximum.accumulate(other_gains[order]))[affordable]
+    total = (
+        gains[:, half] + np.append(-np.inf, np.maximum.accumulate(other_gains[order]))[affordable]
+    )
     entry, column = np.unravel_index(total.argmax(), total.shape)
     picks[columns[half][column]] = entry
     within = order[: affordable[entry, column]]
@@ -152,5 +154,7 @@ def _grid(layers: list[Layer], fractions: Array, zoom: int) -> Array:
     if (levels := layers[0].devices.hardware.levels) is not None:
         # Under half a level a column rounds to nothing. Above, its error has narrow valleys.
         least = np.maximum(least, 0.499 / (levels - 1))
-        count = min(max(_LEVELS_WORK // sum(layer.weights.size for layer in layers), 2 * _WIDE), 400)
+        count = min(
+            max(_LEVELS_WORK // sum(layer.weights.size for layer in layers), 2 * _WIDE), 400
+        )
     return np.vstack([fractions, least ** np.linspace(1, 0, count)[:, None]])

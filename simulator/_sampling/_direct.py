@@ -66,7 +66,7 @@ class DirectPanel:
             triangular=drive.triangular,
             currents=_floats(currents.T / amperes),
             gain=_floats(drive.gain * amperes / drive.output_unit / stage.replicas / kappa),
-            offset=_floats((drive.gain - 1) / drive.output_unit * self.outputs.T),
+            offset=_floats((drive.gain - 1) / drive.output_unit * self.outputs),
             conductance=_floats(conductance / siemens),
         )
 

@@ -32,7 +32,7 @@ class Columns(NamedTuple):
     gain: Floats
     """From one replica's difference of currents to its share of each column's output."""
     offset: Floats
-    """What each output deviates by even if no current does: columns × rows."""
+    """What each output deviates by even if no current does: rows × columns."""
     conductance: Floats
     """The targets on each word line, summed over these columns and all replicas."""
 
@@ -40,7 +40,7 @@ class Columns(NamedTuple):
 def workspace(columns: Columns) -> Floats:
     """Working memory for one call of the kernel."""
     rows, lines = columns.x.shape
-    return aligned(4 * _PLANE + (2 * (rows + SPARE_ROWS) + 1 + lines) * LANES)
+    return aligned(4 * _PLANE + (1 + lines + 2 * (max(rows, _LINES) + SPARE_ROWS)) * LANES)
 
 
 @kernel
@@ -59,35 +59,37 @@ def sample_columns(
     groups, rows, width, _ = out.shape
     lines = columns.x.shape[1]
     work, random = start(memory), start(state)
-    sums = at(work, 4 * _PLANE)
-    heat = at(sums, 2 * (rows + SPARE_ROWS) * LANES)
+    heat = at(work, 4 * _PLANE)
     square = at(heat, LANES)
+    sums = at(square, lines * LANES)
+    # Short columns share a chunk, so that they share the cost of starting each loop.
+    together = max(1, _LINES // max(lines, rows))
     for group in range(groups):
         errors = at(start(delta), group * rows * lines * LANES if delta.size else 0)
+        outputs = at(start(out), group * rows * width * LANES)
+        for index in range(rows * width):
+            store(outputs, index, start(columns.offset)[index])
         memristor = tia = to_double(floats(0))
         if delta.size or group == 0:
             memristor = _square_voltages(columns, errors, delta.size > 0, square)
-        for column in range(width):
-            outputs = at(start(out), (group * rows * width + column) * LANES)
-            for r in range(rows):
-                store(outputs, r * width, start(columns.offset)[column * rows + r])
-            for _ in range(columns.replicas):
-                _sum_currents(columns, program, random, column, errors, (work, sums, heat, square))
+        for _ in range(columns.replicas):
+            for first in range(0, width, together):
+                count = min(together, width - first)
+                store(heat, 0, 0.0)
+                buffers = work, sums, heat, square
+                _sum_currents(columns, program, random, first, count, errors, buffers)
                 memristor = memristor + to_double(load(heat, 0))
-                tia = tia + _tia_power(at(start(columns.currents), 2 * column * rows), sums, rows)
-                for first in range(
-                    0, 2 * rows if len(program.steps) > program.reading else 0, CHUNK
-                ):
-                    buffers, count = (
-                        (at(sums, first * LANES), work, work),
-                        min(CHUNK, 2 * rows - first),
-                    )
-                    run_steps(
-                        program, program.reading, len(program.steps), random, buffers, 0, count
-                    )
+                currents = at(start(columns.currents), 2 * first * rows)
+                tia = tia + _tia_power(currents, sums, 2 * count * rows)
+                if len(program.steps) > program.reading:
+                    _add_tia_noise(program, random, sums, work, 2 * count * rows)
                 for r in range(rows):
-                    difference = load(sums, 2 * r) - load(sums, 2 * r + 1)
-                    accumulate(outputs, r * width, difference * start(columns.gain)[column])
+                    for k in range(count):
+                        pair = 2 * (k * rows + r)
+                        share = (load(sums, pair) - load(sums, pair + 1)) * start(columns.gain)[
+                            first + k
+                        ]
+                        accumulate(outputs, r * width + first + k, share)
         store(start(power), group, memristor)
         store(start(power), groups + group, tia)
 
@@ -111,52 +113,65 @@ def _square_voltages(columns: Columns, errors: Pointer, noisy: bool, square: Poi
 
 @inline
 def _sum_currents(
-    columns: Columns, program: Program, random: Pointer, column: int, errors: Pointer,
+    columns: Columns, program: Program, random: Pointer, first: int, count: int, errors: Pointer,
     buffers: tuple[Pointer, ...],
 ) -> None:  # fmt: skip
-    """Program one replica of one column, and sum its currents for every row of inputs."""
-    cells, sums, heat, square = buffers
-    scratch, kept, read = at(cells, _PLANE), at(cells, 2 * _PLANE), at(cells, 3 * _PLANE)
+    """Program one replica of `count` columns, and sum their currents for every row of inputs.
+
+    Either the columns fit one chunk together, or there is one column of several chunks.
+    """
+    scratch, sums, heat, square = buffers
+    cells, kept, read = at(scratch, _PLANE), at(scratch, 2 * _PLANE), at(scratch, 3 * _PLANE)
     rows, lines = columns.x.shape
     fresh_reads = program.reading > program.programming
-    for index in range(2 * rows):
-        store(sums, index, 0.0)
-    store(heat, 0, 0.0)
     for line in range(0, lines, _LINES):
-        count, device = min(_LINES, lines - line), 2 * (column * lines + line)
-        run_steps(
-            program, 0, program.programming, random, (cells, scratch, kept), device, 2 * count
-        )
+        height, device = min(_LINES, lines - line), 2 * (first * lines + line)
+        devices = 2 * height * count
+        run_steps(program, 0, program.programming, random, (cells, scratch, kept), device, devices)
         for r in range(rows if fresh_reads else 1):
             if fresh_reads:
-                for index in range(2 * count):
+                for index in range(devices):
                     store(read, index, load(cells, index))
-                first, last = program.programming, program.reading
-                run_steps(program, first, last, random, (read, scratch, kept), device, 2 * count)
-            call_routine(
-                columns.reader,
-                read if fresh_reads else cells,
-                at(start(program.targets), device),
-                at(start(columns.x), r * lines + line),
-                at(errors, (r * lines + line) * LANES),
-                at(square, line * LANES),
-                at(sums, 2 * r * LANES),
-                heat,
-                count,
-                rows,
-                lines,
-                -line if columns.triangular else -rows,
-            )
+                begin, end = program.programming, program.reading
+                run_steps(program, begin, end, random, (read, scratch, kept), device, devices)
+            for k in range(count):
+                # Cleared this late because the column before spills its spare rows here.
+                for index in range(2 * rows if line == 0 and r == 0 else 0):
+                    store(sums, 2 * k * rows + index, 0.0)
+                call_routine(
+                    columns.reader,
+                    at(read if fresh_reads else cells, 2 * k * height * LANES),
+                    at(start(program.targets), device + 2 * k * height),
+                    at(start(columns.x), r * lines + line),
+                    at(errors, (r * lines + line) * LANES),
+                    at(square, line * LANES),
+                    at(sums, 2 * (k * rows + r) * LANES),
+                    heat,
+                    height,
+                    rows,
+                    lines,
+                    -line if columns.triangular else -rows,
+                )
 
 
 @inline
-def _tia_power(currents: Pointer, sums: Pointer, rows: int) -> Lanes:
-    """Σ (I + ΔI)² − I² over both TIAs and all rows."""
+def _tia_power(currents: Pointer, sums: Pointer, count: int) -> Lanes:
+    """Σ (I + ΔI)² − I² over `count` currents."""
     power = to_double(floats(0))
-    for first in range(0, 2 * rows, CHUNK):
-        part = floats(0)
-        for index in range(first, min(first + CHUNK, 2 * rows)):
-            change = load(sums, index)
-            part = fma(change, change + (currents[index] + currents[index]), part)
-        power = power + to_double(part)
+    for first in range(0, count, CHUNK):
+        plus = minus = floats(0)
+        for index in range(first, min(first + CHUNK, count), 2):
+            up, down = load(sums, index), load(sums, index + 1)
+            plus = fma(up, fma(floats(currents[index]), 2.0, up), plus)
+            minus = fma(down, fma(floats(currents[index + 1]), 2.0, down), minus)
+        power = power + to_double(plus + minus)
     return power
+
+
+@inline
+def _add_tia_noise(
+    program: Program, random: Pointer, sums: Pointer, scratch: Pointer, count: int
+) -> None:
+    for first in range(0, count, CHUNK):
+        buffers, part = (at(sums, first * LANES), scratch, scratch), min(CHUNK, count - first)
+        run_steps(program, program.reading, len(program.steps), random, buffers, 0, part)

@@ -37,8 +37,8 @@ class _Share(NamedTuple):
 
     sample: PanelSample | None
     power: Array
-    chips: Array | None = None
-    sums: Array | None = None
+    chips: Array | float = 0.0
+    sums: Array | float = 0.0
 
 
 def _never_cancelled() -> None:
@@ -65,6 +65,7 @@ class Plan:
             work = self._build_stages(mapper)
             error = self._outputs - self._rows.voltages @ design.matrix
             self._prepare_errors(error, batch)
+        self._mix = _mix(len(self._stages), self._unit) / self._count
         groups = 2 ** int(math.log2(max(1, _BLOCK_WORK / (LANES * work))))
         self.block_trials = LANES * min(groups, _MAX_GROUPS)
         self.work = work
@@ -86,33 +87,26 @@ class Plan:
     ) -> Block:
         """The first `trials` chips of block number `block`. `mapper` runs a stage's panels."""
         groups = -(-trials // LANES)
-        series = np.zeros((2 + 4 * (1 + len(self._stages)), trials))
-        power = series[2:].reshape(-1, 4, trials)
+        parts = np.zeros((2 + 3 * len(self._stages), groups * LANES))
         incoming: Deviations | None = None
         for index, panels in enumerate(self._stages):
             task = partial(self._sample_panel, (seed, block, index), trials, incoming, check)
             shares: list[_Share] = list(mapper(task, range(len(panels))))
             for share in shares:
-                power[1 + index, 1:] += share.power[:, :trials]
+                parts[2 + 3 * index : 5 + 3 * index] += share.power
             if index < len(self._stages) - 1 or self._keep_outputs:
                 incoming = self._join(index, shares, groups)
-        power[1:, 0] = power[1:, 1:].sum(axis=1)
-        power[0] = power[1:].sum(axis=0)
         sums = np.zeros((5, self._outputs.shape[1]))
         for panel, share in zip(self._stages[-1], shares, strict=True):
-            assert share.chips is not None and share.sums is not None  # noqa: PT018
-            series[:2] += share.chips[:, :trials]
+            parts[:2] += share.chips
             sums[:, panel.columns] = share.sums
-        series[:2] *= self._unit**2
-        series /= self._count
-        square = self._unit**2 / self._count
-        sums *= np.array([self._unit, self._unit**2, square, square**2, self._unit * square])[
-            :, None
-        ]
-        with np.errstate(over="ignore", invalid="ignore"):
-            moments = central_moments(series)
-        _check_finite(moments, sums)
-        return Block(trials, moments, sums, series[0].copy(), self._kept(incoming, trials))
+        unit, square = self._unit, self._unit**2 / self._count
+        sums *= np.array([[unit], [unit**2], [square], [square**2], [unit * square]])
+        by_lane = np.zeros((len(self._mix), 4, LANES))
+        central_moments(parts, self._mix, trials, np.empty(groups * LANES), by_lane)
+        _check_finite(by_lane, sums)
+        errors = parts[0, :trials] * square
+        return Block(trials, by_lane.sum(axis=2).T, sums, errors, self._kept(incoming, trials))
 
     def _build_stages(self, mapper: Map) -> float:
         hardware, voltages = self._design.hardware, self._rows.voltages
@@ -214,6 +208,15 @@ def _circuit_of(design: Design, batch: Array) -> "Circuit | None":
     from ._circuit import Circuit
 
     return Circuit(design, batch)
+
+
+def _mix(stages: int, unit: float) -> Array:
+    """From a block's two errors and each stage's three powers to the series of a `Tally`."""
+    with_total = np.vstack([np.ones(3), np.eye(3)])
+    mix = np.zeros((2 + 4 * (1 + stages), 2 + 3 * stages))
+    mix[:2, :2] = np.eye(2) * unit**2
+    mix[2:, 2:] = np.kron(np.vstack([np.ones(stages), np.eye(stages)]), with_total)
+    return mix
 
 
 def _direct_layout(drive: Drive) -> Layout:

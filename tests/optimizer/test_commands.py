@@ -145,7 +145,9 @@ def test_paper_writes_its_figures(run):
     result = run("paper --draws 2 --seed 5 --out some/folder --json")
     assert result["verdict"] == "agrees"
     assert result["typical_seed"] in (5, 6)
-    assert sorted(path.suffix for path in Path("some/folder").iterdir()) == [".csv"] * 3 + [".png"] * 2
+    assert (
+        sorted(path.suffix for path in Path("some/folder").iterdir()) == [".csv"] * 3 + [".png"] * 2
+    )
 
 
 def test_findings_summarise_the_draws():

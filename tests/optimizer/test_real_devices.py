@@ -89,7 +89,8 @@ def test_infeasible_although_the_papers_problem_is_not(scheme):
 def test_levels_against_a_search_over_both_scales():
     hardware, uppers = Hardware(levels=5), np.linspace(5e-6, 100e-6, 30)
     tried = [
-        predict(baseline(A, hardware, g_upper=pair), B) for pair in itertools.product(uppers, uppers)
+        predict(baseline(A, hardware, g_upper=pair), B)
+        for pair in itertools.product(uppers, uppers)
     ]
     best = optimize(A, B, hardware, nmse=0.02, scheme="baseline")
     assert best.power <= 1.01 * min(one.power.total for one in tried if one.nmse <= 0.02)

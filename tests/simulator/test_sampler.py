@@ -51,7 +51,7 @@ def test_generator_gives_the_published_sfc64_output():
     state = np.repeat(np.random.SFC64(0xDEADBEAF).state["state"]["state"], LANES // 2)
     words = raw_bits(state.reshape(4, -1), 4).view(np.uint64)
     published = [0xA475F55FBB6BC638, 0xB2D594B6C29D971C, 0x275BC4ECE4484FB1, 0x569BE72D9B3492FB]
-    assert (words.T == np.array(published, np.uint64)).all()
+    assert (np.array(published, np.uint64) == words.T).all()
 
 
 def test_each_generator_follows_numpy_across_calls():
