@@ -1,6 +1,6 @@
 """Does reading grow in step with the file? Time and peak memory at ten times the usual size.
 
-The usual matrix is 256 × 256, and the large one has ten times its rows. Time is the least CPU time
+The usual matrix is 256 × 256, and the large one has ten times its rows. Time is the median CPU time
 of several reads. Memory is the peak that `tracemalloc` sees, which includes NumPy's arrays and
 leaves out the C libraries' own buffers.
 """
@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 import scipy.io
 from safetensors.numpy import save_file
+from timing import row
 
 from xbarmc.cli import read_matrix
 from xbarmc.simulator import XbarmcWarning
@@ -35,7 +36,7 @@ def cost(path: Path) -> tuple[float, int]:
     """Seconds and peak bytes of one read."""
     read_matrix(path)  # Imports the format's library.
     timer = timeit.Timer(lambda: read_matrix(path), timer=time.process_time)
-    seconds = min(timer.repeat(repeat=3, number=1))
+    seconds = float(np.median(timer.repeat(repeat=5, number=1)))
     tracemalloc.start()
     read_matrix(path)
     peak = tracemalloc.get_traced_memory()[1]
@@ -55,13 +56,6 @@ def run(quick: bool = False) -> list[dict]:
             for height in (side, 10 * side):
                 write(path, matrix[:height])
                 costs.append(cost(path))
-            work = f"read {suffix}, {10 * side} × {side} over {side} × {side}"
             for figure, usual, large in zip(("time ratio", "memory ratio"), *costs, strict=True):
-                value = large / max(usual, 1e-9)
-                rows.append({"work": work, "figure": figure, "value": value, "target": "about 10"})
+                rows.append(row(suffix, figure, large / max(usual, 1e-9)))
     return rows
-
-
-if __name__ == "__main__":
-    for row in run():
-        print(f"{row['work']}: {row['figure']} {row['value']:.1f}")

@@ -55,12 +55,25 @@ def missed(row: dict) -> bool:
 
 
 def markdown(rows: list[dict]) -> str:
-    lines = ["| Work | Figure | Measured | Target |", "|---|---|---|---|"]
+    """One table for each set of figures, with a line for each work. A miss is in bold."""
+    by_work: dict[str, dict] = {}
     for row in rows:
-        target = (row["target"] or "") + " **missed**" * missed(row)
-        value = float(format(row["value"], ".3g"))
-        lines.append(f"| {row['work']} | {row['figure']} | {value:,g} | {target} |")
-    return "\n".join(lines) if rows else "No peer of this suite can be imported."
+        by_work.setdefault(row["work"], {})[row["figure"]] = row
+    tables: dict[tuple[str, ...], list[str]] = {}
+    for work, found in by_work.items():
+        cells = " | ".join(map(cell, found.values()))
+        tables.setdefault(tuple(found), []).append(f"| {work} | {cells} |")
+    texts = [
+        "\n".join([f"| | {' | '.join(figures)} |", "|---" * (len(figures) + 1) + "|", *lines])
+        for figures, lines in tables.items()
+    ]
+    return "\n\n".join(texts) or "No peer of this suite can be imported."
+
+
+def cell(row: dict) -> str:
+    value = format(float(format(row["value"], ".3g")), ",g")
+    value = f"**{value}**" if missed(row) else value
+    return f"{value} ({row['target']})" if row["target"] else value
 
 
 def chart(rows: list[dict], path: str) -> None:

@@ -13,6 +13,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+from timing import row
 
 from xbarmc.simulator import Hardware, baseline, simulate
 from xbarmc.validation import Study, sweep, validate
@@ -33,10 +34,6 @@ def timed(function, *arguments, **options):
     started = time.perf_counter()
     function(*arguments, **options)
     return time.perf_counter() - started
-
-
-def row(work, figure, value, target=None):
-    return {"work": work, "figure": figure, "value": float(value), "target": target}
 
 
 def overheads(folder, points, rounds):
@@ -111,8 +108,3 @@ def run(quick: bool = False) -> list[dict]:
     with tempfile.TemporaryDirectory() as name:
         rows = overheads(Path(name), *((3, 1) if quick else (8, 3)))
         return rows + large_grid(Path(name), *((500, 1) if quick else (10_000, 3)))
-
-
-if __name__ == "__main__":
-    for result in run(quick="--quick" in sys.argv):
-        print(f"{result['work']}: {result['figure']}: {result['value']:.3g}")

@@ -1,13 +1,14 @@
 """Wires against Qucs and against nodal analysis, and the solves that must fail."""
 
 import json
-import runpy
 import tracemalloc
 from itertools import pairwise
 
 import numpy as np
 import pytest
-from support import ROOT, A, B, close, python, shared_data
+from nodal import solve_nodes
+from support import A, B, close, python, shared_data
+from wires import one_array, problem
 
 from xbarmc.simulator import (
     Design,
@@ -23,8 +24,6 @@ from xbarmc.simulator import (
 )
 from xbarmc.simulator._sampling._plan import Plan
 
-BENCHMARK = runpy.run_path(str(ROOT / "benchmarks" / "wires.py"))
-solve_nodes = BENCHMARK["solve_nodes"]
 EXACT = noise.Gaussian(0)
 
 
@@ -135,14 +134,14 @@ def test_the_sources_deliver_what_memristors_and_wires_dissipate():
 
 
 def test_two_ohms_cost_a_64_by_64_array_22_percent_of_its_current():
-    g, volts, currents = BENCHMARK["one_array"](64, 2)
+    g, volts, currents = one_array(64, 2)
     assert currents == close(solve_nodes(g, volts, 2, 2)[0], 1e-9)
     assert 1 - currents.sum() / (volts @ g).sum() == pytest.approx(0.22, abs=0.01)
 
 
 def test_a_heavily_loaded_array_converges():
     """The load goes as ohms times size squared, so this is that of 512 × 512 with 10 Ω."""
-    g, volts, currents = BENCHMARK["one_array"](64, 640)
+    g, volts, currents = one_array(64, 640)
     assert currents == close(solve_nodes(g, volts, 640, 640)[0], 1e-9)
 
 
@@ -194,7 +193,7 @@ def test_an_array_too_large_to_solve_asks_for_tiles():
 
 
 def test_a_long_solve_can_be_cancelled_part_way():
-    design, volts = BENCHMARK["problem"](256, 10)
+    design, volts = problem(256, 10)
     checks = []
 
     def check():
@@ -208,7 +207,7 @@ def test_a_long_solve_can_be_cancelled_part_way():
 
 def test_memory_follows_the_array_and_not_the_trials():
     def peak(size, trials):
-        design, volts = BENCHMARK["problem"](size, 0.1)
+        design, volts = problem(size, 0.1)
         tracemalloc.start()
         simulate(design, volts, trials=trials, threads=1)
         most = tracemalloc.get_traced_memory()[1]
