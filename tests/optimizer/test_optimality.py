@@ -1,16 +1,12 @@
 """The optimiser against two outside solvers, under the paper's noise."""
 
-import runpy
-
 import numpy as np
 import pytest
-from support import ROOT
+from enumeration import enumerate_with_slsqp, triples
 
 from xbarmc.analytic import optimize, predict
 from xbarmc.analytic._optimizer import _scales
 from xbarmc.simulator import Hardware, baseline, noise, paper_example, target_conductances
-
-REFERENCE = runpy.run_path(str(ROOT / "benchmarks" / "enumeration.py"))
 
 
 def case(seed, shape=(8, 7), decay=1.2, rows=1, low=0.02):
@@ -49,7 +45,7 @@ def solved(name):
 @pytest.mark.parametrize("name", CASES)
 def test_flas_matches_enumeration_with_slsqp(name):
     matrix, inputs, hardware, nmse, best = solved(name)
-    reference = REFERENCE["enumerate_with_slsqp"](matrix, inputs, hardware, nmse)
+    reference = enumerate_with_slsqp(matrix, inputs, hardware, nmse)
     assert best.power == pytest.approx(reference, rel=1e-6)
     assert best.proven
     assert best.power * (1 - 1e-6) <= best.lower_bound <= best.power
@@ -92,7 +88,7 @@ def test_flas_matches_cvxpy(name):
     limit = nmse * np.mean(np.sum((inputs @ matrix) ** 2, axis=1))
     powers = [
         geometric_program(cp, triple, limit)
-        for triple in REFERENCE["triples"](matrix, inputs, hardware)
+        for triple in triples(matrix, inputs, hardware)
         if triple.mse(0 * triple.top)[0] <= limit
     ]
     assert best.power == pytest.approx(min(powers), rel=1e-6)
@@ -130,7 +126,7 @@ def test_negative_coefficients_never_give_a_false_proof():
         limit = 0.5 * np.sum((inputs @ matrix) ** 2)
         reference = min(
             triple.solve(limit, start)
-            for triple in REFERENCE["triples"](matrix, inputs, hardware)
+            for triple in triples(matrix, inputs, hardware)
             if triple.mse(0 * triple.top)[0] <= limit
             for start in (None, *rng.uniform(-4, 0, (2, len(triple.top))))
         )
@@ -178,6 +174,6 @@ def test_the_least_nmse_is_the_edge_of_what_is_feasible(scheme):
 
 def test_least_nmse_matches_enumeration():
     matrix, inputs, hardware, _ = CASES["replication, tall"]
-    errors = [t.mse(0 * t.top)[0] for t in REFERENCE["triples"](matrix, inputs, hardware)]
+    errors = [t.mse(0 * t.top)[0] for t in triples(matrix, inputs, hardware)]
     signal = np.mean(np.sum((inputs @ matrix) ** 2, axis=1))
     assert least_nmse(matrix, inputs, hardware) == pytest.approx(min(errors) / signal, rel=1e-9)
