@@ -51,7 +51,7 @@ def json_text(args: argparse.Namespace, result: Mapping[str, Any], **settings: A
 
 
 def write_csv(path: _Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Write a table in UTF-8, whole or not at all. None is an empty cell."""
+    """Write a table in UTF-8, whole or not at all. None is empty, and a pair is "2,1"."""
     with atomic_write(path) as file:
         text = io.TextIOWrapper(file, encoding="utf-8", newline="", write_through=True)
         try:
@@ -77,6 +77,8 @@ def _plot_format(path: _Path) -> str:
 
 def _cell(value: object) -> object:
     """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
+    if isinstance(value, tuple | list):
+        value = ",".join(map(str, value))
     if not isinstance(value, str):
         return value
     text = printable(value)

@@ -11,6 +11,7 @@ from ._checks import Array, as_matrix, integer, number, peak, real_array
 from ._errors import InputError, warn
 from ._hardware import Hardware, as_hardware
 from ._limits import MAX_MAGNITUDE, MAX_REPLICAS
+from ._spreads import fraction
 
 
 def column_peaks(weights: Array) -> Array:
@@ -160,11 +161,12 @@ def peak_voltages(design: Design, batch: Array) -> tuple[float, ...]:
 def overdrive_notes(hardware: Hardware, peaks: Sequence[float]) -> list[str]:
     """One sentence for each stage whose peak voltage passes the allowed one."""
     allowed = peaks[0] if hardware.v_max is None else hardware.v_max
+    limit, tuned = allowed * (1 + 1e-9), "the flas-tuned scheme stays within it"
     return [
         f"stage {index} is driven at up to {volts:.3g} V, above the allowed {allowed:.3g} V; "
-        + ("scale the inputs down" if index == 1 else "the flas-tuned scheme stays within it")
+        + (tuned if index > 1 and peaks[0] <= limit else "scale the inputs down")
         for index, volts in enumerate(peaks, 1)
-        if volts > allowed * (1 + 1e-9)
+        if volts > limit
     ]
 
 
@@ -189,4 +191,4 @@ def check_yield_limit(nmse: object, matrix: Array, batch: Array) -> float:
     """The NMSE that a yield is counted at, for a problem that has an NMSE."""
     if signal_energy(matrix, batch) is None:
         raise InputError("NMSE is undefined, since inputs @ matrix is zero; use other inputs")
-    return number("nmse", nmse, above=0)
+    return fraction("nmse", number("nmse", nmse, above=0))

@@ -172,6 +172,8 @@ def _check_range(hardware: Hardware) -> None:
     if hardware.r_tia <= 50 and g_max < 1e-3:
         ohms = hardware.r_tia
         warn(f"r_tia = {ohms:g} is in ohms; if you meant {ohms:g} kΩ, write {ohms:g}e3")
+    if (volts := hardware.tia_noise) >= 0.5:
+        warn(f"tia_noise = {volts:g} is in volts; if you meant {volts:g} mV, write {volts:g}e-3")
 
 
 def _check_sigma(hardware: Hardware) -> None:

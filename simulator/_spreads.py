@@ -19,7 +19,7 @@ class Spread(ABC):
 
 
 def fraction(name: str, value: object) -> float:
-    """A relative spread, with a warning for the usual slip of giving it in percent."""
+    """A share, with a warning for the usual slip of giving it in percent."""
     result = number(name, value, at_least=0)
     if result > 1:
         warn(f"{name} = {result:g} means {result:.0%}; for {result:g}% write {result / 100:g}")

@@ -14,11 +14,11 @@ def plot_models(rows: list[dict[str, Any]], axes: Any = None) -> Any:
         axes = new_axes(1, 3, width=3.8, height=1.6 + 0.45 * len(models), sharey=True)
     error, power, paper = axes
     for scheme, offset in _OFFSETS.items():
-        found = [row for row in rows if row["scheme"] == scheme and row["feasible"]]
+        found = [row for row in rows if row["scheme"] == scheme and row["trials"]]
         for row in found:
             row_y, colour = models.index(row["model"]) + offset, SCHEME_COLOURS[scheme]
             _point(error, row, "nmse", 1, row_y, colour)
-            _point(power, row, "power", 1e6, row_y, colour)
+            _point(power, row, "power_total", 1e6, row_y, colour)
             if row["paper_error"] is not None:
                 paper.barh(row_y, 100 * row["paper_error"], height=0.28, color=colour)
         error.plot([], [], "o", color=SCHEME_COLOURS[scheme], label=f"{scheme}, simulated")
@@ -40,7 +40,8 @@ def plot_models(rows: list[dict[str, Any]], axes: Any = None) -> Any:
 
 
 def _point(ax: Any, row: dict[str, Any], key: str, unit: float, y: float, colour: str) -> None:
-    ax.errorbar(row[key] * unit, y, xerr=1.96 * row[f"{key}_stderr"] * unit, fmt="o", color=colour)
+    mean, stderr = row[f"{key}_simulated"] * unit, row[f"{key}_stderr"] * unit
+    ax.errorbar(mean, y, xerr=1.96 * stderr, fmt="o", color=colour)
     if row[f"{key}_predicted"] is not None:
         ax.plot(row[f"{key}_predicted"] * unit, y, "k|", markersize=12)
 

@@ -15,8 +15,9 @@ from ._text import percent, printable, quantity, table
 SCHEMES = ("baseline", "flas")
 COLUMNS = (
     *("model", "scheme", "feasible", "rank", "replicas", "trials"),
-    *("nmse", "nmse_stderr", "nmse_predicted", "nmse_paper", "paper_error"),
-    *("power", "power_stderr", "power_predicted", "yield", "yield_low", "yield_high"),
+    *("nmse_simulated", "nmse_stderr", "nmse_predicted", "nmse_paper", "paper_error"),
+    *("power_total_simulated", "power_total_stderr", "power_total_predicted"),
+    *("yield", "yield_low", "yield_high"),
     *("theory", "verdict", "winner"),
 )
 
@@ -46,7 +47,8 @@ class ModelTable:
     def rows(self) -> list[dict[str, Any]]:
         """One row for each model and scheme, in SI units, with None for what does not exist.
 
-        `paper_error` is the paper's NMSE over the simulated one, less 1. `winner` is the model's
+        `paper_error` is the paper's NMSE over the simulated one, less 1. `verdict` is on the exact
+        theory, where there is one. `winner` is the model's
         better scheme, `"tie"`, or `"neither"` if both miss the tolerance.
         """
         rows = [self._row(entry) for entry in self._entries]
@@ -97,56 +99,53 @@ class ModelTable:
         # Below this an NMSE is rounding, and a ratio to it means nothing.
         comparable = entry.paper_nmse is not None and nmse.mean > 1e-24
         chips = run.chips.yield_at(nmse=self.nmse)
+        exact = prediction is not None and prediction.exact
+        # A design optimised without the wires or converters can miss its tolerance with them.
+        missed = self.optimised and not exact and nmse.mean - _CLEAR * nmse.stderr > self.nmse
         return row | {
+            "feasible": not missed,
             "rank": report.design.rank,
-            "replicas": ",".join(map(str, report.design.replicas)),
+            "replicas": report.design.replicas,
             "trials": run.trials,
-            "nmse": nmse.mean,
+            "nmse_simulated": nmse.mean,
             "nmse_stderr": nmse.stderr,
             "nmse_predicted": prediction and prediction.nmse,
             "nmse_paper": entry.paper_nmse,
             "paper_error": (entry.paper_nmse or 0) / nmse.mean - 1 if comparable else None,
-            "power": run.power.total.mean,
-            "power_stderr": run.power.total.stderr,
-            "power_predicted": prediction and prediction.power.total,
+            "power_total_simulated": run.power.total.mean,
+            "power_total_stderr": run.power.total.stderr,
+            "power_total_predicted": prediction and prediction.power.total,
             "yield": chips.value,
             "yield_low": chips.low,
             "yield_high": chips.high,
             "theory": report.theory,
-            "verdict": report.verdict,
+            "verdict": report.verdict if exact else None,
         }
 
     def _winner(self, *pair: dict[str, Any]) -> str:
-        """A design optimised without the wires or converters can miss its tolerance with them."""
-        within = [
-            row
-            for row in pair
-            if not self.optimised
-            or (row["feasible"] and row["theory"] in ("paper", "exact"))
-            or (row["feasible"] and row["nmse"] - _CLEAR * row["nmse_stderr"] <= self.nmse)
-        ]
+        within = [row for row in pair if row["feasible"]]
         if len(within) < 2:
             return str(within[0]["scheme"]) if within else "neither"
-        key = "power" if self.optimised else "nmse"
-        better, worse = sorted(within, key=lambda row: row[key])
+        key = "power_total" if self.optimised else "nmse"
+        better, worse = sorted(within, key=lambda row: row[f"{key}_simulated"])
         doubt = _CLEAR * math.hypot(better[f"{key}_stderr"], worse[f"{key}_stderr"])
-        return str(better["scheme"]) if worse[key] - better[key] > doubt + 1e-24 else "tie"
+        lead = worse[f"{key}_simulated"] - better[f"{key}_simulated"]
+        return str(better["scheme"]) if lead > doubt + 1e-24 else "tie"
 
 
 def _cells(row: dict[str, Any]) -> list[str]:
     first = row["scheme"] == SCHEMES[0]
-    shape = f" {row['rank']} ({row['replicas']})" if row["rank"] else ""
+    shape = f" {row['rank']} ({','.join(map(str, row['replicas']))})" if row["rank"] else ""
     names, winner = [row["model"] * first, row["scheme"] + shape], row["winner"] * first
-    if not row["feasible"]:
+    if row["trials"] is None:
         return [*names, "infeasible", *[""] * 5, winner]
-    exact = row["theory"] in ("paper", "exact")
     return [
         *names,
-        _with_interval(row["nmse"], row["nmse_stderr"], ""),
+        _with_interval(row["nmse_simulated"], row["nmse_stderr"], ""),
         "–" if row["nmse_predicted"] is None else quantity(row["nmse_predicted"]),
-        row["verdict"] if exact else "not exact" if row["nmse_predicted"] else "no theory",
+        row["verdict"] or ("no theory" if row["nmse_predicted"] is None else "not exact"),
         percent(row["paper_error"], signed=True),
-        _with_interval(row["power"], row["power_stderr"], "W"),
+        _with_interval(row["power_total_simulated"], row["power_total_stderr"], "W"),
         percent(row["yield"]),
         winner,
     ]

@@ -20,6 +20,9 @@ _PAPER = "paper"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = (
+        "Exit status: 0 done; 1 an exact theory disagrees, or no design is feasible; 2 bad input."
+    )
     add_problem_arguments(parser)
     add = parser.add_argument_group("models and designs").add_argument
     add(
@@ -70,7 +73,8 @@ def run(args: argparse.Namespace) -> int:
         figure = new_figure(11, 1.6 + 0.45 * len(models))
         result.plot(figure.subplots(1, 3, sharey=True))
         save_figure(figure, args.plot)
-    return 1 if result.verdict == "disagrees" else 0
+    feasible = any(row["feasible"] for row in result.rows)
+    return 0 if feasible and result.verdict != "disagrees" else 1
 
 
 def _models(args: argparse.Namespace) -> dict[str, Hardware]:

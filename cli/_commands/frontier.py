@@ -11,7 +11,7 @@ from ...simulator._checks import integer
 from ...simulator._serial import to_data
 from ...validation import Frontier, TiaSweep, frontier, tia_sweep
 from ...validation._figures import new_figure
-from ...validation._frontier._points import MOST_POINTS
+from ...validation._frontier._points import MOST_POINTS, notes_of
 from ...validation._text import printable
 from .._hardware_options import add_hardware_options, hardware_from, hardware_paths
 from .._output import check_outputs, print_json, save_figure, write_csv
@@ -22,6 +22,7 @@ from .._values import parse_count, parts
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "Exit status: 0 done; 1 no point is feasible; 2 bad input."
     add_problem_arguments(parser)
     add = parser.add_argument_group("curves").add_argument
     add(
@@ -67,7 +68,8 @@ def run(args: argparse.Namespace) -> int:
         )
     rows = result.rows()
     if args.json:
-        print_json(args, {"rows": rows, **extra}, **problem.settings, hardware=to_data(hardware))
+        found = {"rows": rows, **extra, "notes": notes_of(result.points)}
+        print_json(args, found, **problem.settings, hardware=to_data(hardware))
     else:
         print(printable(problem.label), result, sep="\n\n")
     if args.csv is not None:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from ...analytic._optimizer import SCHEMES, Optimizer, Optimum, check_nmse
 from ...simulator import InputError, save_conductances, save_design
 from ...simulator._design import warn_of_overdrive
+from ...simulator._errors import warn
 from ...simulator._export import conductance_suffix
 from ...simulator._serial import to_data
 from ...validation import Confirmation, confirm
@@ -102,6 +103,8 @@ def _check_goal(args: argparse.Namespace, schemes: list[str]) -> None:
         raise InputError("give one limit: --nmse, such as 0.06, or --power, such as 50uW")
     if args.nmse is not None:
         check_nmse(args.nmse)
+    elif args.power >= 1:
+        warn(f"--power {args.power:g} is in watts; if you meant µW, write {args.power:g}uW")
     if args.factors and schemes == ["baseline"]:
         raise InputError("the baseline has no factors; leave --factors out, or add --scheme flas")
     if args.conductances is not None:

@@ -20,6 +20,7 @@ _OUTPUTS_SHOWN = 8
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "Exit status: 0 done; 2 bad input."
     add_problem_arguments(parser)
     add_design_options(parser)
     add_hardware_options(parser)

@@ -20,6 +20,10 @@ from .._study import read_study
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = (
+        "Exit status: 0 done, even if some points are inconclusive; 1 a point disagrees; "
+        "2 bad input, or a point failed."
+    )
     parser.add_argument("study", metavar="STUDY", help="a TOML file with a [grid] table")
     parser.add_argument(
         "--store",

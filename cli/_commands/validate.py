@@ -79,7 +79,11 @@ def run(args: argparse.Namespace) -> int:
     verdict = overall(report.verdict for report in reports)
     if args.json:
         entries = [_entry(report, args.nmse) for report in reports]
-        result = entries[0] | {"verdict": verdict, "designs": entries}
+        result = entries[0] | {
+            "verdict": verdict,
+            "false_alarm": args.false_alarm,
+            "designs": entries,
+        }
         print_json(args, result, **problem.settings, hardware=to_data(design.hardware))
     else:
         print(printable(problem.label), *(_text(item, args.nmse) for item in reports), sep="\n\n")

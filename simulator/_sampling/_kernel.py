@@ -86,10 +86,9 @@ def sample_columns(
                 for r in range(rows):
                     for k in range(count):
                         pair = 2 * (k * rows + r)
-                        share = (load(sums, pair) - load(sums, pair + 1)) * start(columns.gain)[
-                            first + k
-                        ]
-                        accumulate(outputs, r * width + first + k, share)
+                        difference = load(sums, pair) - load(sums, pair + 1)
+                        gain = start(columns.gain)[first + k]
+                        accumulate(outputs, r * width + first + k, difference * gain)
         store(start(power), group, memristor)
         store(start(power), groups + group, tia)
 

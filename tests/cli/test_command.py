@@ -112,6 +112,20 @@ def test_bad_input_is_one_line_and_status_2(command, line, named):
     assert named in err
 
 
+@pytest.mark.parametrize(
+    ("line", "hint"),
+    [
+        ("validate --nmse 5 --trials 10 --v-max 1V", "for 5% write 0.05"),
+        ("optimize --power 200 --scheme baseline", "write 200uW"),
+        ("optimize --nmse 0.1 --scheme flas-tuned --v-max 0.1", "stage 2 is driven"),
+    ],
+)
+def test_likely_slips_get_a_fitting_warning(command, line, hint):
+    err = command(line).err
+    assert hint in err
+    assert "flas-tuned" not in err
+
+
 def test_a_bug_is_not_mistaken_for_a_disagreement(command, monkeypatch):
     monkeypatch.setattr("xbarmc.cli._commands.validate.validate", lambda *_, **__: 1 / 0)
     status, _, err = command("validate")

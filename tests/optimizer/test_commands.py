@@ -134,11 +134,23 @@ def test_the_tia_share_is_the_slope_of_the_least_power():
 @pytest.mark.parametrize("options", ["--nmse 0.02:0.3:4", "--sweep-r-tia 1k,50k"])
 def test_frontier_writes_a_table_and_a_plot(run, options):
     rows = run(f"frontier {options} --trials 500 --csv f.csv --plot f.svg --json")["rows"]
+    power = "power_total_predicted"
     stored = list(csv.DictReader(Path("f.csv").read_text().splitlines()))
-    assert [float(row["power"]) for row in stored] == [row["power"] for row in rows]
+    assert [float(row[power]) for row in stored] == [row[power] for row in rows]
     assert len(rows) == 12
-    assert all(row["simulated_trials"] == 500 for row in rows)
+    assert all(row["trials"] == 500 for row in rows)
     assert "Monte Carlo" in Path("f.svg").read_text()
+
+
+def test_a_frontier_point_that_misses_in_simulation_is_not_feasible(run):
+    (row,) = run("frontier --nmse 0.02 --scheme baseline --adc 2 --json", status=1)["rows"]
+    assert (row["feasible"], row["outcome"]) == (False, "missed")
+
+
+def test_a_frontier_gives_every_schemes_least_nmse(run):
+    result = run("frontier --nmse 1e-9,1e-8,0.1 --no-simulation --json")
+    assert all((row["least_nmse"] is None) == row["feasible"] for row in result["rows"])
+    assert sum("least NMSE" in note for note in result["notes"]) == 3
 
 
 def test_paper_writes_its_figures(run):

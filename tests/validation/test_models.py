@@ -4,7 +4,15 @@ import numpy as np
 import pytest
 from support import A, B, assert_within, close
 
-from xbarmc.simulator import Hardware, InputError, Wires, noise, paper_example, sample_conductances
+from xbarmc.simulator import (
+    Converter,
+    Hardware,
+    InputError,
+    Wires,
+    noise,
+    paper_example,
+    sample_conductances,
+)
 from xbarmc.validation import compare, fit_noise
 
 TRUE = noise.Table([0, 10e-6, 30e-6], sigma=[0.2e-6, 1e-6, 0.8e-6], bias=[0.1e-6, 0, -2e-6])
@@ -76,11 +84,15 @@ def test_optimised_designs_meet_the_tolerance_and_the_cheaper_one_wins():
     models = {"paper": Hardware(), "pcm": noise.preset("pcm-hermes")}
     rows = compare(*paper_example(), models).rows
     for row in rows:
-        assert_within(row["nmse"], row["nmse_stderr"], 0.2)
-        assert_within(row["power"], row["power_stderr"], row["power_predicted"])
+        assert_within(row["nmse_simulated"], row["nmse_stderr"], 0.2)
+        assert_within(
+            row["power_total_simulated"], row["power_total_stderr"], row["power_total_predicted"]
+        )
         assert row["yield_low"] < row["yield"] < row["yield_high"]
     for pair in (rows[:2], rows[2:]):
-        assert pair[0]["winner"] == min(pair, key=lambda row: row["power_predicted"])["scheme"]
+        assert (
+            pair[0]["winner"] == min(pair, key=lambda row: row["power_total_predicted"])["scheme"]
+        )
     assert abs(rows[0]["paper_error"]) < 0.02 < abs(rows[2]["paper_error"])
 
 
@@ -93,3 +105,9 @@ def test_models_without_a_design_a_least_power_or_an_exact_theory_say_so():
     wired = compare(A, B, {"wired": Hardware(wires=Wires(50, 50))}, rank=1, trials=500)
     assert "not exact" in str(wired)
     assert "wires have no exact closed form" in str(wired)
+
+
+def test_a_design_that_misses_its_tolerance_with_converters_on_is_not_feasible():
+    result = compare(*paper_example(), {"coarse": Hardware(adc=Converter(2))}, nmse=0.05)
+    outcomes = {(row["feasible"], row["verdict"], row["winner"]) for row in result.rows}
+    assert outcomes == {(False, None, "neither")}

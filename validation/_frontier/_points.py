@@ -36,25 +36,26 @@ class Point:
     def to_dict(self) -> dict[str, Any]:
         """One flat row in SI units, with None for what is absent."""
         best, simulated = self.optimum, self.simulation.to_dict() if self.simulation else {}
-        replicas = best.replicas if best.rank else None
         return {
             "scheme": best.scheme,
             "nmse_limit": self.limit,
             "r_tia": self.r_tia,
-            "feasible": best.feasible,
-            "power": best.power,
-            "nmse": best.nmse,
-            "tia_share": self.tia_share,
+            "feasible": best.feasible and (best.checked or simulated.get("outcome") != "missed"),
             "rank": best.rank,
-            "replicas_left": replicas and replicas[0],
-            "replicas_right": replicas and replicas[1],
+            "replicas": best.replicas,
+            "nmse_predicted": best.nmse,
+            "nmse_simulated": simulated.get("nmse"),
+            "nmse_stderr": simulated.get("nmse_stderr"),
+            "power_total_predicted": best.power,
+            "power_total_simulated": simulated.get("power"),
+            "power_total_stderr": simulated.get("power_stderr"),
+            "trials": simulated.get("trials"),
+            "outcome": simulated.get("outcome"),
+            "tia_share": self.tia_share,
             "peak_voltage": best.prediction and max(best.prediction.peak_voltages),
             "proven": best.proven,
             "checked": best.checked,
-            **{
-                f"simulated_{key}": simulated.get(key)
-                for key in ("nmse", "nmse_stderr", "power", "power_stderr", "trials", "outcome")
-            },
+            "least_nmse": best.least_nmse,
         }
 
 
@@ -122,13 +123,15 @@ def points_text(points: Sequence[Point], *, with_r_tia: bool) -> str:
         rows[0] += ["simulated NMSE", "simulated power", "limit"]
     keep = [column for column in range(len(rows[0])) if with_r_tia or column != 2]
     first, *rest = ([row[column] for column in keep] for row in rows)
-    notes = {
-        f"{point.optimum.scheme}: {note}": None
-        for point in points
-        if point.optimum.feasible or point.optimum.proven or point.optimum.least_nmse is None
-        for note in point.optimum.notes
-    }
+    notes = notes_of(points)
     return "\n".join([table(first, rest), *[""] * bool(notes), *notes])
+
+
+def notes_of(points: Sequence[Point]) -> list[str]:
+    """Each scheme's notes, once each."""
+    notes = (f"{point.optimum.scheme}: {note}" for point in points for note in point.optimum.notes)
+    # A local search may find another least NMSE at each limit, and one says enough.
+    return list({note.partition("least NMSE")[0]: note for note in notes}.values())
 
 
 def _cells(point: Point) -> list[str]:

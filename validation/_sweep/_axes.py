@@ -32,7 +32,8 @@ def check_key(key: object, known: Collection[str], place: str) -> None:
         return
     from difflib import get_close_matches
 
-    close = get_close_matches(str(key).lower(), known, n=1)
+    word = str(key).lower()
+    close = [name for name in known if name.startswith(word)] or get_close_matches(word, known, n=1)
     advice = f"did you mean {close[0]}?" if close else f"the keys are {', '.join(known)}"
     raise InputError(f"unknown key {key!r} in {place}; {advice}")
 
