@@ -41,6 +41,11 @@ def parse_quantity(value: object, unit: str, name: str) -> float:
     unit = "Ω" if unit == "ohm" else unit
     kind, example, _ = _DIMENSIONS[unit]
     match = _QUANTITY.fullmatch(value.replace("−", "-").strip())
+    if match and unit == "s" and match[2] in ("m", "M"):
+        raise InputError(
+            f"{name} = {value!r} is unclear; write ms for milliseconds, min for minutes, "
+            "and months in days, as 30d"
+        )
     if match and (scale := unit_scale(match[2].strip(), unit)) is not None:
         # In decimal, so that 100uS is the same float as 100e-6.
         result = float(Decimal(match[1]) * scale)

@@ -31,7 +31,7 @@ def read_delimited(lines: Iterable[Line], request: Request) -> Array:
     comments: list[Line] = []
     content = _content(iter(lines), comments, request)
     head = take_head(content, size=50_000)
-    sample = [line[:_SAMPLE_WIDTH].strip() for _, line in head]
+    sample = [line[:_SAMPLE_WIDTH].strip() for _, line in head if line.strip()]
     delimiter = _delimiter(sample, request)
     if delimiter == "," and request.decimal is None and _is_one_column(sample, request):
         delimiter, request = _SPACES, replace(request, decimal="comma")
@@ -61,7 +61,7 @@ def _content(lines: Iterator[Line], comments: list[Line], request: Request) -> I
                     break
             else:
                 raise request.error("a quote opens here and does not close", number)
-        if line and not line.isspace():
+        if "\t" in line or line.strip():
             yield number, line
 
 
@@ -76,7 +76,9 @@ def _rows(lines: Iterable[Line], delimiter: str, request: Request) -> Iterator[R
     for number, line in lines:
         if line.strip() == '""':  # How pandas writes a missing value in a single column.
             raise request.error(EMPTY_CELL, number, 1)
-        yield number, _split(line, delimiter, request.unit)
+        # Tabs alone are a row of empty cells where tabs part the cells, and else a blank line.
+        if delimiter == "\t" or not line.isspace():
+            yield number, _split(line, delimiter, request.unit)
 
 
 def _split(line: str, delimiter: str, unit: str) -> list[str]:

@@ -19,6 +19,7 @@ _ABSENT = "\0"
 """The corner of a header that is one cell short, as R writes it above row names."""
 
 _INDEX_NAME = re.compile(r"|unnamed: ?0|index|idx|id|#|n[or]\.?|row|sample", re.IGNORECASE)
+_WHOLE_WITH_DECIMALS = re.compile(r"[+-]?\d+[.,]0+")
 
 
 @dataclass
@@ -199,7 +200,11 @@ def _is_index(body: list[list[str]], columns: list[int], layout: Layout, request
         or (name == _ABSENT and _counts(cells, 1))
     ):
         return True
-    suspect = name == "" or _looks_like_index(cells, values, least=2)
+    suspect = (
+        name == ""
+        or _looks_like_index(cells, values, least=2)
+        or (name is not None and _is_named_apart(cells, [layout.names[at] for at in columns]))
+    )
     if suspect and request.labels is None:
         fault = (
             f"column {column + 1}, {quoted(', '.join(cells))}, could label the rows or be values"
@@ -212,10 +217,29 @@ def _looks_like_index(cells: list[str], values: list[str], *, least: int) -> boo
     """Whether `cells` count from 0, or are distinct whole numbers beside fractional `values`."""
     if len(cells) >= least and _counts(cells, 0):
         return True
-    if len(cells) < 3 or not all(map(str.isdecimal, cells)) or len({*cells}) < len(cells):
+    if len(cells) < least or not _could_label(cells):
         return False
     whole = [*map(_is_whole, values)]
-    return not all(whole) if _counts(cells, 1) else not any(whole)
+    if len(cells) > 2:
+        return not all(whole) if _counts(cells, 1) else not any(whole)
+    # One or two whole numbers are common in a typed matrix, but not where others are written 3.0.
+    marked = cells == ["1", "2"] or any(map(_WHOLE_WITH_DECIMALS.fullmatch, values))
+    return marked and not any(whole)
+
+
+def _is_named_apart(cells: list[str], names: list[str]) -> bool:
+    """Whether the first column could label the rows, and is not named in a series such as w0, w1.
+
+    It must also count from 1, unless all the other names do form a series.
+    """
+    first, *others = (re.sub(r"\d+", "0", name) for name in names)
+    if first in others or not _could_label(cells):
+        return False
+    return (len(cells) > 1 and _counts(cells, 1)) or (len({*others}) == 1 and "0" in others[0])
+
+
+def _could_label(cells: list[str]) -> bool:
+    return all(map(str.isdecimal, cells)) and len({*cells}) == len(cells)
 
 
 def _counts(cells: list[str], start: int) -> bool:

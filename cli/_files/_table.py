@@ -28,7 +28,8 @@ def read_table(
 
     `spaced` says that spaces part the cells. `comments` fills up as `rows` are read.
     """
-    rows = (row for row in rows if filled(row[1]))
+    hollow: list[int] = []
+    rows = _filled_rows(rows, hollow)
     head = take_head(rows, size=20_000)
     layout = find_layout(head, request, spaced=spaced)
     columns, (first_line, first_row) = layout.columns, head[layout.start]
@@ -52,6 +53,9 @@ def read_table(
             fault = f"the limits are {MAX_ENTRIES:,} entries and {MAX_SIDE:,} a side; use a part"
             raise request.error(fault, line)
     numbers.finish()
+    top = titles[-1][0] if titles else 0
+    start = top if layout.names else first_line
+    _report_hollow([at for at in hollow if at > top], range(start, line), request)
     return np.frombuffer(values).reshape(-1, len(columns))
 
 
@@ -64,6 +68,30 @@ def take_head(rows: Iterator[_Numbered], *, size: int) -> list[_Numbered]:
         if len(head) == 200 or (len(head) >= 12 and size < 0):
             break
     return head
+
+
+def _filled_rows(rows: Iterator[Row], hollow: list[int]) -> Iterator[Row]:
+    """The rows that hold anything. `hollow` gets the lines of those with only empty cells."""
+    for line, cells in rows:
+        if filled(cells):
+            yield line, cells
+        elif cells:
+            hollow.append(line)
+
+
+def _report_hollow(hollow: list[int], inside: range, request: Request) -> None:
+    """pandas writes a row of NaN as `,,`, and Excel pads the edges of a table in the same way."""
+    if line := next((line for line in hollow if line in inside), None):
+        fault = (
+            "every cell of this row is empty; fill in its values, or delete it if it is a spacer"
+        )
+        raise request.error(fault, line)
+    if hollow:
+        more = f" and {len(hollow) - 1} more" if len(hollow) > 1 else ""
+        request.notes.append(
+            f"skipped the row of empty cells on line {hollow[0]}{more}, "
+            "which may be missing values (NaN)"
+        )
 
 
 def _skipped(titles: list[Line], first_row: list[str], layout: Layout) -> Iterator[str]:

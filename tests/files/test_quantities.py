@@ -36,3 +36,10 @@ def test_spellings_give_the_same_float(unit, expected, spellings):
 def test_refusals_name_the_option(value, message):
     with pytest.raises(InputError, match=f"--g-max.*{message}"):
         parse_quantity(value, "S", "--g-max")
+
+
+@pytest.mark.parametrize("text", ["1m", "1 m", "6M"])
+def test_a_bare_m_is_not_a_time(text):
+    with pytest.raises(InputError, match=r"--drift.* ms .* min "):
+        parse_quantity(text, "s", "--drift")
+    assert [parse_quantity(it, "s", "--drift") for it in ("1ms", "1min")] == [1e-3, 60]
