@@ -61,7 +61,7 @@ def agreement(name: str, way: Callable, trials: int) -> list[dict]:
         our = simulate(design, inputs, trials=1_000_000).noise_mse
         gap, work = np.mean(errors) - our.mean, f"{scheme} 24², {name}"
         z = abs(gap) / np.hypot(stats.sem(errors), our.stderr)
-        rows.append(row(work, "their noise MSE over ours", np.mean(errors) / our.mean))
+        rows.append(row(work, "their noise MSE against ours, %", 100 * gap / our.mean))
         rows.append(row(work, "standard errors apart", z, "≤ 4"))
     return rows
 

@@ -97,7 +97,9 @@ def process(arguments: list, **environment: str) -> Work:
 def memory(name: str, hardware: str, trials: int) -> dict:
     """The user's own matrix is one of the copies."""
     code = MEMORY.format(hardware=hardware, trials=trials)
-    copies = float(subprocess.check_output([sys.executable, "-c", code]))
+    # A process started from this one would inherit its peak, so a small one stands between.
+    between = [sys.executable, "-c", "import subprocess, sys; subprocess.check_call(sys.argv[1:])"]
+    copies = float(subprocess.check_output([*between, sys.executable, "-c", code]))
     return row(name, "peak memory, in copies of the matrix", copies, "≤ 10")
 
 

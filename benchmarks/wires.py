@@ -32,6 +32,8 @@ def peers():
             import badcrossbar
     except ImportError:
         return found
+    # Importing it turns on every library's log messages.
+    logging.getLogger().setLevel(logging.WARNING)
     logging.getLogger("badcrossbar").setLevel(logging.ERROR)
 
     def compute(g, volts, ohms):

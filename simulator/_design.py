@@ -42,17 +42,19 @@ class Stage:
     weights: Array
     kappa: Array
     replicas: int
+    _peaks: Array = field(init=False, repr=False)
 
     def __init__(self, weights: Any, kappa: Any, replicas: int = 1) -> None:
         weights = as_matrix(weights, "weights")
-        built = weights.any(axis=0)
+        peaks = column_peaks(weights)
+        built = peaks > 0
         scales = np.where(built, per_column("kappa", kappa, len(built)), 0.0)
         if np.any(built & (scales <= 0)):
             column = np.argmax(built & (scales <= 0))
             raise InputError(f"kappa[{column}] is {scales[column]:g}; it must be above 0")
         scales.flags.writeable = False
         replicas = integer("replicas", replicas, at_most=MAX_REPLICAS)
-        vars(self).update(weights=weights, kappa=scales, replicas=replicas)
+        vars(self).update(weights=weights, kappa=scales, replicas=replicas, _peaks=peaks)
 
     @property
     def built(self) -> NDArray[np.intp]:
@@ -132,7 +134,7 @@ class Design:
     def _check_range(self) -> None:
         g_min, g_max = self.hardware.g_min, self.hardware.g_max
         for index, stage in enumerate(self.stages, 1):
-            upper = g_min + stage.kappa * column_peaks(stage.weights)
+            upper = g_min + stage.kappa * stage._peaks
             if upper.max() > g_max * (1 + 1e-12):
                 raise InputError(
                     f"column {upper.argmax()} of stage {index} needs an upper conductance of "

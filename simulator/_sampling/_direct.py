@@ -42,7 +42,7 @@ class DirectPanel:
         stage, hardware = drive.stage, drive.hardware
         pair, kappa = targets(stage, hardware, columns), stage.kappa[columns]
         currents = drive.voltages @ pair
-        conductance = stage.replicas * pair.sum(axis=(0, 2))
+        conductance = stage.replicas * (pair @ np.ones(len(columns))).sum(axis=0)
         self.columns = columns
         self.outputs: Array = (currents[0] - currents[1]) / kappa
         self.power = (

@@ -119,7 +119,7 @@ class Plan:
                 voltages=voltages,
                 triangular=self._rows.triangular and index == 0,
                 unit=unit,
-                output_unit=unit * (peak(stage.weights) or 1.0),
+                output_unit=unit * (peak(stage._peaks) or 1.0),
                 gain=output_gain(stage, hardware),
             )
             layout = self._circuit.layout(drive) if self._circuit else _direct_layout(drive)

@@ -21,7 +21,7 @@ import numba
 import numpy as np
 from numba import types
 
-from ._compile import Routine, routine
+from ._compile import Routine, inline, routine
 from ._functions import (
     DEPTH_UNIT,
     at_least,
@@ -41,6 +41,13 @@ from ._vectors import LANES
 
 _SIGNATURE = types.void(WORDS, FLOATS, FLOATS, FLOATS, FLOATS, FLOATS, types.intp)
 step = routine(_SIGNATURE)
+
+
+@inline
+def _reloaded(cells: P, index: int) -> Any:
+    """A cell that may be stored back unchanged. Without the addition LLVM sees that, and uses a
+    masked store, which is several times slower on AMD processors."""
+    return load(cells, index) + 0.0
 
 
 @step
@@ -112,13 +119,13 @@ def shift(state: P, cells: P, scratch: P, kept: P, targets: P, table: P, count: 
 @step
 def floor(state: P, cells: P, scratch: P, kept: P, targets: P, table: P, count: int) -> None:
     for i in range(count):
-        store(cells, i, at_least(load(cells, i), table[i]))
+        store(cells, i, at_least(_reloaded(cells, i), table[i]))
 
 
 @step
 def ceiling(state: P, cells: P, scratch: P, kept: P, targets: P, table: P, count: int) -> None:
     for i in range(count):
-        store(cells, i, at_most(load(cells, i), table[i]))
+        store(cells, i, at_most(_reloaded(cells, i), table[i]))
 
 
 @step
@@ -132,7 +139,7 @@ def stick(state: P, cells: P, scratch: P, kept: P, targets: P, table: P, count: 
     for i in range(count):
         bits = int_bits(load(scratch, i)) >> 1
         from_low, from_high = to_float(bits + 2**30), to_float(2**30 - 1 - bits)
-        cell = if_less(from_low, table[2], table[0] - targets[i], load(cells, i))
+        cell = if_less(from_low, table[2], table[0] - targets[i], _reloaded(cells, i))
         store(cells, i, if_less(from_high, table[3], table[1] - targets[i], cell))
 
 
