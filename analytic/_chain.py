@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ..simulator._checks import Array
 from ..simulator._design import Stage
 from ..simulator._hardware import Hardware
-from ..simulator._mapping import PANEL_ENTRIES, output_gain, targets
+from ..simulator._mapping import output_gain, panels_of, targets
 from ._devices import device_moments
 
 
@@ -58,7 +58,7 @@ def _through(
     older = [np.zeros((len(factor), width)) for factor in signal.older]
     older += [] if signal.fresh is None else [np.zeros((lines, width))]
     memristor = current_squares = 0.0
-    for columns in stage.panels(max(1, PANEL_ENTRIES // lines)):
+    for columns in panels_of(stage):
         g, kappa = targets(stage, hardware, columns), stage.kappa[columns]
         bias, variance = device_moments(hardware, g)
         ideal = (g[0] - g[1]) / kappa

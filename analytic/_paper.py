@@ -14,7 +14,7 @@ from ..simulator._checks import Array
 from ..simulator._design import Stage
 from ..simulator._hardware import Hardware
 from ..simulator._laws import Shape
-from ..simulator._mapping import PANEL_ENTRIES, targets
+from ..simulator._mapping import panels_of, targets
 from ._programming import unclipped_moments
 
 
@@ -57,7 +57,7 @@ def paper_sigma(hardware: Hardware, stages: Sequence[Stage] = ()) -> float:
     total = sum(
         stage.replicas * unclipped_moments(law, targets(stage, hardware, columns))[1].sum()
         for stage in stages
-        for columns in stage.panels(max(1, PANEL_ENTRIES // len(stage.weights)))
+        for columns in panels_of(stage)
     )
     return math.sqrt(total / devices)
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ._errors import InputError
-from ._limits import MAX_ENTRIES, MAX_MAGNITUDE, MAX_SIDE
+from ._limits import MAX_ENTRIES, MAX_MAGNITUDE, MAX_SEED, MAX_SIDE
 
 Array = NDArray[np.float64]
 
@@ -53,6 +53,10 @@ def integer(name: str, value: object, *, at_least: int = 1, at_most: int | None 
     if at_most is not None and result > at_most:
         raise InputError(f"{name} must be at most {at_most:,}, not {result:,}")
     return result
+
+
+def check_seed(seed: object) -> int:
+    return integer("seed", seed, at_least=0, at_most=MAX_SEED)
 
 
 def check_shape(name: str, shape: tuple[int, ...]) -> None:

@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import Array, integer, real_array
+from ._checks import Array, check_seed, integer, real_array
 from ._errors import InputError, SimulationError
 from ._hardware import Hardware, as_hardware
 from ._limits import MAX_ENTRIES
 from ._mapping import written
-from ._simulate import check_seed
 
 _DEVICES_AT_ONCE = 1 << 14
 

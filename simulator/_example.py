@@ -4,9 +4,8 @@ from typing import Literal
 
 import numpy as np
 
-from ._checks import Array, integer
+from ._checks import Array, check_seed
 from ._errors import InputError
-from ._limits import MAX_SEED
 
 
 def paper_example(
@@ -21,7 +20,7 @@ def paper_example(
     spectra = {"moderate": 3 / index, "fast": 3 * np.exp(-0.55 * (index - 1))}
     if decay not in spectra:
         raise InputError(f'decay must be "moderate" or "fast", not {decay!r}')
-    rng = np.random.default_rng(integer("seed", seed, at_least=0, at_most=MAX_SEED))
+    rng = np.random.default_rng(check_seed(seed))
     u, v = _orthogonal(rng, len(index)), _orthogonal(rng, len(index))
     return (u * spectra[decay]) @ v.T, rng.uniform(0.02, 0.20, len(index))
 

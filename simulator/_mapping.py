@@ -1,5 +1,7 @@
 """From a stage's weights to what is written on the chip: target conductances and output gain."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -9,6 +11,11 @@ from ._hardware import Hardware
 
 PANEL_ENTRIES = 1 << 18
 """Weights mapped at a time by code that walks a whole stage, to keep temporaries small."""
+
+
+def panels_of(stage: Stage) -> Iterator[NDArray[np.intp]]:
+    """The built columns, about PANEL_ENTRIES weights at a time."""
+    return stage.panels(max(1, PANEL_ENTRIES // len(stage.weights)))
 
 
 def targets(stage: Stage, hardware: Hardware, columns: NDArray[np.intp]) -> Array:
@@ -49,7 +56,7 @@ def output_gain(stage: Stage, hardware: Hardware) -> float:
     if drift is None or not drift.compensate:
         return 1.0
     fresh = aged = 0.0
-    for columns in stage.panels(max(1, PANEL_ENTRIES // len(stage.weights))):
+    for columns in panels_of(stage):
         pair = targets(stage, hardware, columns)
         drifted = pair * np.exp(-drift.log_time * drift.exponent_at(pair)[0])
         fresh += float(np.abs(pair[0] - pair[1]).sum())

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from ._atomic import atomic_write
-from ._checks import Array, as_inputs, integer
+from ._checks import Array, as_inputs, check_seed, integer
 from ._design import Design, as_design, peak_voltages, warn_of_overdrive
 from ._errors import InputError
 from ._power import Power
-from ._simulate import check_seed
 
 MAX_NETLIST_DEVICES = 1 << 21
 

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._checks import Array, as_inputs, integer, number
+from ._checks import Array, as_inputs, check_seed, integer, number
 from ._design import Design, as_design, warn_of_overdrive
 from ._errors import InputError, warn
-from ._limits import MAX_ENTRIES, MAX_SEED, MAX_TRIALS
+from ._limits import MAX_ENTRIES, MAX_TRIALS
 from ._progress import Progress
 from ._run import Run, summarise
 from ._tally import Block, Reference, Tally
@@ -82,10 +82,6 @@ def simulate(
 def check_trials(trials: object) -> int:
     """A number of trials: at least the two that a standard error needs."""
     return integer("trials", trials, at_least=2, at_most=MAX_TRIALS)
-
-
-def check_seed(seed: object) -> int:
-    return integer("seed", seed, at_least=0, at_most=MAX_SEED)
 
 
 def block_sizes(block_trials: int, trials: int, first: int = 0) -> Iterator[tuple[int, int]]:

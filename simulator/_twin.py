@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import _laws as laws
-from ._checks import Array, as_inputs, integer
+from ._checks import Array, as_inputs, check_seed, integer
 from ._design import Design, Stage, as_design
 from ._effects import PcmReadNoise
 from ._errors import InputError
 from ._hardware import Hardware
-from ._limits import MAX_ENTRIES, MAX_SEED
+from ._limits import MAX_ENTRIES
 
 
 class Samples(NamedTuple):
@@ -34,7 +34,7 @@ def simulate_literally(design: Design, inputs: Any, *, trials: int, seed: int = 
         raise InputError("the literal simulator has no wires or converters; use simulate")
     most = MAX_ENTRIES // 8 // (len(batch) * max(design.devices, design.matrix.size))
     trials = integer("trials", trials, at_most=most)
-    rng = np.random.default_rng(integer("seed", seed, at_least=0, at_most=MAX_SEED))
+    rng = np.random.default_rng(check_seed(seed))
     x = np.broadcast_to(batch, (trials, *batch.shape))
     memristor, tia = np.zeros((2, len(design.stages), trials))
     for index, stage in enumerate(design.stages):

@@ -9,7 +9,7 @@ from ..analytic._predict import Theory
 from ..simulator._checks import Array, as_inputs, real_array
 from ..simulator._design import Design, as_design, peak_voltages, signal_energy
 from ..simulator._errors import InputError
-from ..simulator._mapping import PANEL_ENTRIES, targets
+from ..simulator._mapping import panels_of, targets
 from ..simulator._power import Power
 from ..simulator._run import Estimate, Run, summarise
 from ..simulator._tally import Block, Reference, Tally
@@ -127,7 +127,7 @@ def _noise_free(design: Design, batch: Array) -> Array:
     """The outputs of a chip with every device on its target."""
     for stage in design.stages:
         outputs = np.zeros((len(batch), len(stage.kappa)))
-        for columns in stage.panels(max(1, PANEL_ENTRIES // len(stage.weights))):
+        for columns in panels_of(stage):
             plus, minus = targets(stage, design.hardware, columns)
             outputs[:, columns] = batch @ (plus - minus) / stage.kappa[columns]
         batch = outputs

@@ -13,7 +13,7 @@ from ..simulator._design import Design, Stage
 from ..simulator._effects import ReadNoise
 from ..simulator._hardware import Hardware
 from ..simulator._laws import LogNormal, Shape, StudentT
-from ..simulator._mapping import PANEL_ENTRIES, targets
+from ..simulator._mapping import panels_of, targets
 from ..simulator._spreads import Proportional
 from ._comparison import LEAST_TRIALS
 
@@ -169,7 +169,7 @@ def _devices_that_matter(stage: Stage, hardware: Hardware, squares: Array, event
     """(Σw)² / Σw², where w is the squared error that the event causes in a device."""
     first = second = 0.0
     smallest = stage.kappa[stage.built].min()
-    for columns in stage.panels(max(1, PANEL_ENTRIES // len(squares))):
+    for columns in panels_of(stage):
         g = targets(stage, hardware, columns)
         usual, rare = (g if v is None else np.full_like(g, v) for v in (event.usual, event.rare))
         jump = (rare - usual) / hardware.g_max

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from ...analytic._optimizer import Optimizer, Optimum, check_nmse
-from ...simulator._checks import integer, real_array
+from ...simulator._checks import check_seed, integer, real_array
 from ...simulator._design import warn_of_overdrive
 from ...simulator._errors import InputError, warn
 from ...simulator._hardware import Hardware
-from ...simulator._simulate import check_seed, check_trials
+from ...simulator._simulate import check_trials
 from .._confirm import Confirmation, confirm
 from .._text import percent, quantity, table
 

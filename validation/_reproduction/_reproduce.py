@@ -6,11 +6,11 @@ from typing import Any, get_args
 
 import numpy as np
 
-from ...simulator._checks import integer
+from ...simulator._checks import check_seed, integer
 from ...simulator._errors import XbarmcWarning
 from ...simulator._example import paper_example
 from ...simulator._progress import Progress
-from ...simulator._simulate import check_seed, check_trials
+from ...simulator._simulate import check_trials
 from .._comparison import Verdict, overall
 from .._figures import new_axes
 from .._frontier import Frontier, TiaSweep, frontier, tia_sweep

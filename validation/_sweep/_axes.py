@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...analytic._optimizer import SCHEMES, check_nmse
-from ...simulator._checks import integer, number
+from ...simulator._checks import check_seed, integer, number
 from ...simulator._errors import InputError
 from ...simulator._limits import MAX_REPLICAS
-from ...simulator._simulate import check_seed, check_trials
+from ...simulator._simulate import check_trials
 
 Label = str | int | float | bool | None
 

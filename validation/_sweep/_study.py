@@ -6,9 +6,10 @@ from dataclasses import dataclass, fields
 from typing import Any, Self
 
 from ...analytic._predict import Theory
+from ...simulator._checks import check_seed
 from ...simulator._errors import InputError
 from ...simulator._hardware import Hardware, as_hardware
-from ...simulator._simulate import DEFAULT_TRIALS, check_seed, check_trials
+from ...simulator._simulate import DEFAULT_TRIALS, check_trials
 from .._judge import DEFAULT_FALSE_ALARM, DEFAULT_TOLERANCE, check_rates
 from ._axes import POINT_KEYS, Axes, Value, as_axis, check_key, label_of
 from ._grid import Grid, Source

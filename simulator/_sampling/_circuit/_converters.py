@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._checks import Array, peak
 from ..._design import Design
-from ..._mapping import PANEL_ENTRIES, targets
+from ..._mapping import panels_of, targets
 from ..._periphery import Converter
 
 
@@ -51,7 +51,7 @@ def adcs_of(design: Design, batch: Array) -> list[Quantiser | None]:
     adcs: list[Quantiser | None] = []
     for stage in design.stages:
         outputs = np.zeros((len(batch), len(stage.kappa)))
-        for columns in stage.panels(max(1, PANEL_ENTRIES // len(stage.weights))):
+        for columns in panels_of(stage):
             positive, negative = targets(stage, hardware, columns)
             outputs[:, columns] = batch @ (positive - negative) / stage.kappa[columns]
         adcs.append(_settled(adc, outputs))
