@@ -77,16 +77,21 @@ class Design:
     """How `inputs @ matrix` is computed on `hardware`: each stage's outputs drive the next.
 
     `baseline` and `flas` build the usual ones. `scheme` is the name that reports show.
+    `input_scale` is the factor that turned raw inputs, such as activations, into the volts that the
+    design was made for. It is a record for whoever drives the chip: functions always take volts.
     """
 
     matrix: Array
     hardware: Hardware
     stages: Sequence[Stage]
     scheme: str = field(default="custom", kw_only=True)
+    input_scale: float = field(default=1.0, kw_only=True)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "matrix", as_matrix(self.matrix))
         object.__setattr__(self, "hardware", as_hardware(self.hardware))
+        scale = number("input_scale", self.input_scale, above=0)
+        object.__setattr__(self, "input_scale", scale)
         stages = self.stages
         if not (stages and isinstance(stages, Sequence)) or not all(
             isinstance(stage, Stage) for stage in stages

@@ -2,6 +2,7 @@
 
 Version 1 holds `design.json` (format, version, scheme, hardware, each stage's replicas),
 `matrix.npy`, and `weights1.npy`, `kappa1.npy` and so on for each stage, all little-endian float64.
+Version 2 adds `input_scale` to the header. A design that does not use it is written as version 1.
 """
 
 import json
@@ -20,7 +21,7 @@ from ._hardware import Hardware
 from ._serial import from_data, to_data
 
 FORMAT = "xbarmc design"
-VERSION = 1
+VERSION = 2
 _HEADER = "design.json"
 _FLOAT = np.dtype("<f8")
 
@@ -33,11 +34,13 @@ def save_design(design: Design, path: str | os.PathLike[str]) -> None:
     design = as_design(design)
     header = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": 1,
         "scheme": design.scheme,
         "hardware": to_data(design.hardware),
         "replicas": design.replicas,
     }
+    if design.input_scale != 1:
+        header |= {"version": 2, "input_scale": design.input_scale}
     arrays = {"matrix": design.matrix}
     for number, stage in enumerate(design.stages, 1):
         arrays |= {f"weights{number}": stage.weights, f"kappa{number}": stage.kappa}
@@ -83,10 +86,10 @@ def _read_design(archive: zipfile.ZipFile) -> Design:
     header: dict[str, Any] = json.loads(archive.read(_HEADER))
     if header["format"] != FORMAT:
         raise ValueError(f"its format is {header['format']!r}")
-    if header["version"] != VERSION:
+    if header["version"] not in range(1, VERSION + 1):
         raise InputError(
-            f"the design has format version {header['version']!r}, and this xbarmc reads version "
-            f"{VERSION}; upgrade xbarmc"
+            f"the design has format version {header['version']!r}, and this xbarmc reads up "
+            f"to version {VERSION}; upgrade xbarmc"
         )
     hardware, scheme = from_data(header["hardware"]), header["scheme"]
     if not (isinstance(hardware, Hardware) and isinstance(scheme, str)):
@@ -95,7 +98,9 @@ def _read_design(archive: zipfile.ZipFile) -> Design:
         Stage(_read_array(archive, f"weights{n}"), _read_array(archive, f"kappa{n}"), replicas)
         for n, replicas in enumerate(header["replicas"], 1)
     ]
-    return Design(_read_array(archive, "matrix"), hardware, stages, scheme=scheme)
+    scale = header["input_scale"] if header["version"] > 1 else 1.0
+    matrix = _read_array(archive, "matrix")
+    return Design(matrix, hardware, stages, scheme=scheme, input_scale=scale)
 
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> Array:

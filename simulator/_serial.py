@@ -1,9 +1,13 @@
 """Hardware as plain JSON data and back, for design files, sweep stores and `--json`.
 
-The type names and field names written here are part of those formats.
+The type names and field names written here are part of those formats. A field newer than version 1
+is written only where it differs from its default. So adding one changes no file and no key of a
+store, and an older xbarmc refuses only what uses it. Its default must keep the earlier behaviour.
 """
 
-from dataclasses import fields, is_dataclass
+import inspect
+from dataclasses import MISSING, fields, is_dataclass
+from functools import cache
 from typing import Any
 
 from ._effects import Drift, PcmReadNoise, ReadNoise, Stuck
@@ -22,6 +26,22 @@ _TYPES: dict[str, type] = {
         *(Stuck, Drift, ReadNoise, PcmReadNoise),
     )
 }
+_VERSION_1_FIELDS = {
+    "Hardware": "g_min g_max r_tia noise clip levels stuck drift read_noise tia_noise wires tile "
+    "dac adc v_max",
+    "Wires": "r_word r_bit tolerance",
+    "Converter": "bits full_scale",
+    **dict.fromkeys(("Gaussian", "Uniform", "Laplace", "LogNormal"), "name g_range clip sigma"),
+    "StudentT": "name g_range clip sigma dof",
+    "Proportional": "fraction",
+    "Polynomial": "coefficients g_ref",
+    "Saturating": "limit g_ref",
+    "Table": "targets sigma bias",
+    "Stuck": "low high",
+    "Drift": "time nu nu_sigma t0 compensate",
+    "ReadNoise": "sigma relative",
+}
+"""These are always written. The list is closed: nothing is ever added to it."""
 
 
 def to_data(value: Any) -> Any:
@@ -37,7 +57,21 @@ def to_data(value: Any) -> Any:
             "use a built-in law, such as a Table of its bias and sigma"
         )
     return {"type": name} | {
-        field.name: to_data(getattr(value, field.name)) for field in fields(value)
+        key: to_data(getattr(value, key))
+        for key, unwritten in _unwritten_values(name).items()
+        if getattr(value, key) != unwritten
+    }
+
+
+@cache
+def _unwritten_values(name: str) -> dict[str, Any]:
+    """For each field that the constructor takes, the value that is left out, or `MISSING`."""
+    kind, always = _TYPES[name], _VERSION_1_FIELDS.get(name, "").split()
+    parameters = inspect.signature(kind).parameters
+    return {
+        field.name: MISSING if field.name in always else parameters[field.name].default
+        for field in fields(kind)
+        if field.name in parameters
     }
 
 
