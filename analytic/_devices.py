@@ -1,17 +1,22 @@
 """The mean and variance of a device as one input reads it, under any noise model."""
 
+import math
 from functools import lru_cache, partial
 
 import numpy as np
 
 from ..simulator._checks import Array
-from ..simulator._effects import PCM_G_REF, Drift, PcmReadNoise, ReadNoise
+from ..simulator._effects import Drift, PcmReadNoise, ReadNoise
 from ..simulator._hardware import Hardware
+from ..simulator._phase_change import HERMES, NANDAKUMAR, fit_named
 from ._programming import Moments, expectation, programmed_moments
 from ._shapes import Normal, special
 
-_PCM_CAP = PCM_G_REF * (0.0088 / 0.2) ** (1 / 0.65)
-"""The conductance below which the phase-change Q stays at 0.2."""
+_KINKS = {
+    NANDAKUMAR: ((0.0088 / 0.2) ** (1 / 0.65),),
+    HERMES: (math.exp((0.0038 - 0.04) / 0.0078), 0.1591),
+}
+"""Where each fit's Q changes its formula, over g_ref. Below the first, Q stays at its cap."""
 
 _GRID = 1 << 15
 
@@ -78,31 +83,41 @@ def _read_gains(
         return np.array([first * mean, second * (variance + mean**2)])
     distinct = np.unique(g)
     few = len(distinct) <= _GRID // 8
-    knots, rows = (distinct, _programmed_gains(hardware, distinct)) if few else _grid(hardware)
+    knots, rows = (
+        (distinct, _programmed_gains(hardware, read, distinct)) if few else _grid(hardware, read)
+    )
     result = np.array([np.interp(g, knots, row) for row in rows])
     for value, chance, before in _stuck_values(hardware):
-        result += (
-            chance / (before + chance) * (_pcm_gains(hardware, np.full_like(g, value)) - result)
-        )
+        stuck = _pcm_gains(read, hardware.drift, np.full_like(g, value))
+        result += chance / (before + chance) * (stuck - result)
     return result
 
 
-def _pcm_gains(hardware: Hardware, programmed: Array) -> Array:
+def _pcm_gains(read: PcmReadNoise, drift: Drift | None, programmed: Array) -> Array:
     """The same under phase-change read noise, for devices programmed to exactly these values."""
-    q = 0.0088 * (np.maximum(programmed, _PCM_CAP) / PCM_G_REF) ** -0.65
-    factor = _floored_factor(q * PcmReadNoise().time_factor(hardware.drift))
+    fit = fit_named(read.fit)
+    kinks = _KINKS[fit.name]
+    w = np.maximum(programmed / fit.g_ref, kinks[0])
+    if fit.name == HERMES:
+        cubic = np.polyval([0.0664, -0.1352, 0.0768, 0.0088], w)
+        q = np.where(w < kinks[1], 0.0038 - 0.0078 * np.log(w), cubic)
+    else:
+        q = 0.0088 * w**-0.65
+    factor = _floored_factor(q * read.time_factor(drift))
     return np.asarray(factor * [programmed, programmed**2])
 
 
-def _programmed_gains(hardware: Hardware, g: Array) -> Array:
-    return expectation(hardware, g, partial(_pcm_gains, hardware), _PCM_CAP)
+def _programmed_gains(hardware: Hardware, read: PcmReadNoise, g: Array) -> Array:
+    fit = fit_named(read.fit)
+    kinks = tuple(fit.g_ref * kink for kink in _KINKS[fit.name])
+    return expectation(hardware, g, partial(_pcm_gains, read, hardware.drift), kinks)
 
 
 @lru_cache(maxsize=8)
-def _grid(hardware: Hardware) -> tuple[Array, Array]:
+def _grid(hardware: Hardware, read: PcmReadNoise) -> tuple[Array, Array]:
     """The quadrature is costly, so for many targets it is done once on a fine grid."""
     knots = np.linspace(hardware.g_min, hardware.g_max, _GRID)
-    return knots, _programmed_gains(hardware, knots)
+    return knots, _programmed_gains(hardware, read, knots)
 
 
 def _drift_moments(drift: Drift, g: Array) -> Moments:

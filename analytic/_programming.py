@@ -69,15 +69,16 @@ def programmed_moments(hardware: Hardware, g: Array) -> Moments:
 
 
 def expectation(
-    hardware: Hardware, g: Array, function: Callable[[Array], Array], kink: float
+    hardware: Hardware, g: Array, function: Callable[[Array], Array], kinks: tuple[float, ...]
 ) -> Array:
-    """E[function(G)] over the programmed G, by quadrature; `function` is smooth but at `kink`."""
+    """E[function(G)] over the programmed G, by quadrature; `function` is smooth but at `kinks`."""
     law, (low, high) = _shape(hardware, "phase-change read noise"), _bounds(hardware)
     mean, sigma = g + law.bias_at(g), law.sigma_at(g)
     result, noisy = function(np.clip(mean, low, high)), sigma > 0
     mean, sigma = mean[noisy], sigma[noisy]
     shape = standardised(law, mean, sigma)
-    cuts = [shape.to_normal(np.clip((at - mean) / sigma, -_FAR, _FAR)) for at in (low, kink, high)]
+    ends = (low, *kinks, high)
+    cuts = [shape.to_normal(np.clip((at - mean) / sigma, -_FAR, _FAR)) for at in ends]
     cuts += [np.full_like(mean, xi) for xi in (-REACH, 0, REACH)]
     result[..., noisy] = sum(
         normal_integral(

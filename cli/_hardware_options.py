@@ -24,7 +24,7 @@ _DEVICE_OPTIONS = {
     "stuck": ("LOW[,HIGH]", "the chances of a device stuck at g_min and at g_max, as 1%%,0.1%%"),
     "drift": (
         "TIME[,NU[,SPREAD]]",
-        "time since programming, and the exponent's centre and spread (default: the fit for "
+        "time since programming, and the exponent's centre and spread (default: a fit to "
         "phase-change devices)",
     ),
     "compensate_drift": ("", "rescale the outputs to undo the typical drift"),
@@ -42,6 +42,9 @@ _CIRCUIT_OPTIONS = {
 }
 HARDWARE_SETTINGS = (*_DEVICE_OPTIONS, *_CIRCUIT_OPTIONS)
 """The keys that `parse_hardware` takes."""
+
+_Named = tuple[type[Any], dict[str, Any]]
+"""A kind of effect, and those of its fields that an option names."""
 
 
 def add_hardware_options(parser: argparse.ArgumentParser, without: Collection[str] = ()) -> None:
@@ -79,17 +82,24 @@ def parse_hardware(
 ) -> Hardware:
     """The hardware for `settings`: text as on the command line, numbers, or lists of them.
 
-    An effect whose value is "none" is switched off. A noise file is looked for from `folder`.
+    An effect whose value is "none" is switched off. Of an effect that `base` has, only the parts
+    that are given change. A noise file is looked for from `folder`.
     """
     values = {} if base is None else {f.name: getattr(base, f.name) for f in fields(base)}
+    if base is not None and base.clip == base.noise.clip == "none":
+        del values["clip"]  # A design file does not say whether its "none" was chosen.
     if "noise" in settings:
-        law = values["noise"] = parse_noise(settings["noise"], folder)
-        if law.clip != "none":
-            values["clip"] = law.clip
+        values["noise"] = parse_noise(settings["noise"], folder)
     for key, value in settings.items():
-        if key in _PARSERS:
-            off = value == "none" and key in _OPTIONAL
-            values["wires" if key == "wire" else key] = None if off else _PARSERS[key](value)
+        field = "wires" if key == "wire" else key
+        if value == "none" and key in _OPTIONAL:
+            values[field] = None
+        elif key in _EFFECTS:
+            kind, named = _EFFECTS[key](value)
+            old = values.get(field)
+            values[field] = replace(old, **named) if isinstance(old, kind) else kind(**named)
+        elif key in _PARSERS:
+            values[field] = _PARSERS[key](value)
     _refine(values, settings)
     return Hardware(**values)
 
@@ -111,24 +121,26 @@ def _refine(values: dict[str, Any], settings: Mapping[str, Any]) -> None:
         values["wires"] = replace(values["wires"], tolerance=tolerance)
 
 
-def _stuck(value: object) -> noise.Stuck:
+def _stuck(value: object) -> _Named:
     items = parts(value, "--stuck", "LOW or LOW,HIGH, such as 1%,0.1%", most=2)
     chances = [parse_quantity(item, "", "--stuck") for item in items]
-    return noise.Stuck(**dict(zip(("low", "high"), chances, strict=False)))
+    return noise.Stuck, dict(zip(("low", "high"), chances, strict=False))
 
 
-def _drift(value: object) -> noise.Drift:
+def _drift(value: object) -> _Named:
     time, *rest = parts(
         value, "--drift", "TIME, TIME,NU or TIME,NU,SPREAD, such as 1d,0.05", most=3
     )
+    named = {"time": parse_quantity(time, "s", "--drift")}
+    if rest == ["fit"]:
+        return noise.Drift, {**named, "nu": None, "nu_sigma": 0.0}
     nu = [parse_quantity(item, "", "the exponent of --drift") for item in rest]
-    seconds = parse_quantity(time, "s", "--drift")
-    return noise.Drift(seconds, nu[0] if nu else None, nu[1] if nu[1:] else 0.0)
+    return noise.Drift, named | dict(zip(("nu", "nu_sigma"), nu, strict=False))
 
 
-def _read_noise(value: object) -> noise.ReadNoise | noise.PcmReadNoise:
+def _read_noise(value: object) -> _Named:
     if value == "pcm":
-        return noise.PcmReadNoise()
+        return noise.PcmReadNoise, {}
     form = "a conductance, a percentage, one of each, or pcm"
     amounts = {}
     for item in parts(value, "--read-noise", form, most=2):
@@ -136,12 +148,13 @@ def _read_noise(value: object) -> noise.ReadNoise | noise.PcmReadNoise:
         if key in amounts:
             raise InputError(f"--read-noise must be {form}, not {value!r}")
         amounts[key] = parse_quantity(item, unit, "--read-noise")
-    return noise.ReadNoise(**amounts)
+    return noise.ReadNoise, amounts
 
 
-def _wires(value: object) -> Wires:
+def _wires(value: object) -> _Named:
     items = parts(value, "--wire", "one resistance, or WORD,BIT", most=2)
-    return Wires(parse_quantity(items[0], "Ω", "--wire"), parse_quantity(items[-1], "Ω", "--wire"))
+    word, bit = (parse_quantity(item, "Ω", "--wire") for item in (items[0], items[-1]))
+    return Wires, {"r_word": word, "r_bit": bit}
 
 
 def _tile(value: object) -> tuple[int, int]:
@@ -150,28 +163,30 @@ def _tile(value: object) -> tuple[int, int]:
     return parse_count(items[0], "--tile"), parse_count(items[-1], "--tile")
 
 
-def _converter(name: str, value: object) -> Converter:
+def _converter(name: str, value: object) -> _Named:
     bits, *volts = parts(value, name, "BITS or BITS,RANGE, such as 8,0.5V", most=2)
-    full_scale = parse_quantity(volts[0], "V", name) if volts else None
-    return Converter(parse_count(bits, f"the bits of {name}"), full_scale)
+    named: dict[str, Any] = {"bits": parse_count(bits, f"the bits of {name}")}
+    if volts:
+        named["full_scale"] = None if volts == ["auto"] else parse_quantity(volts[0], "V", name)
+    return Converter, named
 
 
-_OPTIONAL: dict[str, Callable[[Any], Any]] = {
-    "levels": lambda value: parse_count(value, "--levels"),
+_EFFECTS: dict[str, Callable[[Any], _Named]] = {
     "stuck": _stuck,
     "drift": _drift,
     "read_noise": _read_noise,
-    "v_max": lambda value: parse_quantity(value, "V", "--v-max"),
     "wire": _wires,
-    "tile": _tile,
     "dac": lambda value: _converter("--dac", value),
     "adc": lambda value: _converter("--adc", value),
 }
+_OPTIONAL = (*_EFFECTS, "levels", "v_max", "tile")
 _PARSERS: dict[str, Callable[[Any], Any]] = {
     "g_min": lambda value: parse_quantity(value, "S", "--g-min"),
     "g_max": lambda value: parse_quantity(value, "S", "--g-max"),
     "r_tia": lambda value: parse_quantity(value, "Ω", "--r-tia"),
     "tia_noise": lambda value: parse_quantity(value, "V", "--tia-noise"),
     "clip": lambda value: value,
-    **_OPTIONAL,
+    "levels": lambda value: parse_count(value, "--levels"),
+    "v_max": lambda value: parse_quantity(value, "V", "--v-max"),
+    "tile": _tile,
 }

@@ -1,19 +1,19 @@
 """What happens to a device after programming: faults, drift and read noise. Parameters only."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import numpy as np
 
 from ._checks import Array, number
 from ._errors import InputError
+from ._laws import Implied, Law
+from ._phase_change import FITS, HERMES, NANDAKUMAR, fit_named
 from ._spreads import fraction
 
-PCM_G_REF = 25e-6
-"""The top of the range of aihwkit's phase-change fit, which its formulas are relative to."""
 
-
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Stuck:
     """The chances that a device ignores programming and sits at g_min (`low`) or g_max (`high`)."""
 
@@ -42,7 +42,8 @@ class Drift:
     """Each conductance decays by ((time + t0) / t0)^(−ν), with its own ν = |nu + nu_sigma·ξ|.
 
     `time` is the seconds since programming; at 0 nothing has drifted. Without `nu`, both `nu` and
-    `nu_sigma` follow aihwkit's phase-change fit, which depends on the target. `compensate`
+    `nu_sigma` follow a phase-change `fit`, which depends on the target: "pcm-hermes" on that
+    preset, and otherwise "pcm-nandakumar". A `t0` of 20 s stands for the fit's own. `compensate`
     multiplies each stage's outputs by one gain that undoes the typical decay.
     """
 
@@ -51,6 +52,7 @@ class Drift:
     nu_sigma: float = 0.0
     t0: float = 20.0
     compensate: bool = False
+    fit: str | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "time", number("drift time", self.time, at_least=0, at_most=1e12))
@@ -63,6 +65,13 @@ class Drift:
             object.__setattr__(self, "nu", number("nu", self.nu, at_least=0, at_most=1))
         elif self.nu_sigma:
             raise InputError("nu_sigma needs nu; give both, or neither for the phase-change fit")
+        _check_fit(self.fit)
+        if self.nu is not None and self.fit is not None:
+            if not isinstance(self.fit, Implied):
+                raise InputError("a fit brings its own nu; give either nu or fit")
+            vars(self).update(t0=_unfitted_t0(self), fit=None)
+        if self.t0 == FITS[NANDAKUMAR].t0:
+            object.__setattr__(self, "t0", fit_named(self.fit).t0)
 
     @property
     def log_time(self) -> float:
@@ -73,14 +82,11 @@ class Drift:
         """The centre and the spread of ν, before its sign is dropped, at the targets `g`."""
         if self.nu is not None:
             return np.full_like(g, self.nu), np.full_like(g, self.nu_sigma)
-        log_u = np.log(np.maximum(g / PCM_G_REF, 1e-7))
-        return (
-            np.clip(-0.0155 * log_u + 0.0244, 0.049, 0.1),
-            np.clip(-0.0125 * log_u - 0.0059, 0.008, 0.045),
-        )
+        fit = fit_named(self.fit)
+        return fit.exponent(np.maximum(g / fit.g_ref, 1e-7))
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class ReadNoise:
     """Noise drawn afresh for each input: a read of G gives G·max(0, 1 + relative·ξ) + sigma·ξ′.
 
@@ -99,12 +105,42 @@ class ReadNoise:
 class PcmReadNoise:
     """aihwkit's 1/f noise of phase-change devices: a read of G gives G·max(0, 1 + Q·F·ξ).
 
-    Q = min(0.2, 0.0088 / max((P / 25 µS)^0.65, 0.001)) for the conductance P before drift, and F
-    is `time_factor` at the hardware's drift time.
+    Q depends on the conductance before drift, and F is `time_factor` at the hardware's drift time.
+    Both follow a `fit`: "pcm-hermes" on that preset, and otherwise "pcm-nandakumar".
     """
 
+    fit: str | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        _check_fit(self.fit)
+
     def time_factor(self, drift: Drift | None) -> float:
-        """F = √ln((t + t_r) / 2t_r), with t_r = 250 ns and t = time + t0, or 20 s without drift."""
-        read = 250e-9
-        age = 20.0 if drift is None else max(drift.time + drift.t0, read)
-        return math.sqrt(math.log((age + read) / (2 * read)))
+        """F = √ln((t + t_r) / 2t_r), with t = time + t0, or the fit's t0 without drift."""
+        fit = fit_named(self.fit)
+        age = fit.t0 if drift is None else max(drift.time + drift.t0, fit.t_read)
+        return math.sqrt(math.log((age + fit.t_read) / (2 * fit.t_read)))
+
+
+_Effect = TypeVar("_Effect")
+
+
+def fitted_to(law: Law, effect: _Effect) -> _Effect:
+    """`effect` with the fit of the device that `law` describes, unless another was chosen."""
+    if not (isinstance(effect, PcmReadNoise) or (isinstance(effect, Drift) and effect.nu is None)):
+        return effect
+    if effect.fit not in (None, law.name) and not isinstance(effect.fit, Implied):
+        return effect
+    fit = Implied(HERMES) if law.name == HERMES else None
+    if isinstance(effect, Drift):
+        return replace(effect, t0=_unfitted_t0(effect), fit=fit)
+    return replace(effect, fit=fit)
+
+
+def _unfitted_t0(drift: Drift) -> float:
+    """`t0`, or its default where it is only the fit's."""
+    return FITS[NANDAKUMAR].t0 if drift.t0 == fit_named(drift.fit).t0 else drift.t0
+
+
+def _check_fit(fit: object) -> None:
+    if fit not in (None, *FITS):
+        raise InputError(f"fit must be {' or '.join(FITS)}, not {fit!r}")

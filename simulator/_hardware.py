@@ -1,17 +1,20 @@
 """The chip: its conductance range, its amplifiers and everything that makes it imperfect."""
 
 import math
+import numbers
 from dataclasses import dataclass, fields
-from typing import Any, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 
 from ._checks import integer, number
-from ._effects import PCM_G_REF, Drift, PcmReadNoise, ReadNoise, Stuck
+from ._effects import Drift, PcmReadNoise, ReadNoise, Stuck, fitted_to
 from ._errors import InputError, warn
-from ._laws import Clip, Gaussian, Law, LogNormal, Shape
+from ._laws import Clip, Gaussian, Implied, Law, LogNormal, Shape
 from ._limits import MAX_SIDE, MIN_RELATIVE_SIGMA
 from ._periphery import Converter, Wires
+from ._phase_change import Fit, fit_named
+from ._presets import preset
 from ._spreads import Table
 
 PAPER_RANGE = (1e-6, 100e-6)
@@ -23,12 +26,15 @@ PAPER_NOISE = Gaussian(math.sqrt(0.5) * 1e-6)
 class Hardware:
     """A crossbar technology, in SI units. The defaults are the paper's.
 
+    As on the command line, an effect may be given by its numbers alone: `adc=8` is
+    `Converter(8)`, and `stuck=(0.01, 0.001)` is `Stuck(0.01, 0.001)`.
+
     Args:
         g_min, g_max: The conductance range. By default the noise law's own, or 1–100 µS.
         r_tia: The feedback resistance of each transimpedance amplifier.
-        noise: The law of programming noise, from `xbarmc.simulator.noise`.
+        noise: The law of programming noise, from `xbarmc.simulator.noise`, or a preset's name.
         clip: Hold programmed conductances to at least `"zero"`, to the `"range"`, or `"none"`.
-            By default as the noise law was fitted.
+            By default as the noise law was fitted, even one that `dataclasses.replace` brings.
         levels: Round targets to this many evenly spaced conductances from g_min to g_max.
         stuck, drift, read_noise: Further device effects, from `xbarmc.simulator.noise`.
         tia_noise: The standard deviation, in volts, added at each TIA's output on each read.
@@ -60,19 +66,22 @@ class Hardware:
         g_min: float | None = None,
         g_max: float | None = None,
         r_tia: float = 5e3,
-        noise: Law = PAPER_NOISE,
+        noise: Law | str = PAPER_NOISE,
         clip: Clip | None = None,
         levels: int | None = None,
-        stuck: Stuck | None = None,
-        drift: Drift | None = None,
-        read_noise: ReadNoise | PcmReadNoise | None = None,
+        stuck: Stuck | float | tuple[float, float] | None = None,
+        drift: Drift | float | tuple[float, ...] | None = None,
+        read_noise: ReadNoise | PcmReadNoise | float | Literal["pcm"] | None = None,
         tia_noise: float = 0.0,
-        wires: Wires | None = None,
+        wires: Wires | float | tuple[float, float] | None = None,
         tile: int | tuple[int, int] | None = None,
-        dac: Converter | None = None,
-        adc: Converter | None = None,
+        dac: Converter | int | tuple[int, float] | None = None,
+        adc: Converter | int | tuple[int, float] | None = None,
         v_max: float | None = None,
     ) -> None:
+        noise = preset(noise) if isinstance(noise, str) else noise
+        if isinstance(read_noise, str) and read_noise == "pcm":
+            read_noise = PcmReadNoise()
         if not isinstance(noise, Law) or type(noise) in (Law, Shape):
             raise InputError(
                 "noise must be a law such as noise.Gaussian(sigma=0.5e-6) or "
@@ -84,23 +93,16 @@ class Hardware:
             g_max=number("g_max", high if g_max is None else g_max, at_least=1e-18, at_most=1e9),
             r_tia=number("r_tia", r_tia, at_least=1e-9, at_most=1e18),
             noise=noise,
-            clip=noise.clip if clip is None else clip,
+            clip=_clip(clip, noise),
             levels=None if levels is None else integer("levels", levels, at_least=2, at_most=2**32),
-            stuck=_effect("stuck", stuck, Stuck, idle=stuck == Stuck()),
-            drift=_effect("drift", drift, Drift),
-            read_noise=_effect(
-                "read_noise", read_noise, ReadNoise, PcmReadNoise, idle=read_noise == ReadNoise()
-            ),
+            stuck=_effect("stuck", stuck, Stuck, most=2),
+            drift=fitted_to(noise, _effect("drift", drift, Drift, most=3)),
+            read_noise=fitted_to(noise, _effect("read_noise", read_noise, ReadNoise, PcmReadNoise)),
             tia_noise=number("tia_noise", tia_noise, at_least=0),
-            wires=_effect(
-                "wires",
-                wires,
-                Wires,
-                idle=isinstance(wires, Wires) and wires.r_word == wires.r_bit == 0,
-            ),
+            wires=_effect("wires", wires, Wires, most=2),
             tile=_tile(tile),
-            dac=_effect("dac", dac, Converter),
-            adc=_effect("adc", adc, Converter),
+            dac=_effect("dac", dac, Converter, most=2),
+            adc=_effect("adc", adc, Converter, most=2),
             v_max=None if v_max is None else number("v_max", v_max, above=0),
         )
         if self.clip not in get_args(Clip):
@@ -128,12 +130,47 @@ def as_hardware(value: object) -> Hardware:
     return value
 
 
-def _effect(name: str, value: object, *kinds: type, idle: object = False) -> Any:
-    """An optional effect. One that is set to do nothing is the same as none."""
+def borrowed_fit_note(hardware: Hardware) -> str | None:
+    """The warning that drift or read noise follows the fit of another device, if it does."""
+    sentences = [
+        f"the {effect} follows the law of {fit.name}, a phase-change device, and not a fit to "
+        f"{hardware.noise.name or 'your devices'}; for another law give {remedy}"
+        for effect, remedy, fit in _fits(hardware)
+        if fit.name != hardware.noise.name
+    ]
+    return "; ".join(sentences) or None
+
+
+def _fits(hardware: Hardware) -> list[tuple[str, str, Fit]]:
+    """Each effect that follows a phase-change fit, what can stand in the fit's place, and it."""
+    found, drift, read = [], hardware.drift, hardware.read_noise
+    if drift is not None and drift.nu is None:
+        found.append(("drift", "your own exponent (nu, or --drift TIME,NU)", fit_named(drift.fit)))
+    if isinstance(read, PcmReadNoise):
+        found.append(
+            ("read noise", "your own size (ReadNoise, or --read-noise 2%)", fit_named(read.fit))
+        )
+    return found
+
+
+def _clip(clip: Clip | None, law: Law) -> str:
+    """The chosen clipping, or else the law's. Where there is none, a later law may bring one."""
+    if clip is not None and not isinstance(clip, Implied):
+        return clip
+    return Implied("none") if law.clip == "none" else law.clip
+
+
+def _effect(name: str, value: object, *kinds: type, most: int = 1) -> Any:
+    """An optional effect, or up to `most` arguments of its first kind. An idle one is none."""
+    arguments = value if isinstance(value, tuple | list) else [value]
+    if 1 <= len(arguments) <= most and all(isinstance(item, numbers.Real) for item in arguments):
+        value = kinds[0](*arguments)
     if value is not None and not isinstance(value, kinds):
         options = " or ".join(f"{kind.__name__}(...)" for kind in kinds)
-        raise InputError(f"{name} must be {options}, not {value!r}")
-    return None if idle is True else value
+        plain = "a number" if most == 1 else f"up to {most} numbers"
+        raise InputError(f"{name} must be {options}, or {plain} in SI units, not {value!r}")
+    no_wires = isinstance(value, Wires) and value.r_word == value.r_bit == 0
+    return None if no_wires or value in (Stuck(), ReadNoise()) else value
 
 
 def _tile(tile: Any) -> tuple[int, int] | None:
@@ -159,14 +196,12 @@ def _check_range(hardware: Hardware) -> None:
                 f"{law.name or 'the noise law'} is fitted from {low:g} to {high:g} S, but g_min = "
                 f"{g_min:g} S and g_max = {g_max:g} S; stay inside the fit, or leave both out"
             )
-    fitted = isinstance(hardware.read_noise, PcmReadNoise) or (
-        hardware.drift is not None and hardware.drift.nu is None
-    )
-    if fitted and g_max > PCM_G_REF * (1 + 1e-9):
-        raise InputError(
-            f"the phase-change fits of drift and read noise end at {PCM_G_REF:g} S, but g_max = "
-            f"{g_max:g} S; use a pcm preset, lower g_max, or give your own nu or read noise"
-        )
+    for _, remedy, fit in _fits(hardware):
+        if g_max > fit.g_ref * (1 + 1e-9):
+            raise InputError(
+                f"the phase-change fits of drift and read noise end at {fit.g_ref:g} S, but g_max "
+                f"= {g_max:g} S; use a pcm preset, lower g_max, or give {remedy}"
+            )
     if g_max >= 0.1:
         warn(f"g_max = {g_max:g} is in siemens; if you meant {g_max:g} µS, write {g_max:g}e-6")
     if hardware.r_tia <= 50 and g_max < 1e-3:

@@ -9,8 +9,18 @@ import numpy as np
 from ._checks import Array, number
 from ._errors import InputError
 from ._spreads import Spread, Table
+from ._user_code import snapshot
 
 Clip = Literal["none", "zero", "range"]
+
+
+class Implied(str):
+    """A setting that nobody chose, and that so gives way to a new law's own.
+
+    `dataclasses.replace` passes every field on as if it had been chosen, so the value has to say.
+    """
+
+    __slots__ = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,8 +115,9 @@ class Custom(Law):
 
     `draw(g, z, u)` returns the programmed conductance in siemens, from the target `g`, a standard
     normal `z` and an independent uniform `u` in (0, 1). numba compiles it, so it is plain
-    arithmetic on scalars. `mean(g)` and `variance(g)`, on arrays of targets, are its moments:
-    give both for an exact theory, or neither to simulate only.
+    arithmetic on scalars, with no random numbers of its own. Each run sees the present values of
+    the variables that it reads. `mean(g)` and `variance(g)`, on arrays of targets, are its
+    moments: give both for an exact theory, or neither to simulate only.
     """
 
     draw: Callable[[float, float, float], float]
@@ -117,6 +128,7 @@ class Custom(Law):
         super().__post_init__()
         if not callable(self.draw):
             raise InputError(f"draw must be a function of (g, z, u), not {self.draw!r}")
+        snapshot(self.draw)  # It refuses a draw with random numbers of its own.
         moments = (self.mean, self.variance)
         if moments != (None, None) and not all(map(callable, moments)):
             raise InputError("give both mean and variance as functions of g, or neither")

@@ -5,22 +5,24 @@ from dataclasses import dataclass
 from ._checks import integer, number
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Wires:
-    """Ohms in each segment of a word line and of a bit line. Either may be 0.
+    """Ohms in each segment of a word line and of a bit line: one number for both, or two.
 
-    Each chip's currents are solved to the relative `tolerance`, or the run ends in an error.
+    Either may be 0. Each chip's currents are solved to the relative `tolerance`, or the run ends
+    in an error.
     """
 
     r_word: float
     r_bit: float
     tolerance: float = 1e-9
 
-    def __post_init__(self) -> None:
-        for name in ("r_word", "r_bit"):
-            object.__setattr__(self, name, number(name, getattr(self, name), at_least=0))
-        tolerance = number("the wires' tolerance", self.tolerance, at_least=1e-13, at_most=1e-2)
-        object.__setattr__(self, "tolerance", tolerance)
+    def __init__(self, r_word: float, r_bit: float | None = None, tolerance: float = 1e-9) -> None:
+        vars(self).update(
+            r_word=number("r_word", r_word, at_least=0),
+            r_bit=number("r_bit", r_word if r_bit is None else r_bit, at_least=0),
+            tolerance=number("the wires' tolerance", tolerance, at_least=1e-13, at_most=1e-2),
+        )
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from ._effects import PcmReadNoise
 from ._errors import InputError
 from ._hardware import Hardware
 from ._limits import MAX_ENTRIES
+from ._user_code import snapshot
 
 
 class Samples(NamedTuple):
@@ -68,7 +69,8 @@ def _targets(stage: Stage, hardware: Hardware) -> Array:
 
 def _program(rng: np.random.Generator, law: laws.Law, g: Array) -> Array:
     if isinstance(law, laws.Custom):
-        return np.asarray(np.vectorize(law.draw)(g, rng.normal(size=g.shape), rng.random(g.shape)))
+        draw = np.vectorize(snapshot(law.draw).function, otypes=[float])
+        return np.asarray(draw(g, rng.normal(size=g.shape), rng.random(g.shape)))
     assert isinstance(law, laws.Shape)
     mean, sigma = g + law.bias_at(g), law.sigma_at(g)
     if isinstance(law, laws.Uniform):
@@ -103,9 +105,18 @@ def _read(rng: np.random.Generator, hardware: Hardware, g: Array, rows: int) -> 
         return aged
     xi = rng.normal(size=(2, len(g), rows, *g.shape[2:]))
     if isinstance(read, PcmReadNoise):
-        q = np.minimum(0.2, 0.0088 / np.maximum(np.maximum(programmed / 25e-6, 0) ** 0.65, 1e-3))
+        q = _pcm_q(read, programmed)
         return np.asarray(aged * np.maximum(0, 1 + q * read.time_factor(drift) * xi[0]))
     return np.asarray(aged * np.maximum(0, 1 + read.relative * xi[0]) + read.sigma * xi[1])
+
+
+def _pcm_q(read: PcmReadNoise, programmed: Array) -> Array:
+    if read.fit == "pcm-hermes":
+        w = np.maximum(programmed / 10.35e-6, 1e-7)
+        low = np.clip(-0.0078 * np.log(w) + 0.0038, 0.0179, 0.04)
+        return np.where(w < 0.1591, low, 0.0664 * w**3 - 0.1352 * w**2 + 0.0768 * w + 0.0088)
+    power = np.maximum(programmed / 25e-6, 0) ** 0.65
+    return np.asarray(np.minimum(0.2, 0.0088 / np.maximum(power, 1e-3)))
 
 
 def _compensation(g: Array, hardware: Hardware) -> float:

@@ -52,6 +52,10 @@ HARDWARE = {
         read_noise=noise.PcmReadNoise(),
         stuck=noise.Stuck(low=0.03, high=0.03),
     ),
+    "hermes": Hardware(noise="pcm-hermes", drift=86_400, read_noise="pcm"),
+    "hermes reads, unclipped, stuck": Hardware(
+        noise="pcm-hermes", clip="none", read_noise="pcm", stuck=(0.03, 0.03)
+    ),
     "pcm reads, laplace": Hardware(
         g_max=25e-6, noise=noise.Laplace(1e-6), read_noise=noise.PcmReadNoise()
     ),

@@ -8,10 +8,11 @@ from numba.core.errors import NumbaError
 from numpy.typing import NDArray
 
 from .._checks import Array
-from .._effects import PCM_G_REF, PcmReadNoise, ReadNoise
+from .._effects import PcmReadNoise, ReadNoise
 from .._errors import InputError
 from .._hardware import Hardware
 from .._laws import Custom, Gaussian, Laplace, LogNormal, Shape, StudentT, Uniform
+from .._phase_change import HERMES, fit_named
 from . import _steps as steps
 from ._compile import Routine, inline
 from ._simd import Pointer, at, call_routine, start
@@ -28,7 +29,7 @@ _SHAPES: dict[type[Shape], Routine] = {
     StudentT: steps.student_t,
     LogNormal: steps.gaussian,
 }
-_NEED_TARGETS = (steps.stick, steps.drift, steps.keep_pcm, steps.flicker)
+_NEED_TARGETS = (steps.stick, steps.drift, steps.keep_pcm, steps.keep_hermes, steps.flicker)
 
 
 class Program(NamedTuple):
@@ -152,7 +153,8 @@ def _shape(law: Shape, g: Array, unit: float) -> Iterator[_Step]:
 def _ageing(hardware: Hardware, g: Array, unit: float) -> Iterator[_Step]:
     read, drift = hardware.read_noise, hardware.drift
     if isinstance(read, PcmReadNoise):
-        yield _Step(steps.keep_pcm, (unit / PCM_G_REF, read.time_factor(drift)))
+        keep = steps.keep_hermes if read.fit == HERMES else steps.keep_pcm
+        yield _Step(keep, (unit / fit_named(read.fit).g_ref, read.time_factor(drift)))
     elif read is not None and read.relative:
         yield _Step(steps.keep_constant, (read.relative,))
     if drift is None or drift.time == 0:

@@ -21,6 +21,7 @@ import numba
 import numpy as np
 from numba import types
 
+from .._user_code import Snapshot, snapshot
 from ._compile import Routine, inline, routine
 from ._functions import (
     DEPTH_UNIT,
@@ -174,6 +175,16 @@ def keep_pcm(state: P, cells: P, scratch: P, kept: P, targets: P, table: P, coun
 
 
 @step
+def keep_hermes(state: P, cells: P, scratch: P, kept: P, targets: P, table: P, count: int) -> None:
+    """The same by the fit of pcm-hermes. Below the branch point, Q is above its floor of 0.0179."""
+    for i in range(count):
+        w = at_least((load(cells, i) + targets[i]) * table[0], 1e-3)
+        low = at_most(fma(log(w), -0.0078, 0.0038), 0.04)
+        high = fma(fma(fma(w, 0.0664, -0.1352), w, 0.0768), w, 0.0088)
+        store(kept, i, if_less(w, 0.1591, low, high) * table[1])
+
+
+@step
 def flicker(state: P, cells: P, scratch: P, kept: P, targets: P, table: P, count: int) -> None:
     """Read noise in proportion to the conductance, which it cannot take below zero."""
     draw_normals(state, scratch, count)
@@ -191,14 +202,15 @@ def add_gaussian(state: P, cells: P, scratch: P, kept: P, targets: P, table: P, 
         store(cells, i, fma(load(scratch, i), table[0], load(cells, i)))
 
 
-@lru_cache(maxsize=64)
 def custom(draw: Callable[[float, float, float], float], unit: float) -> Routine:
-    """The step of a user's law, for conductances in `unit` siemens.
+    """The step of a user's law as it is now, for conductances in `unit` siemens."""
+    return _custom(snapshot(draw, numba.njit(error_model="numpy")), unit)
 
-    A row holds the target in two parts, since the user's function should see it in float64.
-    """
-    function: Any = getattr(draw, "py_func", draw)
-    compiled = numba.njit("float64(float64, float64, float64)", error_model="numpy")(function)
+
+@lru_cache(maxsize=64)
+def _custom(draw: Snapshot, unit: float) -> Routine:
+    """A row holds the target in two parts, since the user's function should see it in float64."""
+    compiled = numba.njit("float64(float64, float64, float64)", error_model="numpy")(draw.function)
 
     def run(state: P, cells: P, scratch: P, kept: P, targets: P, table: P, count: int) -> None:
         draw_normals(state, cells, count)

@@ -129,13 +129,7 @@ def _matrices(matrix: Any, inputs: Any) -> tuple[dict[str, list[Value]], Source[
 
 def _from_base(base: Hardware | None) -> Source[Hardware]:
     kept = {} if base is None else vars(as_hardware(base))
-
-    def make(given: dict[str, Any]) -> Hardware:
-        # As on the command line, a fitted law brings the clipping that it was fitted with.
-        clip = getattr(given.get("noise"), "clip", "none")
-        return Hardware(**kept | ({} if clip == "none" else {"clip": clip}) | given)
-
-    return Source(_HARDWARE_KEYS, make)
+    return Source(_HARDWARE_KEYS, lambda given: Hardware(**kept | given))
 
 
 def _from_function(function: Callable[..., Hardware], grid: Mapping[str, Any]) -> Source[Hardware]:
