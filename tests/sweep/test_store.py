@@ -75,7 +75,7 @@ def test_a_full_disk_is_named_and_damages_nothing(write_study, start, query, fol
 
 
 @pytest.mark.parametrize(
-    "contents", [b"x", b"rank,mse\n1,2\n" * 99, b"SQLite format 3\0" * 9, None]
+    "contents", [b"x", b"SS", b"rank,mse\n1,2\n" * 99, b"SQLite format 3\0" * 9, None]
 )
 def test_a_foreign_file_is_left_as_it_is(folder, query, contents):
     path = folder / "r.db"
@@ -98,9 +98,10 @@ def test_a_store_that_cannot_be_made(name, words):
         sweep(small(), store=name)
 
 
-def test_an_empty_file_becomes_a_store(folder):
-    (folder / "r.db").touch()
-    assert sweep(small(), store="r.db").sampled_trials == 600
+@pytest.mark.parametrize("contents", [b"", b"S"])
+def test_a_file_as_sqlite_first_makes_it_becomes_a_store(folder, contents):
+    (folder / "r.db").write_bytes(contents)
+    assert [sweep(small(), store="r.db").sampled_trials for _ in range(2)] == [600, 0]
 
 
 @pytest.mark.parametrize(

@@ -93,7 +93,7 @@ def test_new_values_are_sampled_and_old_ones_only_judged_again(problem):
     assert new["margin"] > old["margin"]
 
 
-def test_only_the_contents_name_a_problem(problem, monkeypatch):
+def test_only_the_contents_name_a_problem(problem):
     matrix, inputs = problem
     run(matrix, inputs, {})
     renamed = {"layer": np.asfortranarray(matrix)}
@@ -105,8 +105,6 @@ def test_only_the_contents_name_a_problem(problem, monkeypatch):
     assert run(matrix, inputs, {}, seed=1).sampled_trials == 10_000
     assert run(matrix, inputs, {"clip": ["zero"]}).sampled_trials == 10_000
     assert run(matrix, inputs, {"g_upper": [50e-6]}).sampled_trials == 10_000
-    monkeypatch.setattr(_runner, "SAMPLER_VERSION", -1)
-    assert run(matrix, inputs, {}).sampled_trials == 10_000
 
 
 def test_trials_of_other_factors_are_never_added(problem, monkeypatch):

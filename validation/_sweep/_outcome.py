@@ -14,6 +14,10 @@ if TYPE_CHECKING:
 
 Outcome = dict[str, Any]
 
+JUDGE_VERSION = 2
+"""Raised by any change to the judge, the theory or the optimiser that can alter a row. Stored
+rows are then judged again, from their stored trials."""
+
 
 def judged(
     study: "Study", point: Point, design: Design, run: Run, notes: tuple[str, ...]
@@ -33,6 +37,23 @@ def judged(
         "overdriven": bool(overdrive),
         "notes": [*report.notes, *notes, *overdrive],
         "quantities": {name: item.to_dict() for name, item in report.quantities.items()},
+    }
+
+
+def unjudged(stored: Outcome) -> Outcome:
+    """A stored outcome's numbers, without the verdicts that another rule gave them."""
+    note = (
+        f'the stored verdict, "{stored["verdict"]}", came from another rule, and cannot be judged '
+        "again because the store has no such run of the design as it is built here; "
+        "raise trials, or use a new store"
+    )
+    return stored | {
+        "verdict": "inconclusive",
+        "notes": [note, *stored["notes"]],
+        "quantities": {
+            name: item | {"verdict": item["verdict"] and "inconclusive"}
+            for name, item in stored["quantities"].items()
+        },
     }
 
 

@@ -4,11 +4,11 @@ Tasks are submitted and taken in grid order, through a window of bounded size. S
 at once, but only the oldest is ever being added up.
 """
 
-from collections import deque
+import logging
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from importlib.metadata import version
 from typing import Any
 
 from ...simulator._design import Design
@@ -16,16 +16,22 @@ from ...simulator._digest import digest_of
 from ...simulator._errors import InputError
 from ...simulator._progress import Progress
 from ...simulator._remote import ClusterError
-from ...simulator._run import summarise
+from ...simulator._run import Run, summarise
 from ...simulator._sampling._plan import SAMPLER_VERSION, Map, Plan
 from ...simulator._tally import Block, Reference, Tally
+from ._earlier import Earlier
 from ._grid import Place
-from ._outcome import Outcome, failed, judged, reason_for
+from ._outcome import JUDGE_VERSION, Outcome, failed, judged, reason_for, unjudged
 from ._point import Point
 from ._rows import Rows
 from ._store import SAVE_SECONDS, Store, StoreError
 from ._study import Study
 from ._workers import Task, Workers
+
+_NOTICES = {
+    "afresh": "started afresh, since the stored trials are of another sampler or design",
+    "unjudged": "kept the stored numbers, but could not be judged again",
+}
 
 
 @dataclass(eq=False)
@@ -37,6 +43,9 @@ class _Job:
     point: Point
     tally: Tally | None = None
     error: str | None = None
+    stored: Outcome | None = None
+    """The finished point, where it stands in for sampling."""
+    stored_run: Run | None = None
     design: Design = field(init=False)
     notes: tuple[str, ...] = field(init=False)
     reference: Reference = field(init=False)
@@ -72,9 +81,10 @@ class Runner:
     def __init__(self, study: Study, store: Store) -> None:
         self._study, self._grid, self._store = study, study._grid, store
         rule = (study.theory, study.tolerance, study.false_alarm / len(study))
-        self._judge = digest_of(version("xbarmc"), SAMPLER_VERSION, rule)
+        self._judge = digest_of(JUDGE_VERSION, rule)
         self.rows, self.sampled, self._wanted = Rows(len(study)), 0, 0
         self._unsaved: _Job | None = None
+        self._earlier, self._noticed = Earlier(store), Counter[str]()
 
     def recall(self) -> None:
         """Fill the rows that the store holds."""
@@ -93,6 +103,9 @@ class Runner:
                 self._drain(self._steps(workers, mapper), workers)
             finally:
                 self._checkpoint()
+        for kind, count in self._noticed.items():
+            share = f"{count:,} of {len(self.rows):,} points"
+            logging.getLogger("xbarmc").info("%s %s; see the rows' notes", share, _NOTICES[kind])
 
     def _drain(self, steps: Iterable[_Step], workers: Workers) -> None:
         pending: deque[_Step] = deque()
@@ -132,8 +145,28 @@ class Runner:
         job.problem = point.sample_digest(job.design, (SAMPLER_VERSION, plan.block_trials))
         job.tally = self._store.tally(job.problem, point.trials, plan.block_trials)
         self._forgo(job.done)
+        if job.done < point.trials and self._is_finished(job):
+            return ()
         first = 0 if job.tally is None else job.tally.blocks
         return workers.tasks(job.design, batch, plan, point.seed, point.trials, first)
+
+    def _is_finished(self, job: _Job) -> bool:
+        """Whether the store has the point under another key. If it has a part, the job is told."""
+        point = job.point
+        if stored := self._store.outcome(point.digest, point.trials):
+            run = self._earlier.run(stored, job.design, job.reference, point.trials, point.seed)
+            # An optimised point promises the least power, which another design does not keep.
+            if run is not None or point.shape.nmse is None:
+                job.stored, job.stored_run = stored, run
+                return True
+            reason = f"{point.trials:,} trials are of a design that the optimiser no longer chooses"
+        elif trials := self._store.stranded_trials(point.digest, job.problem, point.trials):
+            reason = f"{trials:,} trials are of another sampler, or of stages built otherwise"
+        else:
+            return False
+        job.notes += (f"started afresh: the stored {reason}",)
+        self._noticed["afresh"] += 1
+        return False
 
     def _take(self, job: _Job, task: Task | None) -> None:
         if task is None:
@@ -165,13 +198,21 @@ class Runner:
     def _finish(self, job: _Job) -> None:
         point, outcome = job.point, None
         self._checkpoint()
-        if job.error is None and job.tally is not None:
+        self._forgo(point.trials - job.done)
+        settings = self._grid.settings(job.place)
+        if job.stored is not None:
+            if job.stored_run is None:
+                # The store keeps the verdict, which holds under the rule that gave it.
+                self.rows.put(job.index, settings, unjudged(job.stored))
+                self._noticed["unjudged"] += 1
+                return
+            with job.attempt():
+                outcome = judged(self._study, point, job.design, job.stored_run, job.notes)
+        elif job.error is None and job.tally is not None:
             self._store.put_tally(job.problem, job.tally, finished=True)
             with job.attempt():
                 run = summarise(job.reference, job.tally, point.seed)
                 outcome = judged(self._study, point, job.design, run, job.notes)
-        self._forgo(point.trials - job.done)
-        settings = self._grid.settings(job.place)
         self._record(job.index, point.digest, settings, outcome or failed(job.error))
 
     def _record(self, index: int, point: str, settings: dict[str, Any], outcome: Outcome) -> None:

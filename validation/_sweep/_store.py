@@ -2,7 +2,7 @@
 
 Nothing is ever added up in the store. A row of `tallies` holds the first so many trials of one
 problem, which are the same whoever computes them, so writing it twice changes nothing.
-`outcomes` holds each point's last verdict, or the reason why it failed.
+`outcomes` holds each point's last verdict with the rule that gave it, or the reason why it failed.
 """
 
 import json
@@ -101,6 +101,22 @@ class Store:
         except zlib.error as error:
             raise StoreError(self._path, _DAMAGED) from error
 
+    def finished_tallies(self, trials: int) -> Iterator[tuple[str, Tally]]:
+        """Every problem that was run to exactly `trials`, with its tally."""
+        query = "SELECT problem FROM tallies WHERE trials = ? AND finished"
+        for (problem,) in self._all(query, (trials,)):
+            if tally := self.tally(problem, trials, trials):
+                yield problem, tally
+
+    def stranded_trials(self, point: str, problem: str, trials: int) -> int:
+        """The point's longest run short of `trials`, if it is not one of `problem`. Or else 0."""
+        longest = self._one(
+            "SELECT max(trials) FROM outcomes WHERE point = ? AND trials < ? AND outcome NOT NULL",
+            (point, trials),
+        )
+        query = "SELECT 1 FROM tallies WHERE problem = ? AND trials = ?"
+        return 0 if longest is None or self._one(query, (problem, longest)) else int(longest)
+
     def put_tally(self, problem: str, tally: Tally, *, finished: bool) -> None:
         """Keep a finished tally for ever, or else whole blocks until more of them are kept."""
         row = (problem, tally.trials)
@@ -113,10 +129,11 @@ class Store:
             shorter = "DELETE FROM tallies WHERE problem = ? AND trials < ? AND NOT finished"
             self._pending.append((shorter, row))
 
-    def outcome(self, point: str, trials: int, judge: str) -> dict[str, Any] | None:
-        """What this judge found at a point. A failure is not returned, so it is tried again."""
+    def outcome(self, point: str, trials: int, judge: str | None = None) -> dict[str, Any] | None:
+        """What this judge, or any, found at a point. A failure is left out, to be tried again."""
         text = self._one(
-            "SELECT outcome FROM outcomes WHERE point = ? AND trials = ? AND judge = ?",
+            "SELECT outcome FROM outcomes WHERE point = ? AND trials = ? "
+            "AND judge = coalesce(?, judge)",
             (point, trials, judge),
         )
         try:
@@ -127,10 +144,16 @@ class Store:
     def put_outcome(
         self, point: str, judge: str, settings: Mapping[str, Any], outcome: Mapping[str, Any]
     ) -> None:
+        """A failure never takes the place of a finished point."""
         error = outcome["error"]
         found = (printable(error), None) if error else (None, json.dumps(outcome))
         row = (point, settings["trials"], judge, json.dumps(settings), *found)
-        self._pending.append(("INSERT OR REPLACE INTO outcomes VALUES (?, ?, ?, ?, ?, ?)", row))
+        insert = (
+            "INSERT INTO outcomes VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT (point, trials) DO UPDATE "
+            "SET judge = excluded.judge, settings = excluded.settings, error = excluded.error, "
+            "outcome = excluded.outcome WHERE excluded.outcome NOT NULL OR outcome IS NULL"
+        )
+        self._pending.append((insert, row))
 
     @property
     def due(self) -> bool:
@@ -149,20 +172,28 @@ class Store:
     def _create(self) -> None:
         if self._one("PRAGMA page_count") and self._one("PRAGMA application_id") != APPLICATION_ID:
             raise StoreError(self._path, _NOT_OURS)
+        # SQLite takes a file of one byte for an empty one, because on macOS it writes an S to each
+        # new file on a FAT drive. Closing a file drops its locks, so this comes before them.
+        with self._path.open("rb") as file:
+            if file.read(1) not in (b"", b"S"):
+                raise StoreError(self._path, _NOT_OURS)
         with self._transaction():
-            # Another run may have been quicker. SQLite takes a file of one byte for an empty one.
+            # Another run may have been quicker.
             if self._one("PRAGMA application_id") != APPLICATION_ID:
-                if self._path.stat().st_size:
+                if self._path.stat().st_size > 1:
                     raise StoreError(self._path, _NOT_OURS)
                 for statement in _SCHEMA:
                     self._connection.execute(statement)
 
     def _one(self, query: str, values: tuple[Any, ...] = ()) -> Any:
+        rows = self._all(query, values)
+        return rows[0][0] if rows else None
+
+    def _all(self, query: str, values: tuple[Any, ...]) -> list[Any]:
         try:
-            rows = self._connection.execute(query, values).fetchall()
+            return self._connection.execute(query, values).fetchall()
         except sqlite3.Error as error:
             raise _explained(self._path, error) from error
-        return rows[0][0] if rows else None
 
     @contextmanager
     def _transaction(self) -> Iterator[None]:
