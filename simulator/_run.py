@@ -15,7 +15,7 @@ T = TypeVar("T", float, Array)
 
 @dataclass(frozen=True)
 class Estimate(Generic[T]):
-    """A mean over trials and its standard error.
+    """A mean over trials and its standard error, which is infinite for a single trial.
 
     `skewness` and `kurtosis` (3 for a normal law) are those of single trials. They tell how far a
     normal interval can be trusted, and are None where they were not gathered or nothing varied.
@@ -114,6 +114,10 @@ def _per_output(reference: Reference, tally: Tally) -> tuple[Estimate[Array], Es
     spread_a = np.maximum(aa - a * a, 0)
     spread_s = np.maximum(ss - s * s - 4 * a * (cross - a * s) + 4 * a * a * spread_a, 0)
     degrees = tally.trials - 1
+    if not degrees:
+        unknown = np.full_like(a, np.inf)
+        over_rows = np.maximum(reference.variance + s - a * a, 0)
+        return Estimate(reference.bias + a, unknown), Estimate(over_rows, unknown)
     variance = np.maximum(reference.variance + s - a * a + spread_a / degrees, 0)
     return (
         Estimate(reference.bias + a, np.sqrt(spread_a / degrees)),

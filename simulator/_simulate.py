@@ -49,6 +49,7 @@ def simulate(
         design: From `baseline`, `flas` or `analytic.optimize`.
         inputs: One vector in volts, or a batch with one vector a row.
         trials: How many chips; 10,000 by default. With `precision`, the most that may be used.
+            One chip has no spread to measure, so its standard errors are infinite.
         precision: Stop once the standard errors of `mse`, `noise_mse` and the total power are
             within this fraction of their values.
         seed: The same seed gives the same bits, on any number of threads.
@@ -63,7 +64,7 @@ def simulate(
         need = _need_for(number("precision", precision, above=0, below=1))
     if trials is None:
         trials = DEFAULT_TRIALS if need is None else _MOST_TRIALS_FOR_PRECISION
-    trials = check_trials(trials)
+    trials = check_trials(trials, at_least=1 if need is None else 2)
     shape = (len(batch),) * (np.ndim(inputs) == 2) + design.matrix.shape[1:]
     if keep_outputs and need is None:
         _check_kept(trials * math.prod(shape))
@@ -79,9 +80,9 @@ def simulate(
     return run
 
 
-def check_trials(trials: object) -> int:
-    """A number of trials: at least the two that a standard error needs."""
-    return integer("trials", trials, at_least=2, at_most=MAX_TRIALS)
+def check_trials(trials: object, *, at_least: int = 2) -> int:
+    """A number of trials: by default at least the two that a standard error needs."""
+    return integer("trials", trials, at_least=at_least, at_most=MAX_TRIALS)
 
 
 def block_sizes(block_trials: int, trials: int, first: int = 0) -> Iterator[tuple[int, int]]:

@@ -75,7 +75,9 @@ class Tally:
         self._record()
 
     def stderr(self) -> Array:
-        """The standard error of each series' mean."""
+        """The standard error of each series' mean. One trial leaves it unbounded."""
+        if self.trials == 1:
+            return np.full(self.moments.shape[1], np.inf)
         return np.asarray(np.sqrt(self.moments[1] / (self.trials - 1) / self.trials))
 
     def _record(self) -> None:

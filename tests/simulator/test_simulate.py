@@ -206,3 +206,21 @@ def test_a_long_run_shows_progress_on_standard_error(monkeypatch, capsys):
     out, err = capsys.readouterr()
     assert not out
     assert "trials" in err
+
+
+def test_one_trial_is_one_chip_with_unbounded_standard_errors():
+    matrix, batch = random_problem(5, 3, 4)
+    design = baseline(matrix, WORKED)
+    run = simulate(design, batch, trials=1, keep_outputs=True)
+    (errors,) = run.outputs - batch @ matrix
+    first = simulate(design, batch, trials=2, keep_outputs=True).outputs[0]
+    np.testing.assert_array_equal(run.outputs[0], first)
+    assert run.mse.mean == close((errors**2).sum(axis=1).mean(), 1e-5)
+    assert run.variance.mean == close(errors.var(axis=0), 1e-4)
+    for estimate in (run.mse, run.nmse, run.noise_mse, run.power.total, run.bias, run.variance):
+        assert np.isfinite(estimate.mean).all()
+        assert np.isposinf(estimate.stderr).all()
+    assert run.chips.mse_quantile(0.5) == (close(run.mse.mean), 0, np.inf)
+    for options in ({"trials": 0}, {"trials": 1, "precision": 0.1}):
+        with pytest.raises(InputError, match="trials must be at least"):
+            simulate(design, batch, **options)
