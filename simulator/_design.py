@@ -11,6 +11,7 @@ from ._checks import Array, as_matrix, integer, number, peak, real_array
 from ._errors import InputError, warn
 from ._hardware import Hardware, as_hardware
 from ._limits import MAX_MAGNITUDE, MAX_REPLICAS
+from ._quantiser import Quantiser
 from ._spreads import fraction
 
 
@@ -157,21 +158,35 @@ def as_design(value: object) -> Design:
 
 
 def peak_voltages(design: Design, batch: Array) -> tuple[float, ...]:
-    """The greatest noise-free voltage on each stage's word lines."""
-    peaks = [peak(batch)]
+    """The greatest noise-free voltage on each stage's word lines, after its converter."""
+    dac, adc = design.hardware.dac, design.hardware.adc
+    driven = batch if dac is None else Quantiser.of(dac, batch).convert(batch)
+    peaks = [peak(driven)]
     for stage in design.stages[:-1]:
-        batch = batch @ stage.weights
-        peaks.append(peak(batch))
+        driven = driven @ stage.weights
+        if adc is not None:
+            batch = batch @ stage.weights  # a range is calibrated without the converters
+            driven = Quantiser.of(adc, batch).convert(driven) * (stage.kappa > 0)
+        peaks.append(peak(driven))
     return tuple(peaks)
 
 
 def overdrive_notes(hardware: Hardware, peaks: Sequence[float]) -> list[str]:
     """One sentence for each stage whose peak voltage passes the allowed one."""
     allowed = peaks[0] if hardware.v_max is None else hardware.v_max
-    limit, tuned = allowed * (1 + 1e-9), "the flas-tuned scheme stays within it"
+    limit = allowed * (1 + 1e-9)
+
+    def advice(index: int) -> str:
+        name, converter = ("DAC", hardware.dac) if index == 1 else ("ADC", hardware.adc)
+        if converter is not None and (converter.full_scale or 0) > limit:
+            return f"lower the {name}'s full scale"
+        if index == 1:
+            return "scale the inputs down"
+        return "the flas-tuned scheme stays within it" if peaks[0] <= limit else advice(1)
+
     return [
         f"stage {index} is driven at up to {volts:.3g} V, above the allowed {allowed:.3g} V; "
-        + (tuned if index > 1 and peaks[0] <= limit else "scale the inputs down")
+        + advice(index)
         for index, volts in enumerate(peaks, 1)
         if volts > limit
     ]

@@ -1,5 +1,7 @@
 """What DACs and ADCs do to voltages."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from support import A, B, close
@@ -12,6 +14,7 @@ from xbarmc.simulator import (
     SimulationError,
     Stage,
     Wires,
+    XbarmcWarning,
     baseline,
     noise,
     simulate,
@@ -106,3 +109,23 @@ def test_an_adc_does_not_hide_a_nan():
 def test_bad_converters_are_refused(arguments):
     with pytest.raises(InputError):
         Converter(*arguments)
+
+
+@pytest.mark.parametrize(
+    ("converters", "peaks", "advice"),
+    [
+        ({"dac": Converter(1, 1.0)}, (1.0, 0.5), "lower the DAC's"),
+        ({"adc": Converter(1, 0.8)}, (0.2, 0.8), "lower the ADC's"),
+        ({"dac": Converter(8, 0.1)}, (0.1, 0.05), None),
+        ({"adc": Converter(8, 0.04)}, (0.2, 0.04), None),
+        ({"dac": Converter(1, 0.4), "adc": Converter(8)}, (0.4, 0.1), None),
+    ],
+)
+def test_peak_voltages_are_those_that_the_converters_drive(converters, peaks, advice):
+    hardware = Hardware(noise=EXACT, v_max=0.5, **converters)
+    design = Design([[0.5]], hardware, [Stage([[0.5]], 1e-5), Stage([[1.0]], 1e-5)])
+    with pytest.warns(XbarmcWarning, match=advice) if advice else nullcontext():
+        run = simulate(design, [0.2], trials=2)
+    assert run.peak_voltages == close(peaks)
+    for volts, power, pair in zip(peaks, run.power.stages, (7e-6, 12e-6), strict=True):
+        assert power.memristor.mean == close(volts**2 * pair, 1e-5)
