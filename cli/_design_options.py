@@ -30,8 +30,8 @@ def add_design_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--design",
         metavar="FILE",
-        help="a design from xbarmc optimize --save; MATRIX may then be left out, and hardware "
-        "options change the saved hardware",
+        help="a design from xbarmc optimize --save; MATRIX may then be left out, INPUTS gets the "
+        "scale that the design was made with, and hardware options change the saved hardware",
     )
 
 
@@ -64,8 +64,9 @@ def _saved_design(args: argparse.Namespace) -> tuple[Design, Problem]:
     settings = {key: getattr(args, key) for key in PROBLEM_SETTINGS}
     if args.inputs is None and (args.matrix is None) != (args.random_inputs is None):
         settings |= {"matrix": None, "inputs": args.matrix}
-        return design, load_problem(settings, known=(args.design, design.matrix))
-    problem = load_problem(settings)
+        known = args.design, design.matrix
+        return design, load_problem(settings, known=known, input_scale=design.input_scale)
+    problem = load_problem(settings, input_scale=design.input_scale)
     same = problem.matrix.shape == design.matrix.shape and np.allclose(
         problem.matrix, design.matrix, rtol=0, atol=1e-12 * np.abs(design.matrix).max()
     )

@@ -1,6 +1,7 @@
 """The matrix and inputs that a command works on, from its arguments or from a study's settings."""
 
 import argparse
+import logging
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -106,11 +107,13 @@ def load_problem(
     base: str | os.PathLike[str] = "",
     *,
     known: tuple[str | os.PathLike[str], Array] | None = None,
+    input_scale: float = 1.0,
 ) -> Problem:
     """The problem for `settings`, keyed by `PROBLEM_SETTINGS`. Paths are relative to `base`.
 
     `known` is a file and the matrix already taken from it, such as a saved design's. It stands in
-    for the setting `matrix`.
+    for the setting `matrix`. `input_scale` is a saved design's, and applies to a file of inputs
+    unless there is a `peak_voltage`.
     """
     given = {key: _parse(key, value) for key, value in settings.items() if value is not None}
     _check_combination(given, known[0] if known else given.get("matrix"))
@@ -136,7 +139,15 @@ def load_problem(
         check_shape("the batch of random inputs", shape)
         inputs = 1 - np.random.default_rng(given.setdefault("inputs_seed", 0)).random(shape)
         given.setdefault("peak_voltage", _RANDOM_PEAK)
-    scale = _scale(inputs, given.get("peak_voltage"))
+    if input_scale != 1 and "inputs" in specs and "peak_voltage" not in given and inputs.any():
+        scale, given["peak_voltage"] = input_scale, input_scale * peak(inputs)
+        logging.getLogger("xbarmc").info(
+            "%s is multiplied by %.6g, as when the design was made, and so peaks at %.3g V; "
+            "--peak-voltage sets another scale",
+            *(given["inputs"], scale, given["peak_voltage"]),
+        )
+    else:
+        scale = _scale(inputs, given.get("peak_voltage"))
     return Problem(
         matrix=matrix,
         inputs=inputs if scale == 1 else inputs * scale,

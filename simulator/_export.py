@@ -38,7 +38,8 @@ def save_conductances(design: Design, path: str | os.PathLike[str]) -> None:
     """Write the target conductances to a .npz or a .csv file.
 
     A .npz file holds `version`, and `stage1_positive`, `stage1_negative`, `stage1_kappa` and
-    `stage1_replicas` and so on for each stage. A .csv file has a row for each pair of devices.
+    `stage1_replicas` and so on for each stage, and the design's `input_scale`. A .csv file has a
+    row for each pair of devices.
     """
     write = _write_csv if conductance_suffix(path) == ".csv" else _write_npz
     with atomic_write(path) as file:
@@ -54,7 +55,7 @@ def conductance_suffix(path: str | os.PathLike[str]) -> str:
 
 
 def _write_npz(file: BinaryIO, design: Design) -> None:
-    arrays = {"version": np.array(VERSION)}
+    arrays = {"version": np.array(VERSION), "input_scale": np.array(design.input_scale)}
     for index, (positive, negative) in enumerate(target_conductances(design)):
         stage, name = design.stages[index], f"stage{index + 1}"
         arrays[f"{name}_positive"], arrays[f"{name}_negative"] = positive, negative

@@ -30,6 +30,13 @@ def load(path: str | os.PathLike[str]) -> Law:
             document = json.loads(file.read(_MOST_BYTES))
     except OSError as error:
         raise InputError(f"cannot read {name}: {error.strerror or error}") from error
+    except json.JSONDecodeError as error:
+        if _FORMAT in error.doc:
+            raise InputError(
+                f"{name} is not a whole noise file: its JSON breaks at line {error.lineno}, column "
+                f"{error.colno} ({error.msg}); mend it, or write it again with xbarmc fit"
+            ) from error
+        document = None
     except (ValueError, RecursionError):
         document = None
     if not isinstance(document, dict) or document.get("format") != _FORMAT:

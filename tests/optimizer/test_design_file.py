@@ -3,17 +3,19 @@ import io
 import json
 import tracemalloc
 import zipfile
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support import A
+from support import A, B, close
 
 from xbarmc.simulator import (
     Converter,
     Hardware,
     InputError,
     Wires,
+    _serial,
     baseline,
     flas,
     load_design,
@@ -106,7 +108,7 @@ def test_foreign_files_are_named(tmp_path):
     objects = io.BytesIO()
     np.save(objects, np.array([{}], dtype=object))
     for changes, words in [
-        (header(version=2), "upgrade xbarmc"),
+        (header(version=3), "upgrade xbarmc"),
         (header(hardware=None), "hardware"),
         (header(replicas=[0, 1]), "replicas must be at least 1"),
         ({"matrix.npy": objects.getvalue()}, "not float64"),
@@ -148,3 +150,69 @@ def test_both_exports_are_exact(tmp_path):
         assert [float(row["g_positive"]), float(row["g_negative"])] == list(pair)
     with pytest.raises(InputError, match=r"\.npz or \.csv"):
         save_conductances(design, tmp_path / "g.txt")
+
+
+@pytest.mark.parametrize(("scale", "version"), [(1, 1), (0.05, 2)])
+def test_only_a_scaled_design_needs_version_two(tmp_path, scale, version):
+    design = replace(baseline(A), input_scale=scale)
+    save_design(design, tmp_path / "d")
+    with zipfile.ZipFile(tmp_path / "d") as archive:
+        assert json.loads(archive.read("design.json"))["version"] == version
+    assert load_design(tmp_path / "d").input_scale == scale
+    save_conductances(design, tmp_path / "g.npz")
+    with np.load(tmp_path / "g.npz") as stored:
+        assert stored["input_scale"] == scale
+
+
+@pytest.mark.parametrize("scale", [0, -1, np.nan, "2"])
+def test_a_bad_input_scale_is_refused(scale):
+    with pytest.raises(InputError, match="input_scale"):
+        replace(baseline(A), input_scale=scale)
+
+
+@pytest.mark.parametrize("files", ["raw.npy", "A.npy raw.npy"])
+def test_the_commands_scale_raw_inputs_as_the_design_remembers(command, files):
+    for name, array in {"A": A, "raw": 16 * np.array(B), "volts": B}.items():
+        np.save(name, array)
+    save_design(baseline(A), "plain")
+    save_design(replace(baseline(A), input_scale=1 / 16), "scaled")
+
+    def power(arguments):
+        _, out, err = command(f"spice {arguments} --save n.cir --json")
+        return json.loads(out)["power"]["total"], "multiplied by 0.0625" in err
+
+    watts, _ = power("volts.npy --design plain")
+    assert power(f"{files} --design scaled") == (watts, True)
+    doubled = f"{files} --design scaled --peak-voltage {2 * np.abs(B).max()}"
+    assert power(doubled) == (close(4 * watts, 1e-6), False)
+    assert power("--random-inputs 1 --design scaled") == power("--random-inputs 1 --design plain")
+    report = json.loads(command(f"validate {files} --design scaled --trials 2 --json").out)
+    assert report["peak_voltages"] == [np.abs(B).max()]
+
+
+def test_a_newer_field_is_written_only_where_it_is_used(monkeypatch):
+    older = _serial.to_data(Wires(1, 2))
+    assert older == {"type": "Wires", "r_word": 1, "r_bit": 2, "tolerance": 1e-9}
+    newer = dataclass(frozen=True)(
+        type("Wires", (Wires,), {"__annotations__": {"r_via": float}, "r_via": 0.0})
+    )
+    with monkeypatch.context() as patch:
+        patch.setitem(_serial._TYPES, "Wires", newer)
+        patch.setattr(_serial, "_unwritten_values", _serial._unwritten_values.__wrapped__)
+        assert _serial.to_data(newer(1, 2)) == older
+        used = _serial.to_data(newer(1, 2, r_via=3))
+        assert _serial.from_data(used).r_via == 3
+    with pytest.raises(InputError, match="unknown fields"):
+        _serial.from_data(used)
+
+
+def test_hardware_of_version_one_is_written_as_it_was():
+    with zipfile.ZipFile(FROZEN) as archive:
+        stored = json.loads(archive.read("design.json"))["hardware"]
+    assert _serial.to_data(load_design(FROZEN).hardware) == stored
+
+
+def test_a_broken_noise_file_is_refused_with_its_line(tmp_path):
+    (tmp_path / "n.json").write_text('{"format": "xbarmc-noise",\n"version": 1 "law": {}}')
+    with pytest.raises(InputError, match="line 2, column 14"):
+        noise.load(tmp_path / "n.json")
