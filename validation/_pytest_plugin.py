@@ -1,7 +1,10 @@
 """The pytest plugin. It loads in every test suite, so it imports nothing heavy."""
 
+from __future__ import annotations
+
 from collections import Counter
 from collections.abc import Generator
+from typing import Any
 
 import pytest
 
@@ -50,18 +53,18 @@ class _Summary:
         self._session = session
         self._totals: Counter[str] = Counter()
 
-    @pytest.hookimpl(wrapper=True)
-    def pytest_runtest_makereport(self) -> Generator[None, pytest.TestReport, pytest.TestReport]:
-        report = yield
-        if self._session.counts:
-            vars(report)["xbarmc"] = dict(self._session.counts)
+    # The older kind of wrapper, since pluggy 1.0 knows no other.
+    @pytest.hookimpl(hookwrapper=True)
+    def pytest_runtest_makereport(self) -> Generator[None, Any, None]:
+        outcome = yield
+        if self._session.counts and outcome.excinfo is None:
+            vars(outcome.get_result())["xbarmc"] = dict(self._session.counts)
             self._session.counts.clear()
-        return report
 
     def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
         self._totals.update(getattr(report, "xbarmc", {}))
 
-    def pytest_terminal_summary(self, terminalreporter: "pytest.TerminalReporter") -> None:
+    def pytest_terminal_summary(self, terminalreporter: pytest.TerminalReporter) -> None:
         totals = self._totals
         if totals["checks"]:
             terminalreporter.write_line(
