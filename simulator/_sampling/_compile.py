@@ -1,55 +1,30 @@
-"""How kernels are compiled and cached, with numba's cache made safe to rely on."""
+"""How kernels are compiled."""
 
-import hashlib
-import logging
-import os
 import threading
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+from numba.core.ccallback import CFunc
+from numba.core.sigutils import normalize_signature
+
+from ._cache import CodeCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy"}
-_MARK = "_xbarmc_"
-_CODEGEN_SETTINGS = ("OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "ENABLE_AVX", "BOUNDSCHECK")
 
 INTERPRETED: list[Callable[..., None]] = []
 """With numba's JIT off, a routine's address is its index here."""
-
-
-@cache
-def _fingerprint(folder: Path) -> str:
-    """A digest of all that shapes the machine code of the functions in `folder`.
-
-    numba's cache sees neither edits to a callee in another file nor compile flags. It files code
-    under the function's name, so adding this digest to the name makes it see both.
-    """
-    digest = hashlib.sha256()
-    for path in sorted({*Path(__file__).parent.glob("*.py"), *folder.glob("*.py")}):
-        digest.update(path.read_bytes())
-    digest.update(repr([os.environ.get(f"NUMBA_{name}") for name in _CODEGEN_SETTINGS]).encode())
-    return digest.hexdigest()[:12]
-
-
-def _cached(compiler: Callable[..., Any], function: Callable[..., Any]) -> Any:
-    function.__qualname__ += f"{_MARK}{_fingerprint(Path(function.__code__.co_filename).parent)}"
-    try:
-        return compiler(cache=True)(function)
-    except (RuntimeError, OSError):
-        # numba found no folder that it can write to, so each process compiles for itself.
-        return compiler(cache=False)(function)
 
 
 def kernel(function: F) -> F:
     """A compiled function for Python to call. It releases the GIL and is cached on disk."""
     if numba.config.DISABLE_JIT:
         return function
-    return cast(F, _cached(lambda cache: numba.njit(cache=cache, nogil=True, **_OPTIONS), function))
+    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    compiled._cache = CodeCache(function)
+    return cast(F, compiled)
 
 
 def inline(function: F) -> F:
@@ -77,34 +52,18 @@ class Routine:
             return len(INTERPRETED) - 1
         with self._lock:
             if self._compiled is None:
-                self._compiled = (
-                    _cached(self._compiler, self._function)
-                    if self._cache
-                    else self._compiler(cache=False)(self._function)
-                )
+                self._compiled = self._compile()
         return int(self._compiled.address)
 
-    def _compiler(self, cache: bool) -> Any:
-        return numba.cfunc(self._signature, cache=cache, **_OPTIONS)
+    def _compile(self) -> Any:
+        # What `numba.cfunc` does, which leaves no moment to set the cache.
+        compiled = CFunc(self._function, normalize_signature(self._signature), {}, dict(_OPTIONS))
+        if self._cache:
+            compiled._cache = CodeCache(self._function)
+        compiled.compile()
+        return compiled
 
 
 def routine(signature: Any, *, cache: bool = True) -> Callable[[Callable[..., None]], Routine]:
     """Decorate a function as a `Routine` of the given numba signature."""
     return lambda function: Routine(function, signature, cache=cache)
-
-
-class _FirstCompilation(event.Listener):  # type: ignore[misc]
-    """Says once why a run is slow to start. Loading from the cache runs no compiler pass."""
-
-    announced = False
-
-    def on_start(self, started: Any) -> None:
-        if not self.announced and _MARK in started.data["qualname"]:
-            self.announced = True
-            logging.getLogger("xbarmc").info("compiling the kernel; later runs reuse it")
-
-    def on_end(self, ended: Any) -> None:
-        """Nothing is left to say."""
-
-
-event.register("numba:run_pass", _FirstCompilation())

@@ -9,6 +9,8 @@ import sys
 import pytest
 from support import ROOT, close, python
 
+from xbarmc.simulator._sampling import _cache
+
 RUNS = """
     import json
     import numpy as np
@@ -58,24 +60,65 @@ def copied(tmp_path):
     return shutil.copytree(ROOT / "simulator", tmp_path / "copied", ignore=ignore)
 
 
-def test_the_cache_is_used_and_sees_an_edit_to_a_callee(copied):
-    def run():
-        return python(DRAW, cwd=copied.parent, PYTHONDONTWRITEBYTECODE="1").splitlines()
+COMPILING = "compiling the kernel; later runs reuse it"
 
-    compiling = "compiling the kernel; later runs reuse it"
-    assert run() == [compiling, "0.7"]
-    assert run() == ["0.7"]
+
+@pytest.fixture
+def draw(copied, tmp_path):
+    """Samples with the copy in a new process, which has a cache folder of this test's own."""
+
+    def run(before="", **environment):
+        usual = {"PYTHONDONTWRITEBYTECODE": "1", "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+        return python(f"    {before}{DRAW}", cwd=tmp_path, **usual | environment).splitlines()
+
+    return run
+
+
+def test_the_cache_is_used_and_sees_an_edit_to_a_callee(copied, draw):
+    assert draw() == [COMPILING, "0.7"]
+    assert draw() == ["0.7"]
     callee = copied / "_sampling" / "_functions.py"
     callee.write_text(callee.read_text().replace("_RADIUS_UNIT = ", "_RADIUS_UNIT = 2 * "))
-    assert run() == [compiling, "1.4"]
+    assert draw() == [COMPILING, "1.4"]
 
 
-def test_it_runs_with_no_compiler_and_nowhere_to_write_a_cache(copied):
-    # Files in the folders' places, since permissions do not stop the superuser.
-    blocked = copied / "_sampling" / "__pycache__"
-    blocked.touch()
-    places = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(blocked / "cache"))
-    assert python(DRAW, cwd=copied.parent, PATH="", **places).splitlines()[-1] == "0.7"
+def test_the_fingerprint_covers_sub_folders(copied, monkeypatch):
+    monkeypatch.setattr(_cache, "__file__", str(copied / "_sampling" / "_cache.py"))
+    before = _cache._fingerprint()
+    (copied / "_sampling" / "_circuit" / "_sweeps.py").write_text("")
+    assert _cache._fingerprint() != before
+
+
+def test_damaged_cache_files_are_replaced(draw, tmp_path):
+    draw()
+    first, *others = (tmp_path / "cache").glob("xbarmc/*/*")
+    first.write_bytes(first.read_bytes()[:1000] + bytes(first.stat().st_size - 1000))
+    for path in others:
+        path.write_bytes(path.read_bytes()[:1000])
+    assert others
+    assert draw() == [COMPILING, "0.7"]
+    assert draw() == ["0.7"]
+
+
+def test_two_kinds_of_cpu_share_no_cache_file(draw, tmp_path):
+    draw()
+    native = {path: path.read_bytes() for path in (tmp_path / "cache").glob("xbarmc/*/*")}
+    assert draw(NUMBA_CPU_NAME="generic") == [COMPILING, "0.7"]
+    assert len(list((tmp_path / "cache").glob("xbarmc/*/*"))) == 2 * len(native) > 0
+    assert all(path.read_bytes() == content for path, content in native.items())
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
+def test_a_full_cache_folder_stops_nothing(draw, tmp_path):
+    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"
+    assert draw(full) == [COMPILING, "0.7"]
+    assert not list((tmp_path / "cache").glob("xbarmc/*/*"))
+
+
+def test_it_runs_with_no_compiler_and_nowhere_to_write_a_cache(draw, tmp_path):
+    # A file in the folder's place, since permissions do not stop the superuser.
+    (tmp_path / "cache").touch()
+    assert draw(PATH="") == [COMPILING, "0.7"]
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
