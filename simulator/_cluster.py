@@ -12,6 +12,7 @@ from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from itertools import islice
+from statistics import median
 from typing import Any
 from weakref import WeakSet
 
@@ -19,14 +20,17 @@ from ._checks import Array
 from ._design import Design
 from ._digest import digest_of_array
 from ._errors import InputError, SimulationError, require
-from ._remote import ClusterError, Recipe, hold
+from ._remote import ClusterError, Recipe, portable_tasks
 from ._sampling._plan import SAMPLER_VERSION, Plan
 from ._simulate import block_sizes
 from ._tally import Block
 
 _CONNECT_SECONDS = 5
 _RECOUNT_SECONDS = 2.0
-_TASKS_A_THREAD = 4
+_TASKS_A_THREAD, _MOST_TASKS_A_THREAD = 4, 256
+
+_BACKLOG_SECONDS = 10.0
+"""An adaptive cluster grows only while each thread has more than 5 seconds of work waiting."""
 
 _LEAST_WORK, _MOST_WORK = 1 << 28, 1 << 31
 """The random draws in a task: enough to hide Dask's own cost, and few enough to lose."""
@@ -36,6 +40,8 @@ _MOST_VALUES = 1 << 20
 
 _HELD_BYTES, _HELD_ARRAYS = 1 << 30, 1024
 """Past these, the arrays that were used longest ago leave the cluster."""
+
+_HOLD, _RUN = portable_tasks()
 
 
 @contextmanager
@@ -71,8 +77,8 @@ class RemoteTask:
 
     weight = 1
 
-    def __init__(self, future: Any) -> None:
-        self._future = future
+    def __init__(self, future: Any, durations: deque[float]) -> None:
+        self._future, self._durations = future, durations
         self._ended: threading.Event | None = None
 
     def wait(self, seconds: float) -> bool:
@@ -88,13 +94,25 @@ class RemoteTask:
 
         try:
             with _lost_contact():
-                return list(self._future.result())
-        except KilledWorker as error:
+                # Asked for apart, so that a worker's OSError is not taken for a lost connection.
+                error = self._future.exception()
+                answer = self._future.result() if error is None else None
+        finally:
+            self._future.release()
+        if isinstance(error, KilledWorker):
             raise SimulationError(
                 "every Dask worker that tried this work died; give the workers more memory"
             ) from error
-        finally:
-            self._future.release()
+        if answer is None:
+            raise error
+        if isinstance(answer, str):
+            raise ClusterError(
+                f"a Dask worker cannot load the work ({answer}); install the same version of "
+                "xbarmc, and any module that your noise law needs, on every worker"
+            )
+        blocks, seconds = answer
+        self._durations.append(seconds)
+        return list(blocks)
 
 
 class Cluster:
@@ -104,6 +122,8 @@ class Cluster:
         self._client = client
         self._held: OrderedDict[str, tuple[Any, int]] = OrderedDict()
         self._futures: WeakSet[Any] = WeakSet()
+        self._durations: deque[float] = deque(maxlen=9)
+        self._tasks = self._run_bytes = 0
         self._count_threads()
         if not self._threads:
             logging.getLogger("xbarmc").info("the Dask scheduler has no workers yet; waiting")
@@ -113,7 +133,15 @@ class Cluster:
         """How many tasks to keep in flight. It follows a cluster that grows or shrinks."""
         if time.monotonic() - self._counted > _RECOUNT_SECONDS:
             self._count_threads()
-        return _TASKS_A_THREAD * max(1, self._threads)
+        threads = max(1, self._threads)
+        seconds = median(self._durations) if self._durations else 0.0
+        if seconds * _MOST_TASKS_A_THREAD < _BACKLOG_SECONDS:
+            # More workers would not help with tasks this short: the client sets the pace.
+            return _TASKS_A_THREAD * threads
+        # Each run that has a task in flight keeps its arrays in memory.
+        affordable = _HELD_BYTES * self._tasks // self._run_bytes
+        backlog = math.ceil(threads * _BACKLOG_SECONDS / seconds)
+        return max(_TASKS_A_THREAD * threads, min(backlog, affordable))
 
     def tasks(
         self,
@@ -127,6 +155,8 @@ class Cluster:
         keep_outputs: bool = False,
     ) -> Iterator[RemoteTask]:
         """Submit a run from block `first` on, one task each time that the next is asked for."""
+        import cloudpickle
+
         recipe = Recipe(
             name=uuid.uuid4().hex,
             hardware=design.hardware,
@@ -140,15 +170,19 @@ class Cluster:
         values = plan.block_trials * (1 + keep_outputs * len(batch) * outputs) + 5 * outputs
         sizes, spent = block_sizes(plan.block_trials, trials, first), 0.0
         held: list[Any] = []
+        self._run_bytes += sum(array.nbytes for array in arrays)
         while True:
             # Tasks grow with the run, so that its last ones leave no thread idle for long.
-            work = min(max(spent / (4 * self.window), _LEAST_WORK), _MOST_WORK)
+            share = spent / (4 * _TASKS_A_THREAD * max(1, self._threads))
+            work = min(max(share, _LEAST_WORK), _MOST_WORK)
             count = math.ceil(min(work / block_work, _MOST_VALUES / values))
             if not (chunk := list(islice(sizes, count))):
                 return
             held, spent = held or self._hold(arrays), spent + count * block_work
             name = f"xbarmc_sample-{recipe.name}-{chunk[0][0]}"
-            yield RemoteTask(self._submit(name, partial(recipe.sample, chunk), *held))
+            pickled = cloudpickle.dumps(partial(recipe.sample, chunk))
+            self._tasks += 1
+            yield RemoteTask(self._submit(name, _RUN, pickled, *held), self._durations)
 
     def in_order(self, tasks: Iterator[RemoteTask]) -> Iterator[Block]:
         """The tasks' blocks, with a bounded number of tasks in flight."""
@@ -173,7 +207,7 @@ class Cluster:
             if digest not in self._held:
                 with warnings.catch_warnings():
                     warnings.filterwarnings("ignore", "Sending large graph")
-                    future = self._submit(f"xbarmc_array-{uuid.uuid4().hex}", hold, array)
+                    future = self._submit(f"xbarmc_array-{uuid.uuid4().hex}", _HOLD, array)
                 self._held[digest] = future, max(array.nbytes, _HELD_BYTES // _HELD_ARRAYS)
             self._held.move_to_end(digest)
             futures.append(self._held[digest][0])

@@ -1,8 +1,12 @@
 """What runs on a Dask worker."""
 
+import pickle
 import threading
+import time
 from collections import OrderedDict
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from ._checks import Array
 from ._design import Design, Stage
@@ -53,6 +57,23 @@ class Recipe:
         return [plan.sample(self.seed, *size) for size in sizes]
 
 
-def hold(array: Array) -> Array:
-    """The task that puts an array on the cluster."""
-    return array
+def portable_tasks() -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """The task that puts an array on the cluster, and the one that runs a pickled function.
+
+    Dask hangs on a task that it cannot unpickle. Nested functions travel by value, so these reach
+    even a worker that lacks xbarmc, and it can say so.
+    """
+
+    def hold(array: Any) -> Any:
+        return array
+
+    def run(pickled: bytes, *arrays: Any) -> tuple[Any, float] | str:
+        """The result and the seconds that it took, or why the function cannot be loaded."""
+        try:
+            function = pickle.loads(pickled)
+        except Exception as error:
+            return f"{type(error).__name__}: {error}"
+        start = time.perf_counter()
+        return function(*arrays), time.perf_counter() - start
+
+    return hold, run

@@ -3,9 +3,12 @@
 import json
 import os
 import socket
+import subprocess
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from itertools import islice
 
 import numpy as np
 import psutil
@@ -17,11 +20,13 @@ from xbarmc.simulator import (
     InputError,
     SimulationError,
     _cluster,
+    _remote,
     baseline,
     flas,
     noise,
     simulate,
 )
+from xbarmc.simulator._sampling._plan import Plan
 from xbarmc.validation import Study, sweep
 
 distributed = pytest.importorskip("distributed")
@@ -35,6 +40,7 @@ def local_cluster(workers):
         processes=True,
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",
+        worker_dashboard_address="127.0.0.1:0",
         scheduler_kwargs={"dashboard": False},
     )
 
@@ -102,7 +108,10 @@ def test_the_command_has_the_bits_of_a_local_run(client, write_study, command):
     assert json.loads(output)["rows"] == sweep(study, store="local.db").rows
 
 
-def test_arrays_travel_once_work_is_bounded_and_nothing_is_left(client, problem, submitted):
+def test_arrays_travel_once_work_is_bounded_and_nothing_is_left(
+    client, problem, submitted, monkeypatch
+):
+    monkeypatch.setattr(_cluster, "_BACKLOG_SECONDS", 1e-9)
     scheduler, in_flight, stop = client.cluster.scheduler, [], threading.Event()
     assert until(lambda: not scheduler.tasks)
 
@@ -132,6 +141,42 @@ def test_a_worker_of_another_version_stops_the_sweep(client, problem, monkeypatc
     monkeypatch.setattr(_cluster, "SAMPLER_VERSION", -1)
     with pytest.raises(SimulationError, match="same version"):
         sweep(Study(*problem, {}), store="r.db", client=client)
+
+
+def test_an_error_on_a_worker_is_reported_as_it_is(client, problem, monkeypatch):
+    def sample(*_):
+        raise OSError(28, "No space left on the worker")
+
+    monkeypatch.setattr(_remote.Recipe, "sample", staticmethod(sample))
+    with pytest.raises(OSError, match="No space left on the worker"):
+        simulate(baseline(problem[0]), problem[1], client=client)
+
+
+def test_a_worker_without_xbarmc_says_so(problem):
+    code = "import sys; sys.modules['xbarmc'] = None; import distributed.cli.dask_worker as w"
+    options = "--host 127.0.0.1 --dashboard-address 127.0.0.1:0 --no-dashboard --no-nanny"
+    with ThreadPoolExecutor(1) as pool, local_cluster(0) as cluster:
+        address = cluster.scheduler_address
+        arguments = [sys.executable, "-c", f"{code}; w.main()", address, *options.split()]
+        with subprocess.Popen(arguments) as worker:
+            try:
+                remote = pool.submit(sweep, Study(*problem, {}), store="r.db", client=address)
+                with pytest.raises(SimulationError, match=r"cannot load.*xbarmc.*every worker"):
+                    remote.result(timeout=120)
+            finally:
+                worker.kill()
+
+
+def test_a_long_run_makes_an_adaptive_cluster_ask_for_more_workers(client, problem, monkeypatch):
+    """Tasks of a known length, since the scheduler goes by the seconds of work that wait."""
+    monkeypatch.setattr(_remote.Recipe, "sample", staticmethod(lambda *_: time.sleep(0.2) or [0]))
+    design, batch = baseline(problem[0]), problem[1][None]
+    with _cluster.open_cluster(client) as cluster:
+        tasks = cluster.tasks(design, batch, Plan(design, batch), 0, 10**9, 0)
+        for _ in islice(cluster.in_order(tasks), 200):
+            if (target := client.sync(client.scheduler.adaptive_target)) > 2:
+                break
+    assert target > 2
 
 
 def test_killing_the_worker_that_holds_the_matrix_changes_no_bit(client, problem, submitted):
