@@ -1,5 +1,6 @@
 """NumPy and safetensors files. Each array's header is checked before its data are loaded."""
 
+import json
 import math
 import zipfile
 from typing import IO, Any
@@ -43,17 +44,26 @@ def read_npz(request: Request) -> Any:
 
 def read_safetensors(request: Request) -> Any:
     """One tensor. The rest of the file is not loaded."""
-    purpose = "reading .safetensors"
-    safetensors = require("safetensors", extra="formats", purpose=purpose)
+    safetensors = require("safetensors", extra="formats", purpose="reading .safetensors")
     with safetensors.safe_open(request.path, framework="numpy") as file:
         keys = file.keys()
         key = request.pick({key: tuple(file.get_slice(key).get_shape()) for key in keys})
         dtype = file.get_slice(key).get_dtype()
         if dtype == "BF16":
-            require("ml_dtypes", extra="formats", purpose=purpose)  # It teaches NumPy bfloat16.
-        elif dtype.startswith(("F8", "F6_", "F4")):
+            return _bfloat16(request, key)
+        if dtype.startswith(("F8", "F6_", "F4")):
             raise request.error(f"{key} is stored as {dtype}; export it as float16 or wider")
         return file.get_tensor(key)
+
+
+def _bfloat16(request: Request, key: str) -> Any:
+    """A tensor of a checked file. NumPy lacks this type, which is the upper half of a float32."""
+    with open(request.path, "rb") as file:
+        entry = json.loads(file.read(int.from_bytes(file.read(8), "little")))[key]
+        halves = np.fromfile(
+            file, "<u2", math.prod(entry["shape"]), offset=entry["data_offsets"][0]
+        )
+    return (halves.astype(np.uint32) << 16).view(np.float32).reshape(entry["shape"])
 
 
 def dense(matrix: Any, request: Request) -> Any:
