@@ -107,7 +107,7 @@ class _Uniform(_Symmetric):
 
     def above(self, t: Array) -> Array:
         rest = np.maximum(self.HALF_WIDTH - t, 0)
-        return np.array([rest**2 / 4, rest**3 / 6]) / self.HALF_WIDTH
+        return np.asarray(np.array([rest**2 / 4, rest**3 / 6]) / self.HALF_WIDTH)
 
 
 class _Laplace(_Symmetric):

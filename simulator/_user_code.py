@@ -4,10 +4,11 @@ numba freezes all of those when it compiles. Compiled code may thus be used agai
 are the same, and helpers that the user has compiled must be compiled anew.
 """
 
+import builtins
 import dis
 import hashlib
 import random
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
@@ -25,7 +26,7 @@ class Snapshot:
     """A copy of a function that later changes cannot reach. Equal ones compute the same."""
 
     function: Any = field(compare=False)
-    contents: tuple[Hashable, ...]
+    contents: tuple[object, ...]
 
 
 def snapshot(draw: Any, wrap: Callable[[Any], Any] = lambda helper: helper) -> Snapshot:
@@ -39,7 +40,7 @@ class _Copier:
     """Copies what a function can reach, and lists it in `contents`."""
 
     def __init__(self, wrap: Callable[[Any], Any]) -> None:
-        self.contents: list[Hashable] = []
+        self.contents: list[object] = []
         self._wrap = wrap
         self._helpers: dict[FunctionType, Any] = {}
         self._open_modules: list[ModuleType] = []
@@ -47,7 +48,7 @@ class _Copier:
     def function(self, source: FunctionType, wrap: Callable[[Any], Any]) -> Any:
         code, attributes = source.__code__, set(_names(source.__code__, "ATTR", "METHOD"))
         cells = tuple(CellType() for _ in code.co_freevars)
-        namespace = {"__name__": source.__module__, "__builtins__": source.__builtins__}
+        namespace = {"__name__": source.__module__, "__builtins__": vars(builtins)}
         self.contents.append(code)
         defaults = self.value(source.__defaults__, attributes)
         copy = FunctionType(code, namespace, source.__name__, defaults, cells)

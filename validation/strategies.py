@@ -239,7 +239,7 @@ def _matrix(
         rank = draw(st.integers(1, max(1, min(m, n) - 1)))
         # The identity keeps the product from vanishing.
         right = np.hstack([np.eye(rank), draw(_filled(rank, n, _WEIGHTS))])[:, :n]
-        return np.round(draw(_filled(m, rank, _WEIGHTS)) @ right, _DECIMALS)
+        return np.asarray(np.round(draw(_filled(m, rank, _WEIGHTS)) @ right, _DECIMALS))
     weights = draw(_filled(m, n, _WEIGHTS + (0.0,) * 30 * (kind == "sparse")))
     if kind == "badly-scaled":
         weights = weights * draw(_filled(m, 1, _SCALES)) * draw(_filled(1, n, _SCALES))
