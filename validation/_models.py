@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ..analytic._devices import FREE_POWER_NOTE, power_is_free
-from ..analytic._optimizer import Optimizer
+from ..analytic._devices import FREE_POWER_NOTE
+from ..analytic._optimizer import NARROW_NOTE, Optimizer
+from ..analytic._optimizer._buildable import greatest_drives, past_v_max
 from ..analytic._predict import evaluate
 from ..analytic._programming import NoTheoryError
 from ..simulator import noise
@@ -14,7 +15,7 @@ from ..simulator._errors import InputError
 from ..simulator._hardware import Hardware, as_hardware
 from ..simulator._laws import Law
 from ..simulator._progress import Progress
-from ..simulator._schemes import baseline, flas
+from ..simulator._schemes import baseline, decompose, flas
 from ..simulator._simulate import Sampler, check_trials
 from ._claims import our_claims
 from ._judge import DEFAULT_FALSE_ALARM, DEFAULT_TOLERANCE
@@ -42,8 +43,8 @@ def compare(
 
     Each scheme is optimised for each model, for the least power within `nmse`, and FLAS wins if
     it needs less power. With `rank`, and `replicas`, the designs are fixed at the full conductance
-    range instead, and FLAS wins if its error is less. Yields are at `nmse` either way. The other
-    options are those of `validate`.
+    range instead, and FLAS wins if its error is less. Yields are at `nmse` either way, and a
+    stated `v_max` binds as in `analytic.optimize`. The other options are those of `validate`.
     """
     matrix = as_matrix(matrix)
     batch = as_inputs(inputs, matrix.shape)
@@ -60,7 +61,9 @@ def compare(
                 if rank is None:
                     design, notes = _optimised(matrix, batch, hardware, scheme, nmse)
                 else:
-                    design, notes = _fixed(matrix, hardware, scheme, rank, replicas or (1, 1)), ()
+                    design, notes = _fixed(
+                        matrix, batch, hardware, scheme, rank, replicas or (1, 1)
+                    )
                 entry = Entry(name, scheme, notes)
                 if design is not None:
                     claims = our_claims(design, batch, "auto")
@@ -91,20 +94,30 @@ def _hardware(models: Mapping[str, Hardware | Law] | None) -> dict[str, Hardware
 
 
 def _fixed(
-    matrix: Array, hardware: Hardware, scheme: str, rank: int, replicas: tuple[int, int]
-) -> Design:
+    matrix: Array,
+    batch: Array,
+    hardware: Hardware,
+    scheme: str,
+    rank: int,
+    replicas: tuple[int, int],
+) -> tuple[Design | None, tuple[str, ...]]:
     if scheme == "baseline":
-        return baseline(matrix, hardware)
-    return flas(matrix, hardware, rank=rank, replicas=replicas)
+        design = baseline(matrix, hardware)
+    else:
+        left, right = decompose(matrix).factors(rank)
+        drive = min(greatest_drives(left, batch, hardware)[-1], 1.0)
+        design = flas(matrix, hardware, factors=(left * drive, right / drive), replicas=replicas)
+    overdriven = past_v_max(design, batch)
+    return (None, (overdriven,)) if overdriven else (design, ())
 
 
 def _optimised(
     matrix: Array, batch: Array, hardware: Hardware, scheme: str, nmse: float
 ) -> tuple[Design | None, tuple[str, ...]]:
     best = Optimizer(matrix, batch, hardware, scheme).least_power(nmse)
-    if best.checked and power_is_free(hardware):
-        return best.design, (FREE_POWER_NOTE,)
-    return best.design, () if best.feasible else best.notes[:1]
+    if not best.feasible:
+        return None, best.notes[:1]
+    return best.design, tuple(note for note in (FREE_POWER_NOTE, NARROW_NOTE) if note in best.notes)
 
 
 def _paper_nmse(design: Design, batch: Array) -> float | None:

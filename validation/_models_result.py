@@ -53,7 +53,7 @@ class ModelTable:
         """
         rows = [self._row(entry) for entry in self._entries]
         for entry, *pair in zip(self._entries[0::2], rows[0::2], rows[1::2], strict=True):
-            free = FREE_POWER_NOTE in entry.notes
+            free = FREE_POWER_NOTE in entry.notes and all(row["feasible"] for row in pair)
             pair[0]["winner"] = pair[1]["winner"] = "tie" if free else self._winner(*pair)
         return rows
 

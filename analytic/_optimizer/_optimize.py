@@ -5,6 +5,7 @@ from typing import Any
 from ...simulator._design import warn_of_overdrive
 from ...simulator._errors import InputError, warn
 from ...simulator._hardware import Hardware
+from ._buildable import NARROW_NOTE
 from ._problem import Optimizer
 from ._result import Optimum
 
@@ -29,7 +30,8 @@ def optimize(
         matrix: Inputs × outputs.
         inputs: One vector in volts, or a batch with one vector a row.
         hardware: By default the paper's. With any other device model the optimum is local. Wires
-            and converters are left out, with a warning that the limit is unchecked.
+            and converters are left out, with a warning that the limit is unchecked. A stated
+            `v_max` binds: L and R are rescaled to meet it, and inputs above it are infeasible.
         nmse, power: The limit, as a fraction or in watts. Give one of them.
         scheme: `"baseline"`, the paper's `"flas"`, or `"flas-tuned"`, which fits the factors to
             the inputs and drives the second stage at the inputs' peak voltage.
@@ -42,6 +44,8 @@ def optimize(
     best = optimizer.least_error(power) if nmse is None else optimizer.least_power(nmse)
     if best.prediction is not None:
         warn_of_overdrive(optimizer.hardware, best.prediction.peak_voltages)
+        if NARROW_NOTE in best.notes:
+            warn(NARROW_NOTE)
         if not best.checked:
             warn(f"{optimizer.unchecked_note}; simulate the design, as validation.confirm does")
     return best

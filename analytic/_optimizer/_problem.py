@@ -9,24 +9,27 @@ from typing import Any, Self
 import numpy as np
 
 from ...simulator._checks import Array, as_inputs, as_matrix, number
-from ...simulator._design import Design, signal_energy
+from ...simulator._design import Design, peak_voltages, signal_energy
 from ...simulator._errors import InputError
 from ...simulator._hardware import Hardware, as_hardware
-from ...simulator._schemes import decompose, scaled_stage
+from ...simulator._schemes import baseline, decompose, scaled_stage
 from .._devices import FREE_POWER_NOTE, power_is_free
 from .._paper import paper_is_exact, paper_sigma
 from .._predict import evaluate
+from ._buildable import NARROW_NOTE, greatest_drives, is_too_narrow, past_v_max
 from ._factors import Factors, condense, greatest_rank, own_factors, paper_factors, unfactored
 from ._model import PROOF, PaperModel
 from ._refine import Refiner
 from ._response import Devices
 from ._result import Optimum
+from ._scan import Scan
 from ._search import Choice, least_power
 from ._stand_in import altered, stand_in
 from ._tables import Goal
 from ._tuned import tuned_factors, variants
 
 SCHEMES = ("baseline", "flas", "flas-tuned")
+_PROBES = (0.5, 0.9, 0.99, 1.1)
 
 
 def check_nmse(value: object) -> float:
@@ -57,8 +60,13 @@ class Optimizer:
         if self._held_out is not None:
             _signal(self.matrix, self._held_out, "held-out inputs")
         self._rows = condense(self.batch)
-        self._families, self._notes = _candidates(self, self._rows, factors)
-        self._use(as_hardware(hardware))
+        families, self._notes = _candidates(self, self._rows, factors)
+        hardware = as_hardware(hardware)
+        self._obstacle = _obstacle(self, families, hardware)
+        self._families = (
+            [] if self._obstacle else [_held(f, self.batch, hardware) for f in families]
+        )
+        self._use(hardware)
 
     def with_r_tia(self, ohms: float) -> Self:
         """The same problem, and the same SVD, with another feedback resistance."""
@@ -69,18 +77,18 @@ class Optimizer:
     def least_power(self, nmse: object) -> Optimum:
         """The design of least power with at most this NMSE."""
         limit = check_nmse(nmse) * self.signal
+        if self._obstacle:
+            return self._obstacle
         if self._refiner is None:
             choice, bound = self.model.least_power(limit)
             if choice is None:
                 return self._out_of_reach(self._most_accurate)
             return self._found(choice, bound >= choice.power * (1 - PROOF), bound)
-        if not self.model.most_accurate:
-            return self._out_of_reach(None)
-        choice = self._refiner.refine(self._starts(limit), Goal(limit))
+        choice = self._searched(self._refiner, limit)
         if choice.mse > limit:
             nearest = self._most_accurate
-            if nearest is None or nearest.mse > limit:
-                return self._out_of_reach(nearest)
+            if nearest.mse > limit:
+                return self._out_of_reach(min(nearest, choice, key=_mse))
             choice = self._refiner.refine([nearest], Goal(limit))
             choice = choice if choice.mse <= limit else nearest
         return self._found(choice, False)
@@ -88,13 +96,14 @@ class Optimizer:
     def least_error(self, power: object) -> Optimum:
         """The design of least NMSE, below 1, with at most this power in watts."""
         watts = number("power", power, above=0)
-        if not self.model.most_accurate:
-            return self._out_of_reach(None)
+        if self._obstacle:
+            return self._obstacle
         choice, proven = self.model.least_error(watts, self.signal)
         if self._refiner is not None:
             starts = self._starts(choice.mse if choice else self.signal)
             starts += self._starts(choice.mse / 4 if choice else self.signal / 4)
-            choice, proven = self._refiner.refine(starts, Goal(watts, on_power=True)), False
+            goal = Goal(watts, on_power=True)
+            choice, proven = self._refiner.refine(starts + self._scan.starts(goal), goal), False
         if choice is not None and choice.power <= watts and choice.mse < self.signal:
             return self._found(choice, proven)
         cheapest = self.least_power(1 - 1e-9)
@@ -107,8 +116,8 @@ class Optimizer:
 
     @property
     def least_nmse(self) -> float | None:
-        """The least NMSE that the scheme reaches, or None if no design fits the device budget."""
-        return None if self._most_accurate is None else self._most_accurate.mse / self.signal
+        """The least NMSE that the scheme reaches, or None if it has no design at all."""
+        return None if self._obstacle else self._most_accurate.mse / self.signal
 
     @property
     def unchecked_note(self) -> str:
@@ -126,14 +135,28 @@ class Optimizer:
             devices = Devices(self._modelled)
             sigma = devices.typical_sigma(float(np.sum(self._rows**2)))
             self._refiner = Refiner(devices, self.matrix, self._rows, self._measure)
+            self._scan = Scan(devices, self._families, self.matrix, self._rows)
         self.model = PaperModel(self._families, self._rows, hardware, sigma)
 
     @cached_property
-    def _most_accurate(self) -> Choice | None:
+    def _most_accurate(self) -> Choice:
         choices = self.model.most_accurate
-        if choices and self._refiner is not None:
-            return self._refiner.refine(choices, Goal(0.0))
-        return min(choices, key=lambda choice: choice.mse, default=None)
+        if (refiner := self._refiner) is None:
+            return min(choices, key=_mse)
+        starts = choices + self._scan.most_accurate()
+        if self.hardware.levels is None:
+            return refiner.refine(starts, Goal(0.0))
+        # Levels leave many narrow valleys, and a search within a limit can fall into a deeper one.
+        best = min((refiner.refine([start], Goal(0.0)) for start in starts), key=_mse)
+        while True:
+            found = min((self._searched(refiner, best.mse * x) for x in _PROBES), key=_mse)
+            if found.mse >= best.mse * (1 - 1e-4):
+                return min(best, found, key=_mse)
+            best = min(found, refiner.refine([found], Goal(0.0)), key=_mse)
+
+    def _searched(self, refiner: Refiner, limit: float) -> Choice:
+        goal = Goal(limit)
+        return refiner.refine(self._starts(limit) + self._scan.starts(goal), goal)
 
     def _starts(self, limit: float) -> list[Choice]:
         """For each factorisation, the paper's optimum or else its most accurate design.
@@ -169,14 +192,30 @@ class Optimizer:
 
     def _found(self, choice: Choice, proven: bool, bound: float | None = None) -> Optimum:
         modelled = self._design(choice, self._modelled)
+        design = replace(modelled, hardware=self.hardware)
+        if overdriven := past_v_max(design, self.batch):
+            return self._answer([overdriven], False)
         prediction = evaluate(modelled, self.batch)
         if self._doubts:
-            prediction = replace(prediction, theory="ideal-circuit", exact=False)
+            peaks = peak_voltages(design, self.batch)
+            prediction = replace(
+                prediction, theory="ideal-circuit", exact=False, peak_voltages=peaks
+            )
+        return self._answer(
+            self._remarks(choice, design, proven),
+            proven,
+            design=design,
+            prediction=prediction,
+            lower_bound=bound if self._provable else None,
+            held_out_nmse=None
+            if self._held_out is None
+            else evaluate(modelled, self._held_out).nmse,
+        )
+
+    def _remarks(self, choice: Choice, design: Design, proven: bool) -> list[str]:
         notes = []
         if self._refiner is not None:
-            notes.append("the optimum is local: the paper's, refined on the devices' own moments")
-            if power_is_free(self._modelled):
-                notes.append(FREE_POWER_NOTE)
+            notes.append("the optimum is local: the best found on the devices' own moments")
             if self.hardware.levels is not None and len(self.batch) < len(self.matrix):
                 notes.append(
                     "with so few inputs the scales make the levels' rounding errors cancel for "
@@ -188,22 +227,15 @@ class Optimizer:
             notes.append("the optimum is local: no lower bound comes close enough to prove it")
         if self._refiner is None and self.model.terms[0].pair_variance == 0:
             notes.append("with σ = 0 any scale is exact, so each is a billionth of full range")
-        return self._answer(
-            notes,
-            proven,
-            design=replace(modelled, hardware=self.hardware),
-            prediction=prediction,
-            lower_bound=bound if self._provable else None,
-            held_out_nmse=None
-            if self._held_out is None
-            else evaluate(modelled, self._held_out).nmse,
-        )
+        if power_is_free(self._modelled):
+            notes.append(FREE_POWER_NOTE)
+        if is_too_narrow(design):
+            notes.append(NARROW_NOTE)
+        if self.scheme == "flas" and choice.factors.drive[choice.index] < 1:
+            notes.append("L and R are rescaled to keep stage 2 within v_max")
+        return notes
 
-    def _out_of_reach(self, nearest: Choice | None) -> Optimum:
-        if nearest is None:
-            m, n = self.matrix.shape
-            note = f"infeasible: no FLAS design fits the device budget k(m + n) ≤ mn at {m} × {n}"
-            return Optimum(scheme=self.scheme, proven=True, checked=True, notes=(note,))
+    def _out_of_reach(self, nearest: Choice) -> Optimum:
         least = nearest.mse / self.signal
         proven = self._refiner is None
         verb = "can be reached" if proven and self._provable else "was found"
@@ -223,6 +255,35 @@ class Optimizer:
             notes=(*notes, *self._notes, *[self.unchecked_note] * bool(self._doubts)),
             **fields,
         )
+
+
+def _mse(choice: Choice) -> float:
+    return choice.mse
+
+
+def _obstacle(problem: Optimizer, families: list[Factors], hardware: Hardware) -> Optimum | None:
+    """The answer to every limit, if the device budget or v_max allows no design at all."""
+    (m, n), most = problem.matrix.shape, greatest_rank(problem.matrix)
+    budget = f"the device budget k(m + n) ≤ mn at {m} × {n}"
+    note = None
+    if not families:
+        note = f"infeasible: no FLAS design fits {budget}"
+    elif (rank := families[0].ranks[0]) > most:
+        fix = f"give factors of rank {most} or less" if most else "use the baseline"
+        note = f"infeasible: the factors have rank {rank}, too high for {budget}; {fix}"
+    elif hardware.v_max is not None:
+        note = past_v_max(baseline(problem.matrix, hardware), problem.batch)
+    return (
+        Optimum(scheme=problem.scheme, proven=True, checked=True, notes=(note,)) if note else None
+    )
+
+
+def _held(factors: Factors, batch: Array, hardware: Hardware) -> Factors:
+    """`factors`, with each rank's second stage driven within a stated v_max."""
+    if not factors.left.size:
+        return factors
+    greatest = greatest_drives(factors.left, batch, hardware)[factors.ranks - 1]
+    return replace(factors, drive=np.minimum(factors.drive, greatest))
 
 
 def _rounded_up(value: float) -> str:

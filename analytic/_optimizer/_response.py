@@ -16,21 +16,26 @@ from ...simulator._schemes import scaled_stage
 from .._devices import device_moments
 
 _STEPS = 4096
+_KNOTS = np.linspace(0, 1, _STEPS + 1)
 
 
 class Devices:
-    """The hardware, with a table of its devices' moments that is densest near g_min."""
+    """The hardware, with a table of its devices' moments that is densest near g_min.
+
+    Its knots go with the eighth power, which resolves a column that uses a billionth of the range.
+    """
 
     def __init__(self, hardware: Hardware) -> None:
         self.hardware, self.span = hardware, hardware.g_max - hardware.g_min
-        grid = hardware.g_min + self.span * np.linspace(0, 1, _STEPS + 1) ** 2
+        grid = hardware.g_min + self.span * _KNOTS**8
         self._table = [(part, np.diff(part, append=0)) for part in device_moments(hardware, grid)]
         self.idle_mean, self.idle_variance = self.moments(np.zeros(1))
 
     def moments(self, excess: Array) -> tuple[Array, Array]:
         """The mean and variance of devices asked for g_min + `excess`, which is overwritten."""
         g = written(excess, self.hardware)
-        position = np.minimum(np.sqrt((g - self.hardware.g_min) / self.span), 1.0) * _STEPS
+        share = np.minimum((g - self.hardware.g_min) / self.span, 1.0)
+        position = np.sqrt(np.sqrt(np.sqrt(share))) * _STEPS
         below = position.astype(np.intp)
         position -= below
         shift, variance = (part[below] + position * slope[below] for part, slope in self._table)
@@ -41,11 +46,15 @@ class Devices:
         hardware = self.hardware
         rounding = 0 if hardware.levels is None else (self.span / (hardware.levels - 1)) ** 2 / 24
         amplifier = (hardware.tia_noise / hardware.r_tia) ** 2 / input_energy
-        return float(np.sqrt(self._table[1][0].mean() + rounding + amplifier))
+        variance = np.average(self._table[1][0], weights=_KNOTS**3)  # even in √(g − g_min)
+        return float(np.sqrt(variance + rounding + amplifier))
 
 
 class Drive(NamedTuple):
-    """A stage's voltages: the condensed rows of their mean, and each line's variance."""
+    """A stage's voltages: the condensed rows of their mean, and each line's variance.
+
+    The mean may have a first axis, with one entry for each set of scales.
+    """
 
     mean: Array
     variance: Array
@@ -84,7 +93,7 @@ class Layer:
         stage = scaled_stage(self.weights, hardware, kappa=self._top * fractions)
         return output_gain(stage, hardware)
 
-    def respond(self, fractions: Array, drive: Drive, gain: float) -> Response:
+    def respond(self, fractions: Array, drive: Drive, gain: Array | float) -> Response:
         """The stage for each row of `fractions`. Of each pair of devices, one is idle."""
         devices, hardware, count = self.devices, self.devices.hardware, self.replicas
         kappa, r = self._top * fractions, hardware.r_tia
@@ -94,17 +103,17 @@ class Layer:
         readout = (gain / np.where(self._built, kappa, np.inf))[:, None]
         weights, spread = net * readout, variance * (readout**2 / count)
         heat, tia = both + r * variance, r / 2 * (both**2 + net**2)
-        square = np.sum(drive.mean**2, axis=0) + drive.variance
-        power = square @ heat + drive.variance @ tia
+        square = (np.sum(drive.mean**2, axis=-2) + drive.variance)[..., None, :]
+        power = (square @ heat)[:, 0] + drive.variance @ tia
         height = len(self.weights) if hardware.tile is None else hardware.tile[0]
         tiles = [slice(top, top + height) for top in range(0, len(self.weights), height)]
         for tile in tiles:
-            common, signal = (drive.mean[:, tile] @ g[:, tile] for g in (both, net))
+            common, signal = (drive.mean[..., tile] @ g[:, tile] for g in (both, net))
             power += r / 2 * np.sum(common**2 + signal**2, axis=1)
         amplifiers = 2 * len(tiles) * (hardware.tia_noise / r * readout[:, 0]) ** 2 / count
         return Response(
             mean=drive.mean @ weights,
-            variance=drive.variance @ weights**2 + square @ spread + amplifiers,
+            variance=drive.variance @ weights**2 + (square @ spread)[:, 0] + amplifiers,
             power=count * power * self._built,
             weights=weights,
             spread=spread.sum(axis=2),

@@ -1,9 +1,11 @@
 """`xbarmc optimize`"""
 
 import argparse
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-from ...analytic._optimizer import SCHEMES, Optimizer, Optimum, check_nmse
+from ...analytic._devices import FREE_POWER_NOTE
+from ...analytic._optimizer import NARROW_NOTE, SCHEMES, Optimizer, Optimum, check_nmse
 from ...simulator import InputError, save_conductances, save_design
 from ...simulator._design import warn_of_overdrive
 from ...simulator._errors import warn
@@ -84,7 +86,9 @@ def run(args: argparse.Namespace) -> int:
         for scheme in schemes
     ]
     answers = [_answer(optimizer, args) for optimizer in optimizers]
-    winner = _winner(answers, by_power=args.power is None)
+    if any(NARROW_NOTE in answer.best.notes for answer in answers):
+        warn(NARROW_NOTE)
+    winner = _winner(answers, by_power=_power_decides(answers, args))
     if args.json:
         result = {
             "limit": {"nmse": args.nmse, "power": args.power},
@@ -94,7 +98,7 @@ def run(args: argparse.Namespace) -> int:
         print_json(args, result, **problem.settings, hardware=to_data(hardware))
     else:
         print(_text(problem, answers, args))
-    _write(winner, args)
+    _write(winner, problem.scale, args)
     return 1 if winner is None else _STATUS[winner.outcome]
 
 
@@ -123,6 +127,11 @@ def _answer(optimizer: Optimizer, args: argparse.Namespace) -> _Answer:
     return _Answer(best, confirm(best.design, optimizer.batch, **options))
 
 
+def _power_decides(answers: list[_Answer], args: argparse.Namespace) -> bool:
+    """Where there is no least power, a design's power says only where its search stopped."""
+    return args.power is None and not any(FREE_POWER_NOTE in a.best.notes for a in answers)
+
+
 def _winner(answers: list[_Answer], *, by_power: bool) -> _Answer | None:
     """The best design among those that come nearest to being confirmed."""
     return min(
@@ -132,14 +141,14 @@ def _winner(answers: list[_Answer], *, by_power: bool) -> _Answer | None:
     )
 
 
-def _write(winner: _Answer | None, args: argparse.Namespace) -> None:
+def _write(winner: _Answer | None, input_scale: float, args: argparse.Namespace) -> None:
     for path, write in ((args.save, save_design), (args.conductances, save_conductances)):
         if path is None:
             continue
         if winner is None or winner.best.design is None:
             say(f"no scheme is feasible, so {path} was not written")
             continue
-        write(winner.best.design, path)
+        write(replace(winner.best.design, input_scale=input_scale), path)
         doubt = "" if winner.outcome == "met" else ", which is not confirmed to meet the limit,"
         say(f"wrote the {winner.best.scheme} design{doubt} to {path}")
 
@@ -167,9 +176,11 @@ def _text(problem: Problem, answers: list[_Answer], args: argparse.Namespace) ->
     header += ["held-out NMSE"] * (args.held_out is not None)
     rows = [_cells(answer)[: len(header)] for answer in answers]
     lines = [f"{printable(problem.label)}: {goal}", "", table(header, rows), ""]
-    met = {a.best.scheme: a.figures[0] for a in answers if a.outcome == "met" and not args.power}
+    met = {a.best.scheme: a.figures[0] for a in answers if a.outcome == "met"}
+    met = met if _power_decides(answers, args) else {}
     for best, simulation in answers:
         notes = [note for note in best.notes if not (simulation and "unchecked" in note)]
+        notes = [note for note in notes if note != NARROW_NOTE]  # it was a warning
         if simulation is not None:
             notes.append(
                 f"simulated{'' if best.checked else ' with every effect on'}, {simulation}"

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support import close
 
 from xbarmc.analytic import optimize, predict
 from xbarmc.cli import main
@@ -53,6 +54,32 @@ def test_optimize_with_own_factors_held_out_inputs_and_a_power_limit(run):
     assert (found["rank"], found["simulated"]["outcome"]) == (4, "met")
     assert found["held_out_nmse"] != found["nmse"]
     assert "held-out NMSE" in run(line)
+
+
+def test_a_saved_design_remembers_the_scale_of_its_inputs(run):
+    np.save("raw.npy", VECTOR / VECTOR.max() * 4.2)
+    run("optimize A.npy raw.npy --peak-voltage 0.2 --nmse 0.06 --save d")
+    assert load_design("d").input_scale == close(0.2 / 4.2)
+
+
+def test_no_saving_or_crossing_is_claimed_where_there_is_no_least_power(run):
+    line = "--noise sonos-agrawal --scheme baseline --scheme flas --nmse"
+    text = run(f"optimize {line} 0.2")
+    assert "no least power" in text
+    assert "against the baseline" not in text
+    assert text.count("no one can program") == 1
+    assert "against the baseline" in run("optimize --nmse 0.2")
+    assert run(f"frontier {line} 0.005,0.2,0.5 --no-simulation --json")["crossings"] == []
+
+
+def test_a_stated_v_max_binds(run):
+    run("optimize --nmse 0.2 --v-max 0.2V --scheme flas --save d")
+    assert predict(load_design("d"), VECTOR).peak_voltages[1] == close(0.2)
+    rows = run("frontier --nmse 0.03,0.2 --v-max 0.2V --no-simulation --json")["rows"]
+    assert max(row["peak_voltage"] for row in rows) <= 0.2
+    for line in ("optimize --save e", "frontier", "compare", "compare --rank 2"):
+        assert "above v_max" in run(f"{line} --nmse 0.2 --v-max 0.1V", status=1)
+    assert not Path("e").exists()
 
 
 def test_nothing_feasible(run):
@@ -110,7 +137,7 @@ def test_frontier_is_optimize_at_each_limit():
     ((nmse, below, above),) = result.crossings
     assert (below, above) == ("baseline", "flas")
     powers = [optimize(MATRIX, VECTOR, nmse=nmse, scheme=name).power for name in (below, above)]
-    assert powers[0] == pytest.approx(powers[1], rel=2e-3)
+    assert powers[0] == close(powers[1], rel=2e-3)
 
 
 def test_a_frontier_honours_the_device_model():
@@ -128,7 +155,7 @@ def test_the_tia_share_is_the_slope_of_the_least_power():
         MATRIX, VECTOR, r_tia=[9.9e3, 10e3, 10.1e3], nmse=0.06, schemes=["flas"], simulate=False
     ).points
     slope = np.log(high.optimum.power / low.optimum.power) / np.log(10.1 / 9.9)
-    assert slope == pytest.approx(middle.tia_share, rel=1e-3)
+    assert slope == close(middle.tia_share, rel=1e-3)
 
 
 @pytest.mark.parametrize("options", ["--nmse 0.02:0.3:4", "--sweep-r-tia 1k,50k"])
@@ -170,6 +197,6 @@ def test_findings_summarise_the_draws():
         base, ours = (optimize(*example, nmse=0.06, scheme=s).power for s in ("baseline", "flas"))
         savings.append(1 - ours / base)
     first = result.findings[0]
-    assert (first.least, first.median, first.greatest) == pytest.approx(sorted(savings))
+    assert (first.least, first.median, first.greatest) == close(sorted(savings))
     assert first.share == np.mean(np.array(savings) >= 0.617)
     assert "0.074" in str(result)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from enumeration import enumerate_with_slsqp, triples
+from support import close
 
 from xbarmc.analytic import optimize, predict
 from xbarmc.analytic._optimizer import _scales
@@ -46,7 +47,7 @@ def solved(name):
 def test_flas_matches_enumeration_with_slsqp(name):
     matrix, inputs, hardware, nmse, best = solved(name)
     reference = enumerate_with_slsqp(matrix, inputs, hardware, nmse)
-    assert best.power == pytest.approx(reference, rel=1e-6)
+    assert best.power == close(reference, rel=1e-6)
     assert best.proven
     assert best.power * (1 - 1e-6) <= best.lower_bound <= best.power
     assert predict(best.design, inputs).nmse <= nmse
@@ -91,7 +92,7 @@ def test_flas_matches_cvxpy(name):
         for triple in triples(matrix, inputs, hardware)
         if triple.mse(0 * triple.top)[0] <= limit
     ]
-    assert best.power == pytest.approx(min(powers), rel=1e-6)
+    assert best.power == close(min(powers), rel=1e-6)
 
 
 @pytest.mark.parametrize(("slack", "bounded"), [(1.05, True), (50, False)])
@@ -109,7 +110,7 @@ def test_baseline_matches_cvxpy(slack, bounded):
         power += cp.sum_squares(currents * 1e5) * r * 1e-10
     weights = 2 * sigma**2 * (x @ x) / top**2 / (nmse * np.sum((x @ matrix) ** 2))
     problem = cp.Problem(cp.Minimize(power * 1e5), [weights @ shares**-2 <= 1, shares <= 1])
-    assert best.power == pytest.approx(problem.solve(solver="CLARABEL") / 1e5, rel=1e-6)
+    assert best.power == close(problem.solve(solver="CLARABEL") / 1e5, rel=1e-6)
     assert best.proven
     assert best.nmse <= nmse
     assert at_bound(best.design).any() == bounded
@@ -153,7 +154,7 @@ def test_a_power_limit_is_the_reverse_question(name):
     reverse = optimize(matrix, inputs, hardware, power=best.power)
     assert reverse.proven
     assert reverse.power <= best.power
-    assert reverse.nmse == pytest.approx(nmse, rel=1e-5)
+    assert reverse.nmse == close(nmse, rel=1e-5)
 
 
 @pytest.mark.parametrize("scheme", ["baseline", "flas"])
@@ -166,7 +167,7 @@ def test_the_least_nmse_is_the_edge_of_what_is_feasible(scheme):
     for nmse in (least, typed_back):
         assert optimize(matrix, inputs, hardware, nmse=nmse, scheme=scheme).feasible
     rich = optimize(matrix, inputs, hardware, power=1.0, scheme=scheme)
-    assert rich.nmse == pytest.approx(least, rel=1e-6)
+    assert rich.nmse == close(least, rel=1e-6)
     poor = optimize(matrix, inputs, hardware, power=1e-12, scheme=scheme)
     assert not poor.feasible
     assert optimize(matrix, inputs, hardware, power=poor.least_power * 1.01, scheme=scheme).feasible
@@ -176,4 +177,4 @@ def test_least_nmse_matches_enumeration():
     matrix, inputs, hardware, _ = CASES["replication, tall"]
     errors = [t.mse(0 * t.top)[0] for t in triples(matrix, inputs, hardware)]
     signal = np.mean(np.sum((inputs @ matrix) ** 2, axis=1))
-    assert least_nmse(matrix, inputs, hardware) == pytest.approx(min(errors) / signal, rel=1e-9)
+    assert least_nmse(matrix, inputs, hardware) == close(min(errors) / signal, rel=1e-9)

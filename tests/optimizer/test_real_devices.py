@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import A, B
+from support import A, B, close
 
 from xbarmc.analytic import optimize, predict
 from xbarmc.analytic._optimizer._factors import condense
@@ -46,7 +46,7 @@ def test_the_tables_agree_with_predict(name):
     layers = [Layer(Devices(hardware), stage.weights, stage.replicas) for stage in design.stages]
     tabulated = Scaling(layers, [np.full(4, 0.4), np.full(24, 0.4)], rows, rows @ MATRIX)
     exact = predict(design, BATCH)
-    assert (tabulated.mse, tabulated.power) == pytest.approx((exact.mse, exact.power.total), 1e-5)
+    assert (tabulated.mse, tabulated.power) == close((exact.mse, exact.power.total), 1e-5)
 
 
 @pytest.mark.parametrize("scheme", ["baseline", "flas"])
@@ -67,7 +67,7 @@ def test_refining_finds_the_proven_optimum_of_the_same_devices(scheme):
         hardware = Hardware(noise=noise.Gaussian(sigma))
         proven = optimize(MATRIX, VECTOR, hardware, nmse=nmse, scheme=scheme)
         local = optimize(MATRIX, VECTOR, replace(hardware, tile=99), nmse=nmse, scheme=scheme)
-        assert local.power == pytest.approx(proven.power, rel=1e-3)
+        assert local.power == close(proven.power, rel=1e-3)
 
 
 def test_feasible_although_the_papers_problem_is_not():
@@ -106,7 +106,7 @@ def test_a_power_limit(scheme):
     best = optimize(MATRIX, BATCH, MODELS["preset"], nmse=0.1, scheme=scheme)
     reverse = optimize(MATRIX, BATCH, MODELS["preset"], power=best.power, scheme=scheme)
     assert reverse.power <= best.power
-    assert reverse.nmse == pytest.approx(0.1, rel=0.02)
+    assert reverse.nmse == close(0.1, rel=0.02)
 
 
 def test_a_custom_law_without_moments_is_estimated_and_unchecked():
@@ -119,7 +119,7 @@ def test_a_custom_law_without_moments_is_estimated_and_unchecked():
         best = optimize(MATRIX, VECTOR, Hardware(noise=noise.Custom(draw)), nmse=0.1)
     assert (exact.checked, best.checked, best.prediction.exact) == (True, False, False)
     assert best.design.hardware.noise.draw is draw
-    assert best.power == pytest.approx(exact.power, rel=0.01)
+    assert best.power == close(exact.power, rel=0.01)
     with pytest.raises(InputError, match="finite"):
         optimize(A, B, Hardware(noise=noise.Custom(lambda g, z, u: np.nan)), nmse=0.1)
 

@@ -107,6 +107,16 @@ def test_models_without_a_design_a_least_power_or_an_exact_theory_say_so():
     assert "wires have no exact closed form" in str(wired)
 
 
+@pytest.mark.parametrize("rank", [None, 3])
+def test_a_stated_v_max_lowers_the_drive_of_flas(rank):
+    models = {"free": Hardware(), "held": Hardware(v_max=0.2)}
+    result = compare(*paper_example(), models, rank=rank, trials=200)
+    free, held = result.rows[1::2]
+    assert held["nmse_predicted"] == close(free["nmse_predicted"])
+    assert held["power_total_predicted"] < 0.9 * free["power_total_predicted"]
+    assert result._entries[3].report.prediction.peak_voltages[1] == close(0.2)
+
+
 def test_a_design_that_misses_its_tolerance_with_converters_on_is_not_feasible():
     result = compare(*paper_example(), {"coarse": Hardware(adc=Converter(2))}, nmse=0.05)
     outcomes = {(row["feasible"], row["verdict"], row["winner"]) for row in result.rows}

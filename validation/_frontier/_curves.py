@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...analytic._devices import FREE_POWER_NOTE
 from ...analytic._optimizer import SCHEMES, Optimizer
 from ...simulator._hardware import Hardware
 from ...simulator._progress import Progress
@@ -34,7 +35,8 @@ class Frontier:
     Attributes:
         points: For each scheme and limit: `.limit`, `.optimum`, `.tia_share`, and `.simulation`
             where there was one.
-        crossings: Where a scheme's curve crosses the baseline's between two of the limits.
+        crossings: Where a scheme's curve crosses the baseline's between two of the limits. There
+            are none where the noise leaves no least power.
     """
 
     points: tuple[Point, ...]
@@ -95,7 +97,8 @@ def frontier(
             ]
     points = tuple(point for curve in curves.values() for point in curve)
     warn_of(points, optimizers)
-    return Frontier(points, tuple(sorted(_crossings(curves))))
+    free = any(FREE_POWER_NOTE in point.optimum.notes for point in points)
+    return Frontier(points, () if free else tuple(sorted(_crossings(curves))))
 
 
 def sign_changes(

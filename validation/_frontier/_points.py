@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...analytic._optimizer import Optimizer, Optimum, check_nmse
+from ...analytic._optimizer import NARROW_NOTE, Optimizer, Optimum, check_nmse
 from ...simulator._checks import check_seed, integer, real_array
 from ...simulator._design import warn_of_overdrive
 from ...simulator._errors import InputError, warn
@@ -105,12 +105,14 @@ def nmse_limits(values: Any) -> list[float]:
 
 
 def warn_of(points: Sequence[Point], optimizers: Sequence[Optimizer]) -> None:
-    """Warn once of each scheme's highest voltages, and of curves that no theory has checked."""
+    """Warn once of each scheme's highest voltages, of narrow ranges and of unchecked curves."""
     for optimizer in optimizers:
         found = (point.optimum for point in points if point.optimum.scheme == optimizer.scheme)
         peaks = [best.prediction.peak_voltages for best in found if best.prediction]
         if peaks:
             warn_of_overdrive(optimizer.hardware, np.max(peaks, axis=0).tolist())
+    if any(NARROW_NOTE in point.optimum.notes for point in points):
+        warn(NARROW_NOTE)
     if not all(point.optimum.checked for point in points):
         warn(f"except at simulated points, {optimizers[0].unchecked_note}")
 
