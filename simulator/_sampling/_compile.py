@@ -57,7 +57,8 @@ class Routine:
 
     def _compile(self) -> Any:
         # What `numba.cfunc` does, which leaves no moment to set the cache.
-        compiled = CFunc(self._function, normalize_signature(self._signature), {}, dict(_OPTIONS))
+        signature = normalize_signature(self._signature)
+        compiled: Any = CFunc(self._function, signature, {}, dict(_OPTIONS))
         if self._cache:
             compiled._cache = CodeCache(self._function)
         compiled.compile()
