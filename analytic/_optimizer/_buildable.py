@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...simulator._checks import Array
+from ...simulator._checks import Array, peak
 from ...simulator._design import Design, column_peaks, peak_voltages
 from ...simulator._hardware import Hardware
 
@@ -37,7 +37,7 @@ def past_v_max(design: Design, batch: Array) -> str | None:
     for index, volts in enumerate(peak_voltages(design, batch)):
         if volts > v_max * (1 + 1e-9):
             what, fix = "the inputs reach", "scale them down"
-            if index:
+            if index or peak(batch) <= v_max:
                 what, fix = f"converters drive stage {index + 1} at", "lower their full scale"
             return f"infeasible: {what} {volts:.4g} V, above v_max = {v_max:.4g} V; {fix}"
     return None
