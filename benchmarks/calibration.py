@@ -11,9 +11,10 @@ from functools import lru_cache
 
 import numpy as np
 from scipy import stats
+from wrong_claims import draw_case, judge_case
 
 from xbarmc.analytic import predict
-from xbarmc.simulator import Hardware, baseline, flas, noise, paper_example
+from xbarmc.simulator import Hardware, XbarmcWarning, baseline, flas, noise, paper_example
 from xbarmc.simulator._simulate import Sampler, block_sizes, gather
 from xbarmc.validation import assert_agrees
 from xbarmc.validation._comparison import overall
@@ -199,6 +200,22 @@ def power(table, seeds):
     return smallest
 
 
+def wrong_claims(table, cases):
+    """Claims of zero, or twice the tolerance off, on random chains under random effects."""
+    header = ("stages", "cases", "wrong claims", "agree", "disagree", "exact theories", "agree")
+    table.start("Wrong claims, and right theories, on random chains", *header, "disagree")
+    for stages in range(1, 6):
+        right, wrong, seeds = Counter(), Counter(), range(stages - 1, cases, 5)
+        for seed in seeds:
+            report, verdicts = judge_case(*draw_case(seed, min(1024, 4 * cases)), seed)
+            right.update([report.verdict] if report else [])
+            wrong += verdicts
+        passed = table.count(wrong["agrees"], wrong.total(), 0)
+        alarms = table.count(right["disagrees"], right.total(), 1e-4)
+        found = wrong.total(), passed, wrong["disagrees"], right.total(), right["agrees"], alarms
+        table.row(stages, len(seeds), *found)
+
+
 def plot(rates, smallest, seeds, path):
     figure = new_figure(10, 3.8)
     left, right = figure.subplots(1, 2)
@@ -226,11 +243,12 @@ def main():
     args = parser.parse_args()
     if args.seeds < 8:
         parser.error("--seeds must be at least 8")
-    warnings.filterwarnings("ignore", r"stage \d+ is driven")
+    warnings.simplefilter("ignore", XbarmcWarning)
     table = Table()
     rates = false_alarms(table, args.seeds)
     coverage(table, args.seeds)
     assertions(table, args.seeds)
+    wrong_claims(table, max(5, args.seeds * 3 // 20))
     smallest = power(table, args.seeds)
     if args.plot:
         plot(rates, smallest, args.seeds, args.plot)

@@ -17,7 +17,7 @@ from ._comparison import overall
 from ._judge import DEFAULT_FALSE_ALARM, DEFAULT_TOLERANCE, Judge, check_rates
 from ._report import Report
 from ._session import SESSIONS
-from ._validate import claims_for, judge_for, most_trials, report_on
+from ._validate import claims_for, judge_for, most_trials, one_nmse, report_on
 
 _LOOKS = 32
 """A run is looked at each time that it doubles, so never more often than this."""
@@ -39,6 +39,7 @@ def assert_agrees(
     tolerance: float | None = None,
     false_alarm: float = 1e-6,
     mse: float | None = None,
+    predicted_nmse: float | None = None,
     nmse: float | None = None,
     noise_mse: float | None = None,
     power_total: float | None = None,
@@ -56,8 +57,8 @@ def assert_agrees(
         tolerance: The relative error that a pass excludes. By default pytest's
             `--xbarmc-tolerance`, or 0.02.
         false_alarm: The greatest chance that one call says that right values disagree.
-        threads, theory, mse, nmse, noise_mse, power_total, power_memristor, power_tia: As in
-            `validate`.
+        threads, theory, mse, predicted_nmse, nmse, noise_mse, power_total, power_memristor,
+            power_tia: As in `validate`.
     """
     __tracebackhide__ = True
     session, batch = SESSIONS[-1], as_inputs(inputs, as_design(design).matrix.shape)
@@ -65,8 +66,8 @@ def assert_agrees(
         tolerance = session.tolerance or DEFAULT_TOLERANCE
     false_alarm, tolerance = check_rates(false_alarm, tolerance)
     trials = None if trials is None else check_trials(trials)
-    own = {"mse": mse, "nmse": nmse, "noise_mse": noise_mse, "power_total": power_total}
-    own |= {"power_memristor": power_memristor, "power_tia": power_tia}
+    own = {"mse": mse, "nmse": one_nmse(nmse, predicted_nmse), "noise_mse": noise_mse}
+    own |= {"power_total": power_total, "power_memristor": power_memristor, "power_tia": power_tia}
     claims = claims_for(design, batch, theory, own)
     if not claims.expected:
         raise InputError(f"there is nothing to assert: {claims.notes[0]}; or give mse=")
@@ -93,7 +94,10 @@ def _settle(judge: Judge, sampler: Sampler, *, agree_from: int = 0) -> Run:
     most = max(most_trials(sampler), agree_from)
 
     def need(run: Run) -> float:
-        verdict = overall(comparison.verdict for comparison in judge.compare(run).values())
+        found = judge.compare(run).values()
+        verdict = overall(comparison.verdict for comparison in found)
+        if verdict == "inconclusive" and any(item.blurred and item.verdict for item in found):
+            return math.inf if run.trials < max(judge.need(run), agree_from) else 0
         settled = verdict == "disagrees" or (verdict == "agrees" and run.trials >= agree_from)
         return 0 if settled or judge.trust.total > most else math.inf
 

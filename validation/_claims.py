@@ -4,14 +4,13 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ..analytic._paper import paper_sigma
 from ..analytic._predict import Prediction, Theory, evaluate, ideal_circuit_note
 from ..analytic._programming import NoTheoryError
 from ..simulator._checks import Array, number
 from ..simulator._design import Design, signal_energy
 from ..simulator._errors import InputError
+from ..simulator._hardware import borrowed_fit_note
 from ..simulator._laws import Custom
 from ._judge import expected_from
 from ._rounding import rounding_of
@@ -30,6 +29,7 @@ class Claims(NamedTuple):
     prediction: Prediction | None = None
     notes: tuple[str, ...] = ()
     slack: Mapping[str, float] | None = None
+    scatter: float = 0.0
 
 
 def our_claims(design: Design, batch: Array, theory: Theory) -> Claims:
@@ -38,13 +38,14 @@ def our_claims(design: Design, batch: Array, theory: Theory) -> Claims:
         prediction = evaluate(design, batch, theory)
     except NoTheoryError as error:
         return Claims("none", {}, notes=(str(error),))
-    notes: tuple[str, ...] = ()
+    notes = tuple(filter(None, [borrowed_fit_note(design.hardware)]))
     if prediction.theory == "ideal-circuit":
-        notes = (ideal_circuit_note(design.hardware),)
+        notes += (ideal_circuit_note(design.hardware),)
     elif not prediction.exact:
         sigma = quantity(paper_sigma(design.hardware, design.stages), "S", 3)
-        notes = (f"the paper's formulas see only additive noise, here of σ = {sigma}",)
-    return Claims(prediction.theory, expected_from(prediction, design), prediction, notes)
+        notes += (f"the paper's formulas see only additive noise, here of σ = {sigma}",)
+    expected = expected_from(prediction, design)
+    return Claims(prediction.theory, expected, prediction, notes, scatter=_scatter(prediction))
 
 
 def own_claims(design: Design, batch: Array, values: Mapping[str, object]) -> Claims:
@@ -55,30 +56,30 @@ def own_claims(design: Design, batch: Array, values: Mapping[str, object]) -> Cl
         if signal is None:
             raise InputError("NMSE is undefined, since inputs @ matrix is zero; give mse")
         mse = expected["nmse"] * signal if mse is None else mse
-    if mse is None or "noise_mse" in expected or not is_random(design.hardware):
-        return Claims("yours", expected)
-    # Truncation can hide a wrong noise term in the MSE, but not in what is left without it.
-    fixed = _beyond_noise(design, batch)
+    known = _known(design, batch) if mse is not None or "noise_mse" in expected else None
+    claims = Claims("yours", expected, scatter=_scatter(known))
+    if mse is None or known is None or "noise_mse" in expected:
+        return claims
+    # Truncation can hide a wrong noise term in the MSE, but not in what is left without it. That
+    # is the noise-free chip's MSE, plus a cross term if the devices are biased.
+    fixed = known.mse - known.noise_mse
     if abs(fixed) <= 0.01 * abs(mse):
-        return Claims("yours", expected)
+        return claims
     expected["noise_mse"] = mse - fixed
     note = f"noise_mse is your MSE less the {fixed:.6g} that truncation accounts for"
     # The subtraction leaves the float64 rounding of the whole MSE on its small remainder.
-    rounding = rounding_of(design, batch)
-    amplitude = float(np.linalg.norm(rounding.outputs - rounding.deviations))
+    amplitude = math.sqrt(rounding_of(design, batch).zero_error)
     slack = amplitude * (2 * math.sqrt(abs(mse)) + amplitude) + _OWN_PRECISION * abs(mse)
-    return Claims("yours", expected, notes=(note,), slack={"noise_mse": slack})
+    return claims._replace(notes=(note,), slack={"noise_mse": slack})
 
 
-def _beyond_noise(design: Design, batch: Array) -> float:
-    """MSE − noise_mse, or 0 where it is not known exactly.
+def _known(design: Design, batch: Array) -> Prediction | None:
+    """Our theory of noisy hardware, where it is exact and rests on nothing of the user's."""
+    if isinstance(design.hardware.noise, Custom) or not is_random(design.hardware):
+        return None
+    prediction = evaluate(design, batch)
+    return prediction if prediction.exact else None
 
-    It is the noise-free chip's MSE, plus a cross term if the devices are biased.
-    """
-    if isinstance(design.hardware.noise, Custom):
-        return 0.0
-    try:
-        prediction = evaluate(design, batch)
-    except NoTheoryError:
-        return 0.0
-    return prediction.mse - prediction.noise_mse if prediction.exact else 0.0
+
+def _scatter(prediction: Prediction | None) -> float:
+    return sum(prediction.stage_noise) if prediction and prediction.exact else 0.0

@@ -25,6 +25,7 @@ class Comparison:
         margin: The greatest difference that chance and rounding explain.
         verdict: None where the quantity was not judged.
         trials_needed: About how many trials settle it; infinite if none do.
+        blurred: Whether rounding, or a solver's tolerance, may keep any number from settling it.
     """
 
     predicted: float | None
@@ -33,6 +34,7 @@ class Comparison:
     margin: float = 0.0
     verdict: Verdict | None = None
     trials_needed: float = 0.0
+    blurred: bool = False
 
     @property
     def relative_difference(self) -> float | None:
@@ -75,26 +77,29 @@ class Test:
         widening: float,
         size: float,
     ) -> Comparison:
-        """Judge a prediction. Differences up to `rounding` mean nothing, fewer than `least` trials
-        may have missed something rare, and the standard error may be short by `widening`. The
-        tolerance is relative to `size`."""
+        """Judge a prediction. The estimate may be off by `rounding`, which counts against both
+        answers. Fewer than `least` trials may have missed something rare, and the standard error
+        may be short by `widening`. The tolerance is relative to `size`."""
         mean, stderr = estimate.mean, estimate.stderr * widening
         skewness, kurtosis = abs(estimate.skewness or 0.0), estimate.kurtosis or 0.0
         chance = self.critical(trials, skewness, share) * stderr
         # The true value, which the tolerance is relative to, is itself in doubt.
         doubt = _reach(self.false_alarm, trials, skewness) * stderr * (1 + self.tolerance)
+        blur = rounding * (1 + self.tolerance)
         allowed, difference = self.tolerance * size, abs(mean - predicted)
         if chance > rounding:
             least = max(least, (skewness / _MOST_SKEWNESS) ** 2, kurtosis / _MOST_KURTOSIS)
         verdict: Verdict = "inconclusive"
         if trials >= least and difference > chance + rounding:
             verdict = "disagrees"
-        elif trials >= least and difference + doubt <= allowed + 2 * rounding:
+        elif trials >= least and difference + doubt + blur <= allowed:
             verdict = "agrees"
         # With this many trials, any difference that is not significant also passes the tolerance.
-        decisive = trials * ((chance + doubt) / (allowed + rounding)) ** 2 if allowed else 0.0
-        needed = max(least, decisive)
-        return Comparison(predicted, mean, estimate.stderr, chance + rounding, verdict, needed)
+        room = max(allowed - 2 * blur, allowed / 4)
+        needed = max(least, trials * ((chance + doubt) / room) ** 2 if room else 0.0)
+        blurred = verdict == "inconclusive" and room > allowed - 2 * blur
+        margin = chance + rounding
+        return Comparison(predicted, mean, estimate.stderr, margin, verdict, needed, blurred)
 
 
 def overall(verdicts: Iterable[Verdict | None]) -> Verdict:

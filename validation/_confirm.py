@@ -1,20 +1,26 @@
 """Whether a design keeps to a limit on its NMSE or its power, by simulation alone."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import numpy as np
+
 from ..simulator._checks import as_inputs, number
-from ..simulator._design import Design, as_design
+from ..simulator._design import Design, as_design, signal_energy
 from ..simulator._errors import InputError
 from ..simulator._run import Estimate, Run
 from ..simulator._simulate import Sampler, check_trials
 from ._judge import DEFAULT_TOLERANCE
+from ._rounding import rounding_of
 from ._text import quantity
 from ._trust import trust_in
 
 Outcome = Literal["met", "missed", "inconclusive"]
 
 _REACH = 3.3  # standard errors: a design exactly on its limit "misses" it once in 2,000 runs
+_ODDS = 2000
+_BETS = 0.5 ** np.arange(1, 13)
 _PRECISION = DEFAULT_TOLERANCE / (2 * _REACH + 1)
 _LEAST_TRIALS, _MOST_TRIALS, _MOST_WORK = 400, 1 << 22, 1e10
 
@@ -30,6 +36,8 @@ class Confirmation:
     outcome: Outcome
     nmse: Estimate[float]
     run: Run
+    advice: str = ""
+    """If it is inconclusive, what would settle it."""
 
     @property
     def power(self) -> Estimate[float]:
@@ -51,7 +59,7 @@ class Confirmation:
         words = {
             "met": f"the limit is met, to within {DEFAULT_TOLERANCE:.0%}",
             "missed": "the limit is missed",
-            "inconclusive": "too few to tell whether the limit is met",
+            "inconclusive": f"not settled, since {self.advice}",
         }
         return (
             f"NMSE {quantity(self.nmse.mean)} ± {self.nmse.stderr:.2g} and "
@@ -81,19 +89,40 @@ def confirm(
     limit = number("power", power, above=0) if nmse is None else number("nmse", nmse, above=0)
     batch = as_inputs(inputs, as_design(design).matrix.shape)
     trials = None if trials is None else check_trials(trials)
-    trusted = trust_in(design, batch).total
+    trust, rounding = trust_in(design, batch), rounding_of(design, batch)
+
+    def measured(run: Run) -> tuple[Estimate[float], float]:
+        """The limited quantity, and what rounding or the solver may have added or taken."""
+        if power is not None:
+            return run.power.total, rounding.of_power(limit)
+        found, mse = _nmse(run), run.mse.mean
+        blur = rounding.of_squared_error(mse, mse, from_noise_free=False)
+        return found, blur / (signal_energy(design.matrix, batch) or 1.0)
 
     def need(run: Run) -> float:
-        found = _nmse(run) if power is None else run.power.total
+        found, blur = measured(run)
         # Far from the limit, on either side, a coarser estimate settles it.
         enough = max(_PRECISION * limit, abs(found.mean - limit) / 30)
-        return max(_LEAST_TRIALS, trusted, run.trials * (found.stderr / enough) ** 2)
+        least = 0 if _surely_above(found, run.trials, limit + blur) else trust.total
+        stderr = found.stderr * trust.widening(run.trials)
+        return max(_LEAST_TRIALS, least, run.trials * (stderr / enough) ** 2)
 
     sampler = Sampler(design, batch, seed=seed, threads=threads)
     most = int(min(max(_MOST_WORK / sampler.plan.work, _LEAST_TRIALS), _MOST_TRIALS))
     run = sampler.run(trials or most, None if trials else need, progress=progress)
-    outcome = _outcome(_nmse(run) if power is None else run.power.total, limit)
-    return Confirmation(outcome if run.trials >= trusted else "inconclusive", _nmse(run), run)
+    found, blur = measured(run)
+    reach = _REACH * found.stderr * trust.widening(run.trials) + blur
+    trusted = run.trials >= trust.total
+    if _surely_above(found, run.trials, limit + blur) or (trusted and found.mean - reach > limit):
+        return Confirmation("missed", _nmse(run), run)
+    if trusted and found.mean + reach <= limit * (1 + DEFAULT_TOLERANCE):
+        return Confirmation("met", _nmse(run), run)
+    advice = f"it takes about {1.1 * need(run):,.0f} trials"
+    if math.isinf(trust.total):
+        advice = f'{trust.reason}; only clip="range" would let a simulation confirm a limit'
+    elif 4 * blur > DEFAULT_TOLERANCE * limit:
+        advice = "rounding or the wires' tolerance may hide the difference"
+    return Confirmation("inconclusive", _nmse(run), run, advice)
 
 
 def _nmse(run: Run) -> Estimate[float]:
@@ -102,8 +131,14 @@ def _nmse(run: Run) -> Estimate[float]:
     return run.nmse
 
 
-def _outcome(found: Estimate[float], limit: float) -> Outcome:
-    if found.mean - _REACH * found.stderr > limit * (1 + 1e-9):
-        return "missed"
-    within = found.mean + _REACH * found.stderr <= limit * (1 + DEFAULT_TOLERANCE)
-    return "met" if within else "inconclusive"
+def _surely_above(found: Estimate[float], trials: int, limit: float) -> bool:
+    """Whether the mean of values that are never negative passes `limit`, whatever their tails.
+
+    If it did not, a bet of a share λ on each value over the limit could not be expected to gain,
+    and so would multiply its stake by `_ODDS` at most once in that many runs. The logarithm of
+    the gain has a lower bound that needs only the sample's first two moments.
+    """
+    excess = found.mean / limit - 1
+    squares = excess**2 + (trials - 1) * (found.stderr / limit) ** 2
+    gains = trials * (_BETS * excess + (np.log1p(-_BETS) + _BETS) * squares)
+    return bool(gains.max() > math.log(_ODDS * len(_BETS)))

@@ -25,6 +25,9 @@ _MOST_VARIANCE_ERROR = 0.035
 _CANCELLATION = 1e-8
 """The root of float64's precision: what is left of a standard error taken from fourth powers."""
 
+_SINGLE_OVER_DOUBLE = (SINGLE / DOUBLE) ** 2
+"""How much more float32 leaves of a square that is exactly zero than float64 does."""
+
 _ERRORS, _OUTPUTS = ("mse", "nmse", "noise_mse"), ("bias", "variance")
 _ERROR_WEIGHT = 3
 """The errors get this many times the false-alarm rate of the powers, or of the single outputs,
@@ -57,8 +60,9 @@ def check_rates(false_alarm: object, tolerance: object) -> tuple[float, float]:
 class Judge:
     """Compares `expected` values, keyed as by `expected_from`, with any run of one problem.
 
-    `slack` widens the allowance for rounding on some of them. `rounding` is that of the simulator,
-    which by default is ours.
+    `slack` marks values that were derived from the others, with the rounding that this left on
+    them. `scatter` is the part of the MSE that is known to vary from chip to chip. `rounding` is
+    that of the simulator, which by default is ours.
     """
 
     def __init__(
@@ -70,6 +74,7 @@ class Judge:
         false_alarm: float = DEFAULT_FALSE_ALARM,
         tolerance: float = DEFAULT_TOLERANCE,
         slack: Mapping[str, float] | None = None,
+        scatter: float = 0.0,
         rounding: Rounding | None = None,
     ) -> None:
         self.design, self.expected, self._slack = design, expected, slack or {}
@@ -77,6 +82,7 @@ class Judge:
         self.trust = trust_in(design, batch)
         self._rounding = rounding or rounding_of(design, batch)
         self._signal = signal_energy(design.matrix, batch) or 1.0
+        self._scatter = scatter
         self._cancelling = idles_below_zero(design.hardware)
 
     def at(self, false_alarm: float) -> Self:
@@ -102,15 +108,15 @@ class Judge:
         needed = max(comparison.trials_needed for comparison in self._singles(run).values())
         return needed if math.isfinite(needed) else 0.0
 
-    def blurred(self, run: Run) -> list[str]:
-        """The quantities that are not zero, but that rounding hides a `tolerance` of."""
-        names = []
-        for name, estimate in named(run, self.design).items():
-            size, allowance = self.expected.get(name, 0.0), self._allowance(name, estimate.mean)
-            noisy = name == "noise_mse" and self.trust.total > 0
-            if self.test.tolerance * size < allowance and size > (0 if noisy else allowance):
-                names.append(name)
-        return names
+    def zeros(self, run: Run) -> list[str]:
+        """The quantities that are predicted to be zero, and that only rounding keeps from it."""
+        return [
+            name
+            for name, estimate in named(run, self.design).items()
+            if name in self.expected
+            and (estimate.mean or self.expected[name])
+            and self._is_zero(name, estimate.mean)
+        ]
 
     def cancelled(self, run: Run) -> list[str]:
         """The powers whose tolerance is relative to their spread over chips."""
@@ -127,20 +133,40 @@ class Judge:
 
     def _singles(self, run: Run) -> dict[str, Comparison]:
         return {
-            name: self.test.judge(
-                self.expected[name],
-                estimate,
-                run.trials,
-                share=self._share(name, run),
-                rounding=self._allowance(name, estimate.mean),
-                least=self.trust.total,
-                widening=self.trust.widening(run.trials),
-                size=self._size(name, estimate, run.trials),
-            )
+            name: self._single(name, estimate, run)
             if name in self.expected
             else Comparison(None, estimate.mean, estimate.stderr)
             for name, estimate in named(run, self.design).items()
         }
+
+    def _single(self, name: str, estimate: Estimate[float], run: Run) -> Comparison:
+        found = self.test.judge(
+            self.expected[name],
+            estimate,
+            run.trials,
+            share=self._share(name, run),
+            rounding=self._allowance(name, estimate.mean),
+            least=self.trust.total,
+            widening=self.trust.widening(run.trials),
+            size=self._size(name, estimate, run.trials),
+        )
+        if not found.blurred:
+            return found
+        if self._is_zero(name, estimate.mean) and run.trials >= self.trust.total:
+            return replace(found, verdict="agrees", trials_needed=0.0, blurred=False)
+        # A derived value is only a chance to catch more, and the claim stands without it.
+        return replace(found, verdict=None, trials_needed=0.0) if name in self._slack else found
+
+    def _is_zero(self, name: str, value: float) -> bool:
+        """Zero has no relative error. No noise is zero, so a claim of its own must judge that."""
+        noise_is_judged = name != "noise_mse" and "noise_mse" in self.expected.keys() - self._slack
+        if name in _ERRORS and self.trust.total and not noise_is_judged:
+            return False
+        zero = self._rounding.zero_error / (self._signal if name == "nmse" else 1.0)
+        if name not in _ERRORS:
+            zero = float(self._rounding.zero_power[_stages_in(name)].sum())
+        within = min(self._allowance(name, value), zero * _SINGLE_OVER_DOUBLE)
+        return abs(self.expected[name]) <= zero and abs(value) <= within
 
     def _share(self, name: str, run: Run) -> float:
         """A quantity's part of the false-alarm rate. Quantities that are one test count once."""
@@ -154,11 +180,11 @@ class Judge:
         return 1 / whole / (outputs if name in _OUTPUTS else powers)
 
     def _allowance(self, name: str, value: float) -> float:
-        if "power" in name:
-            return self._rounding.of_power(value, name)
+        if name not in _ERRORS:
+            return self._rounding.of_power(value, name.rpartition("_")[2], _stages_in(name))
         scale = self._signal if name == "nmse" else 1.0
         rounding = self._rounding.of_squared_error(
-            value * scale, from_noise_free=name == "noise_mse"
+            value * scale, value * scale - self._scatter, from_noise_free=name == "noise_mse"
         )
         return rounding / scale + self._slack.get(name, 0.0)
 
@@ -188,3 +214,9 @@ class Judge:
         columns = (self.expected[name], estimate.mean, estimate.stderr, margin)
         predicted, simulated, stderr, allowed = (float(column[worst]) for column in columns)
         return Comparison(predicted, simulated, stderr, allowed, verdict)
+
+
+def _stages_in(name: str) -> slice:
+    """The stage that a power's name starts with, or else all of them."""
+    stage = name.partition("_")[0].removeprefix("stage")
+    return slice(int(stage) - 1, int(stage)) if stage.isdecimal() else slice(None)

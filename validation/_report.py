@@ -10,7 +10,7 @@ from ..simulator._design import Design
 from ..simulator._run import Run
 from ._comparison import Comparison, Verdict, overall
 from ._report_plot import plot_report
-from ._text import design_name, percent, quantity, table
+from ._text import design_name, legible, percent, quantity, table
 
 _THEORIES = {
     "paper": "the paper's formulas",
@@ -33,6 +33,7 @@ class Report:
         false_alarm: The greatest chance that a right theory is said to disagree.
         tolerance: The relative error that "agrees" excludes.
         notes: What else a reader should know, in sentences.
+        exceptions: The quantities so near zero that the tolerance is not relative to their value.
     """
 
     design: Design
@@ -43,6 +44,7 @@ class Report:
     false_alarm: float
     tolerance: float
     notes: tuple[str, ...] = ()
+    exceptions: tuple[str, ...] = ()
 
     @property
     def verdict(self) -> Verdict:
@@ -90,7 +92,7 @@ class Report:
         rows = [_row(name, comparison) for name, comparison in self.quantities.items()]
         notes = [f"note: {note}" for note in self.notes]
         lines = [*self._heading(), "", table(header, rows), "", *self._facts(), *notes]
-        return "\n".join([*lines, f"verdict: {self.verdict} ({self._meaning()})"])
+        return legible("\n".join([*lines, f"verdict: {self.verdict} ({self._meaning()})"]))
 
     def _heading(self) -> list[str]:
         design, (m, n) = self.design, self.design.matrix.shape
@@ -124,12 +126,13 @@ class Report:
     def _meaning(self) -> str:
         rate = f"false-alarm rate {self.false_alarm:g}"
         if self.verdict == "agrees":
-            return f"errors of {self.tolerance * 100:g}% are excluded; {rate}"
+            but = ", but for what the notes say" if self.exceptions else ""
+            return f"errors of {self.tolerance * 100:g}% are excluded{but}; {rate}"
         names = [name for name, item in self.quantities.items() if item.verdict == self.verdict]
         if self.verdict == "disagrees":
             return f"in {', '.join(names)}; {rate}"
         needed = max(item.trials_needed for item in self.quantities.values())
-        if not names or math.isinf(needed):
+        if not names or math.isinf(needed) or any(self.quantities[name].blurred for name in names):
             return "no number of trials can settle it"
         return f"about {float(f'{1.1 * needed:.2g}'):,.0f} trials would settle it"
 

@@ -1,4 +1,9 @@
-"""How far rounding alone may part a simulation from an exact theory."""
+"""How far rounding, and the tolerance of the wires' solver, may part a run from an exact theory.
+
+Within a stage the allowance comes from the sizes of the terms that are summed, which may far
+exceed their sum. From stage to stage the errors travel as errors do, through the signed weights:
+a worst case there would compound until it hid everything.
+"""
 
 import math
 from typing import NamedTuple
@@ -19,60 +24,103 @@ DOUBLE = 1e-14
 
 
 class Rounding(NamedTuple):
-    """Bounds from the sizes of the terms that are summed, which may far exceed their sum."""
+    """Allowances in volts on each output, and in watts on each stage's power."""
 
     outputs: Array
-    """On each output."""
     deviations: Array
-    """On each output's distance from the noise-free chip's, which skips the float64 sums."""
-    power: dict[str, float]
-    """In watts, on each stage's power: "stage1", "stage2" and so on."""
+    """On the distance from the noise-free chip's outputs, which skips the float64 sums."""
+    power: Array
+    """For each stage: on the memristors' heat, and the TIAs' heat of the currents' errors alone."""
+    zero_error: float
+    zero_power: Array
+    """What float64 leaves of a squared error, and of each stage's power, that is exactly zero."""
 
-    def of_squared_error(self, value: float, *, from_noise_free: bool = False) -> float:
+    def of_power(self, value: float, part: str = "total", stages: slice = slice(None)) -> float:
+        """On one part of the power of some stages."""
+        heat, tia = self.power[stages].sum(axis=0).tolist()
+        tia += 2 * math.sqrt(tia * abs(value))
+        return SINGLE * abs(value) + {"memristor": heat, "tia": tia}.get(part, heat + tia)
+
+    def of_squared_error(self, value: float, fixed: float, *, from_noise_free: bool) -> float:
+        """On a squared error, of which `fixed` is the same on every chip.
+
+        Rounding does not follow the noise, so only that part has a cross term with it.
+        """
         amplitude = float(np.linalg.norm(self.deviations if from_noise_free else self.outputs))
-        return SINGLE * abs(value) + amplitude * (2 * math.sqrt(abs(value)) + amplitude)
-
-    def of_power(self, value: float, name: str) -> float:
-        """On the power of that name in a report."""
-        whole = sum(self.power.values())
-        return SINGLE * abs(value) + self.power.get(name.partition("_")[0], whole)
+        return SINGLE * abs(value) + amplitude * (2 * math.sqrt(max(fixed, 0)) + amplitude)
 
 
 def rounding_of(design: Design, batch: Array, *, all_single: bool = False) -> Rounding:
-    """The bounds for our kernel, or with `all_single` for a simulator that is float32 throughout.
+    """The allowances for our kernel, or with `all_single` for a simulator in float32 throughout.
 
     The kernel holds only deviations in float32. Those that scatter around zero round in proportion
     to the noise itself, so only the fixed part of a deviation needs a bound here.
     """
     hardware = design.hardware
     floor, slope = (hardware.g_min, 1.0) if all_single else _fixed_deviation(hardware)
-    double = single = fixed = np.zeros(batch.shape[1])
-    power = {}
-    for index, stage in enumerate(design.stages, 1):
-        volts, slip = np.sqrt(np.einsum("rj,rj->j", batch, batch) / len(batch)), double + single
-        heat = (DOUBLE + SINGLE * slope) * (volts + fixed) ** 2 + slip * (2 * volts + slip)
-        lines = np.array([volts, fixed, heat, double, single])
-        # What each of these gives through the weights alone, and with the idle devices too.
-        through = lines @ np.abs(stage.weights)
+    solver = hardware.wires.tolerance if hardware.wires else 0.0
+    # On each line: the float64 and the float32 errors, and the fixed deviation, which is at most
+    # a `share` of the signal's terms.
+    carried, share, watts = np.zeros((3, batch.shape[1])), 0.0, []
+    for stage in design.stages:
+        (double, single, fixed), volts = carried, _rms(batch)
+        slip, signs = double + single, np.sign(batch.sum(axis=0))
+        heat = (DOUBLE + solver + SINGLE * slope) * (volts + fixed) ** 2 + slip * (2 * volts + slip)
+        # Each pair's two conductances together, in units of weight.
         pair = 2 / np.where(stage.kappa > 0, stage.kappa, np.inf)
-        whole = through + hardware.g_min * np.outer(lines.sum(axis=1), pair)
-        own = slope * (through[0] + through[1]) + floor * pair * (volts + fixed).sum()
-        added = np.array([DOUBLE * whole[0], SINGLE * (own + whole[1])])
-        current, error = stage.kappa * [whole[0] + whole[1], (added + whole[3:]).sum(axis=0)]
-        watts = whole[2] @ stage.kappa + hardware.r_tia * error @ (2 * current + error)
-        power[f"stage{index}"] = stage.replicas * float(watts)
-        gain = max(1.0, output_gain(stage, hardware))
-        double, single = gain * (added + through[3:])
-        fixed, batch = gain * (own + through[1]), batch @ stage.weights
-    return Rounding(double + single, single, power)
+        both = np.abs(stage.weights) + hardware.g_min * pair
+        sums = np.array([volts, fixed, heat, double**2]) @ both
+        slipped, blurred, shifted = _passed_on(np.array([slip, double, fixed]), signs, both)
+
+        outputs = batch @ stage.weights
+        size = np.maximum(_rms(outputs), np.sqrt(volts**2 @ np.square(stage.weights)))
+        in_single = shifted + (slope + share) * size
+        if slope or floor or share:
+            terms = (slope + share) * both + (floor - slope * hardware.g_min) * pair
+            in_single += _running_sums(batch, terms)
+        added = np.array([DOUBLE * sums[0], SINGLE * in_single + solver * (sums[0] + sums[1])])
+        currents = stage.kappa * [slipped + added.sum(axis=0), blurred + added[0]]
+        tia = hardware.r_tia * np.square(currents).sum(axis=1)
+        watts.append(stage.replicas * np.array([sums[2:] @ stage.kappa, tia]))
+
+        moved = slope + _converted_share(hardware)
+        share = min(share + moved, max(1.0, moved))
+        added *= max(1.0, output_gain(stage, hardware))
+        carried = np.vstack([_passed_on(carried[:2], signs, stage.weights) + added, share * size])
+        batch = outputs
+    double, single, _ = carried
+    power, zero_power = np.moveaxis(watts, 2, 0)
+    return Rounding(double + single, single, power, float(double @ double), zero_power.sum(axis=1))
+
+
+def _rms(batch: Array) -> Array:
+    return np.asarray(np.sqrt(np.einsum("rj,rj->j", batch, batch) / len(batch)))
+
+
+def _running_sums(batch: Array, terms: Array) -> Array:
+    """About the most that each sum of `batch @ terms` reaches on its way."""
+    drift = _rms(np.abs(np.cumsum(batch, axis=1)).max(axis=1, keepdims=True)) * terms.mean(axis=0)
+    scatter = np.sqrt(_rms(batch) ** 2 @ np.square(terms))
+    return np.asarray(np.maximum(drift, _rms(batch @ terms)) + scatter)
+
+
+def _passed_on(errors: Array, signs: Array, weights: Array) -> Array:
+    """Errors of these sizes after a stage, if they are independent or if they follow the signal."""
+    independent = np.sqrt(errors**2 @ np.square(weights))
+    return np.asarray(np.maximum(independent, np.abs(errors * signs @ weights)))
+
+
+def _converted_share(hardware: Hardware) -> float:
+    """About how much of a signal the converters turn into a deviation."""
+    converters = [converter for converter in (hardware.dac, hardware.adc) if converter]
+    return max(
+        (1.0 if c.full_scale else min(1.0, 2.0 ** (3 - c.bits)) for c in converters), default=0
+    )
 
 
 def _fixed_deviation(hardware: Hardware) -> tuple[float, float]:
     """(floor, slope) such that floor + slope·(g − g_min) bounds it for a device with target g."""
     g_min = hardware.g_min
-    if hardware.wires or hardware.dac or hardware.adc:
-        share = max(1.0, hardware.wires.tolerance / SINGLE) if hardware.wires else 1.0
-        return share * g_min, share
     g = np.linspace(g_min, hardware.g_max, 33)
     try:
         shift = np.abs(device_moments(hardware, g)[0])

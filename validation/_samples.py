@@ -70,6 +70,7 @@ def validate_samples(
         expected,
         false_alarm=false_alarm,
         tolerance=tolerance,
+        scatter=claims.scatter,
         rounding=rounding_of(design, batch, all_single=True),
     )
     report = report_on(run, claims, judge)

@@ -6,6 +6,9 @@ from collections.abc import Sequence
 
 from ..simulator._design import Design
 
+_BEYOND_CP1252 = str.maketrans(
+    {"≤": "<=", "≥": ">=", "−": "-", "σ": "sigma", "κ": "kappa", "ν": "nu", "Ω": "ohm"}
+)
 _PREFIXES = dict(zip(range(-15, 10, 3), ["f", "p", "n", "µ", "m", "", "k", "M", "G"], strict=True))
 
 
@@ -29,6 +32,11 @@ def percent(share: float | None, *, signed: bool = False) -> str:
     return f"{share * 100:{'+' * signed}{style}}%" if size >= 1e-6 else "0%"
 
 
+def legible(text: str) -> str:
+    """`text` with those of our symbols spelt out that a Western Windows stream cannot hold."""
+    return text.translate(_BEYOND_CP1252)
+
+
 def printable(text: object) -> str:
     """`text` with control characters spelt out, so that it cannot act on a terminal."""
     return "".join(
@@ -39,7 +47,7 @@ def printable(text: object) -> str:
 
 def table(header: Sequence[str], rows: Sequence[Sequence[object]], *, left: int = 1) -> str:
     """Aligned columns: the first `left` to the left, and the others to the right."""
-    lines = [[printable(cell) for cell in row] for row in (header, *rows)]
+    lines = [[legible(printable(cell)) for cell in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join(
         "  ".join(

@@ -12,6 +12,7 @@ from ._claims import Claims, our_claims, own_claims
 from ._comparison import LEAST_TRIALS
 from ._judge import DEFAULT_FALSE_ALARM, DEFAULT_TOLERANCE, Judge
 from ._report import Report
+from ._rounding import SINGLE
 
 _FREE_WORK, _FREE_TRIALS = 3e7, 1 << 17
 """An automatic run spends this much even if less would do: it is too quick to notice."""
@@ -32,6 +33,7 @@ def validate(
     false_alarm: float = DEFAULT_FALSE_ALARM,
     progress: bool | None = None,
     mse: float | None = None,
+    predicted_nmse: float | None = None,
     nmse: float | None = None,
     noise_mse: float | None = None,
     power_total: float | None = None,
@@ -48,13 +50,14 @@ def validate(
         seed, threads, progress: As in `simulate`.
         theory: As in `predict`.
         false_alarm: The greatest chance, over all quantities, that a right theory "disagrees".
-        mse, nmse, noise_mse, power_total, power_memristor, power_tia: Your own predictions, in SI
-            units. If you give any, they are judged in place of ours.
+        mse, predicted_nmse, noise_mse, power_total, power_memristor, power_tia: Your own
+            predictions, in SI units. If you give any, they are judged in place of ours.
+        nmse: The same as `predicted_nmse`. It is no limit: for a yield, see `report.run.chips`.
     """
     batch = as_inputs(inputs, as_design(design).matrix.shape)
     own = {
         "mse": mse,
-        "nmse": nmse,
+        "nmse": one_nmse(nmse, predicted_nmse),
         "noise_mse": noise_mse,
         "power_total": power_total,
         "power_memristor": power_memristor,
@@ -66,6 +69,12 @@ def validate(
     sampler = Sampler(design, batch, seed=seed, threads=threads)
     warn_of_overdrive(design.hardware, sampler.plan.reference.peak_voltages)
     return report_on(run_for(judge, sampler, trials, progress=progress), claims, judge)
+
+
+def one_nmse(nmse: float | None, predicted_nmse: float | None) -> float | None:
+    if nmse is not None and predicted_nmse is not None:
+        raise InputError("nmse and predicted_nmse are the same argument; give only one")
+    return predicted_nmse if nmse is None else nmse
 
 
 def claims_for(design: Design, batch: Array, theory: Theory, own: dict[str, Any]) -> Claims:
@@ -86,6 +95,7 @@ def judge_for(
         false_alarm=false_alarm,
         tolerance=tolerance,
         slack=claims.slack,
+        scatter=claims.scatter,
     )
 
 
@@ -117,8 +127,17 @@ def report_on(run: Run, claims: Claims, judge: Judge) -> Report:
     doubts: tuple[str, ...] = (
         (judge.trust.reason,) if claims.expected and run.trials < judge.trust.total else ()
     )
-    if blurred := judge.blurred(run):
-        doubts += (f"rounding hides more than the tolerance in {', '.join(blurred)}",)
+    quantities = judge.compare(run)
+    if blurred := [name for name, comparison in quantities.items() if comparison.blurred]:
+        wires = judge.design.hardware.wires
+        loose = wires is not None and wires.tolerance > SINGLE / 100
+        doubts += (
+            f"the wires' tolerance may hide an error in {', '.join(blurred)}; lower it"
+            if loose
+            else f"rounding may hide an error of the tolerance in {', '.join(blurred)}",
+        )
+    if zeros := judge.zeros(run):
+        doubts += (f"zero but for rounding, and so without a relative error: {', '.join(zeros)}",)
     if cancelled := judge.cancelled(run):
         doubts += (
             f"negative conductances cancel {', '.join(cancelled)}, "
@@ -127,10 +146,11 @@ def report_on(run: Run, claims: Claims, judge: Judge) -> Report:
     return Report(
         design=judge.design,
         run=run,
-        quantities=judge.compare(run),
+        quantities=quantities,
         theory=claims.theory,
         prediction=claims.prediction,
         false_alarm=judge.test.false_alarm,
         tolerance=judge.test.tolerance,
         notes=claims.notes + doubts,
+        exceptions=(*zeros, *cancelled),
     )

@@ -48,7 +48,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help='the greatest chance that a right theory "disagrees" (default: %(default)s)',
     )
     add(
-        "--nmse", type=amount(), metavar="X", help="also give the yield: the chips within this NMSE"
+        "--yield-nmse",
+        "--nmse",
+        dest="nmse",
+        type=amount(),
+        metavar="X",
+        help="also give the yield: the share of chips within this NMSE",
     )
     add_output_options(parser, plot="the convergence and the spread of the error")
 

@@ -104,7 +104,10 @@ def test_margins_widen_under_student_t_tails():
 def test_rounding_is_no_disagreement(hardware, matrix, inputs):
     for design in (baseline(matrix, hardware), flas(matrix, hardware, rank=1, replicas=(2, 1))):
         report = validate(design, inputs, trials=30_000, tolerance=0.5, false_alarm=1e-6)
-        assert report.verdict == "agrees", report
+        # Weights of 1e-9 are lost in float32 beside a device that drifts or sticks.
+        lost = inputs[1] == 0.1 and (hardware.drift or hardware.stuck)
+        hidden = report.verdict == "inconclusive" and "rounding may hide" in str(report)
+        assert report.verdict == "agrees" or (lost and hidden), report
 
 
 @pytest.mark.parametrize("count", [2, 30, 1000, 10**7])

@@ -58,7 +58,8 @@ def test_float32_rounding_is_no_disagreement():
 def test_noise_below_float32_rounding_is_said_to_be_hidden():
     design = baseline(A, Hardware(noise=noise.Gaussian(1e-15)))
     report = validate_samples(design, B, np.tile(np.dot(B, A), (300, 1)))
-    assert report.notes == ("rounding hides more than the tolerance in noise_mse",)
+    assert report.notes == ("rounding may hide an error of the tolerance in mse, nmse, noise_mse",)
+    assert report.verdict == "inconclusive"
 
 
 def test_the_report_prints_plots_and_claims_no_seed(twin):

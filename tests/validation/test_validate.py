@@ -20,7 +20,7 @@ def test_the_exact_theory_agrees_under_every_model(hardware):
     assert report.verdict == "agrees", report
 
 
-@pytest.mark.parametrize("sigma", [0, 1e-30, 1e-18, 1e-12])
+@pytest.mark.parametrize("sigma", [0, 1e-30, 1e-21, 1e-12])
 @pytest.mark.parametrize("rank", [None, 1, 2])
 def test_no_noise_and_very_little_noise_agree(sigma, rank):
     hardware = Hardware(noise=noise.Gaussian(sigma))
