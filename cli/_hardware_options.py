@@ -86,8 +86,6 @@ def parse_hardware(
     that are given change. A noise file is looked for from `folder`.
     """
     values = {} if base is None else {f.name: getattr(base, f.name) for f in fields(base)}
-    if base is not None and base.clip == base.noise.clip == "none":
-        del values["clip"]  # A design file does not say whether its "none" was chosen.
     if "noise" in settings:
         values["noise"] = parse_noise(settings["noise"], folder)
     for key, value in settings.items():

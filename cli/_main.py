@@ -1,6 +1,7 @@
 """The `xbarmc` command: picks a subcommand, and turns its outcome into an exit status."""
 
 import argparse
+import codecs
 import importlib
 import os
 import sys
@@ -24,6 +25,19 @@ _EPILOG = (
 )
 
 
+_SPELT = {"≤": "<=", "≥": ">=", "σ": "sigma", "κ": "kappa", "ν": "nu", "Ω": "ohm", "µ": "u"}
+_SPELT |= {"×": "x", "±": "+-", "−": "-", "–": "-", "…": "...", "·": "*", "²": "^2", "√": "sqrt"}
+
+
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    letters = error.object[error.start : error.end]
+    return "".join(_SPELT.get(letter, ascii(letter)[1:-1]) for letter in letters), error.end
+
+
+codecs.register_error("xbarmc", _spell_out)
+
+
 class _Version(argparse.Action):
     def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
         from importlib.metadata import version
@@ -38,7 +52,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         # A terminal without µ or Ω must not turn a finished run into an error.
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+            stream.reconfigure(errors="xbarmc")
     try:
         if not arguments or arguments[0] not in COMMANDS:
             parser = _overview()

@@ -44,7 +44,9 @@ def add_run_options(
     group.add_argument(
         "--seed", type=count(0), default=0, metavar="N", help="the random seed (default: 0)"
     )
-    group.add_argument("--threads", type=count(), metavar="N", help="(default: all cores)")
+    group.add_argument(
+        "--threads", type=count(), metavar="N", help="(default: all that this job may use)"
+    )
     return group
 
 

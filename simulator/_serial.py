@@ -84,7 +84,10 @@ def from_data(data: Any) -> Any:
     name = data.get("type")
     if not isinstance(name, str) or name not in _TYPES:
         raise InputError(f"{name!r} is no known part of the hardware; a newer xbarmc may know it")
+    values = {key: from_data(item) for key, item in data.items() if key != "type"}
+    if values.get("clip") == getattr(values.get("noise"), "clip", None) == "none":
+        del values["clip"]  # It was the law's own, so another law brings its clipping along.
     try:
-        return _TYPES[name](**{key: from_data(item) for key, item in data.items() if key != "type"})
+        return _TYPES[name](**values)
     except TypeError as error:
         raise InputError(f"the stored {name} has missing or unknown fields ({error})") from error

@@ -10,7 +10,7 @@ from ..simulator._run import Estimate
 from ._comparison import Verdict, overall
 from ._models_plot import plot_models
 from ._report import Report
-from ._text import percent, printable, quantity, table
+from ._text import legible, percent, printable, quantity, table
 
 SCHEMES = ("baseline", "flas")
 COLUMNS = (
@@ -87,7 +87,8 @@ class ModelTable:
         header = ("model", "scheme", "NMSE", "predicted", "verdict", "paper's error", "power")
         body = table((*header, "yield", "winner"), [_cells(row) for row in self.rows], left=2)
         legend = f"± is a 95% interval; the yield is the share of chips within NMSE {self.nmse:g}"
-        return "\n".join([goal, "", body, "", legend, *(f"note: {note}" for note in self.notes)])
+        notes = (f"note: {note}" for note in self.notes)
+        return legible("\n".join([goal, "", body, "", legend, *notes]))
 
     def _row(self, entry: Entry) -> dict[str, Any]:
         row: dict[str, Any] = dict.fromkeys(COLUMNS)

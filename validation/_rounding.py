@@ -37,7 +37,7 @@ class Rounding(NamedTuple):
 
     def of_power(self, value: float, part: str = "total", stages: slice = slice(None)) -> float:
         """On one part of the power of some stages."""
-        heat, tia = self.power[stages].sum(axis=0).tolist()
+        heat, tia = map(float, self.power[stages].sum(axis=0))
         tia += 2 * math.sqrt(tia * abs(value))
         return SINGLE * abs(value) + {"memristor": heat, "tia": tia}.get(part, heat + tia)
 
@@ -89,7 +89,7 @@ def rounding_of(design: Design, batch: Array, *, all_single: bool = False) -> Ro
         carried = np.vstack([_passed_on(carried[:2], signs, stage.weights) + added, share * size])
         batch = outputs
     double, single, _ = carried
-    power, zero_power = np.moveaxis(watts, 2, 0)
+    power, zero_power = np.moveaxis(np.array(watts), 2, 0)
     return Rounding(double + single, single, power, float(double @ double), zero_power.sum(axis=1))
 
 

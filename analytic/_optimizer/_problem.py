@@ -226,7 +226,7 @@ class Optimizer:
         elif not proven:
             notes.append("the optimum is local: no lower bound comes close enough to prove it")
         if self._refiner is None and self.model.terms[0].pair_variance == 0:
-            notes.append("with σ = 0 any scale is exact, so each is a billionth of full range")
+            notes.append("without noise any scale is exact, so each is a billionth of full range")
         if power_is_free(self._modelled):
             notes.append(FREE_POWER_NOTE)
         if is_too_narrow(design):
@@ -264,7 +264,7 @@ def _mse(choice: Choice) -> float:
 def _obstacle(problem: Optimizer, families: list[Factors], hardware: Hardware) -> Optimum | None:
     """The answer to every limit, if the device budget or v_max allows no design at all."""
     (m, n), most = problem.matrix.shape, greatest_rank(problem.matrix)
-    budget = f"the device budget k(m + n) ≤ mn at {m} × {n}"
+    budget = f"the device budget k(m + n) <= mn at {m} × {n}"
     note = None
     if not families:
         note = f"infeasible: no FLAS design fits {budget}"

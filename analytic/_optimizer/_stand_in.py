@@ -10,6 +10,7 @@ from ...simulator._errors import InputError
 from ...simulator._hardware import Hardware
 from ...simulator._laws import Custom, Gaussian
 from ...simulator._spreads import Table
+from ...simulator._user_code import snapshot
 from .._devices import device_moments
 from .._predict import ideal_circuit_note
 from .._programming import NoTheoryError
@@ -45,10 +46,9 @@ def _estimated(law: Custom, hardware: Hardware) -> Gaussian:
     normals = map(NormalDist().inv_cdf, (steps / _DRAWS).tolist())
     lattice = list(zip(normals, (steps * (5**0.5 - 1) / 2 % 1).tolist(), strict=True))
     targets = hardware.g_min + (hardware.g_max - hardware.g_min) * np.linspace(0, 1, _TARGETS) ** 2
+    draw = snapshot(law.draw).function
     try:
-        held = np.array(
-            [[law.draw(g, *point) for point in lattice] for g in targets.tolist()], float
-        )
+        held = np.array([[draw(g, *point) for point in lattice] for g in targets.tolist()], float)
     except (ArithmeticError, TypeError, ValueError) as error:
         raise InputError(f"the Custom law's draw(g, z, u) fails: {error}") from error
     if not np.isfinite(held).all():

@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("simulation").add_argument
     add("--trials", type=count(2), metavar="N", help="chips for each point (default: the study's)")
     add("--seed", type=count(0), metavar="N", help="the random seed (default: the study's)")
-    add("--threads", type=count(), metavar="N", help="(default: all cores)")
+    add("--threads", type=count(), metavar="N", help="(default: all that this job may use)")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler, not on local threads")
     add("--progress", action="store_const", const=True, help="show progress even off a terminal")
     add_hardware_options(parser)

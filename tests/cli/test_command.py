@@ -117,7 +117,7 @@ def test_bad_input_is_one_line_and_status_2(command, line, named):
     [
         ("validate --nmse 5 --trials 10 --v-max 1V", "for 5% write 0.05"),
         ("optimize --power 200 --scheme baseline", "write 200uW"),
-        ("optimize --nmse 0.1 --scheme flas-tuned --v-max 0.1", "stage 2 is driven"),
+        ("validate --rank 4 --trials 10 --v-max 0.1", "stage 2 is driven"),
     ],
 )
 def test_likely_slips_get_a_fitting_warning(command, line, hint):

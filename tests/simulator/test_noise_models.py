@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from noise_cases import EFFECTS, HARDWARE
 from scipy import stats
-from support import A, B, assert_mean, assert_within
+from support import A, B, assert_mean, assert_within, close
 
 from xbarmc.analytic import predict
 from xbarmc.analytic._devices import device_moments
@@ -136,7 +136,7 @@ def test_with_every_device_stuck_low_the_output_is_zero():
 def test_nothing_has_drifted_at_time_zero():
     fresh = baseline(A, Hardware(drift=noise.Drift(0, nu=0.1, nu_sigma=0.05)))
     assert simulate(fresh, B).mse == simulate(baseline(A), B).mse
-    assert predict(fresh, B).mse == pytest.approx(predict(baseline(A), B).mse, rel=1e-12)
+    assert predict(fresh, B).mse == close(predict(baseline(A), B).mse, 1e-12)
 
 
 def test_compensation_undoes_a_drift_that_all_devices_share():
