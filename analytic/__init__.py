@@ -1,7 +1,8 @@
 """Closed forms for error and power, and the optimisers built on them."""
 
-from ._optimizer import Optimum, optimize
-from ._predict import Prediction, predict
+from ._optimizer._optimize import optimize
+from ._optimizer._optimum import Optimum
+from ._theory._predict import Prediction, predict
 
 __all__ = [
     "Optimum",

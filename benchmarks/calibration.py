@@ -15,11 +15,15 @@ from wrong_claims import draw_case, judge_case
 
 from xbarmc.analytic import predict
 from xbarmc.simulator import Hardware, XbarmcWarning, baseline, flas, noise, paper_example
-from xbarmc.simulator._simulate import Sampler, block_sizes, gather
+from xbarmc.simulator._base._figures import COLOURS, new_figure
+from xbarmc.simulator._model._problem import Problem
+from xbarmc.simulator._running._simulate import Sampler, gather
+from xbarmc.simulator._running._workers import block_sizes
 from xbarmc.validation import assert_agrees
-from xbarmc.validation._comparison import overall
-from xbarmc.validation._figures import COLOURS, new_figure
-from xbarmc.validation._validate import claims_for, judge_for, most_trials
+from xbarmc.validation._verdict._claims import claims_for
+from xbarmc.validation._verdict._comparison import overall
+from xbarmc.validation._verdict._judge import Judge
+from xbarmc.validation._verdict._validate import most_trials
 
 LOOSE, DEFAULT = 0.05, 0.001
 """A few thousand seeds resolve a rate of 5%, but say little about the default alone."""
@@ -68,20 +72,20 @@ def cases():
     }
 
 
-class Problem:
+class Case:
     """One design, planned once and then sampled with many seeds, as `validate` samples it."""
 
     def __init__(self, design, inputs):
-        self.design, self.batch = design, np.atleast_2d(inputs)
-        self.sampler = Sampler(design, self.batch, seed=0, threads=1)
+        self.problem = Problem.of(design, inputs)
+        self.sampler = Sampler(self.problem, seed=0, threads=1)
         self.mse = predict(design, inputs).mse
         # Automatic runs of one seed under different judges begin with the same blocks.
         self._block = lru_cache(64)(self.sampler.plan.sample)
 
     def judge(self, false_alarm, tolerance=TOLERANCE, **own):
-        claims = claims_for(self.design, self.batch, "auto", own)
+        claims = claims_for(self.problem, "auto", own)
         options = {"false_alarm": false_alarm, "tolerance": tolerance}
-        return judge_for(self.design, self.batch, claims, **options)
+        return Judge(self.problem, claims, **options)
 
     def run(self, seed, trials=None, need=None):
         plan, trials = self.sampler.plan, trials or most_trials(self.sampler)
@@ -122,7 +126,7 @@ def false_alarms(table, seeds):
     table.start(f"False alarms in {seeds:,} seeds", *header)
     rates = {}
     for name, (design, inputs, counts) in cases().items():
-        problem = Problem(design, inputs)
+        problem = Case(design, inputs)
         judges = problem.judge(LOOSE, mse=problem.mse), problem.judge(LOOSE), problem.judge(DEFAULT)
         for trials in counts:
             tallies = [Counter() for _ in judges]
@@ -146,7 +150,7 @@ def coverage(table, seeds):
     names = [f"{share:.0%} {what}" for what in ("quantile", "yield") for share in shares]
     table.start("Coverage of 95% intervals", "outputs", "trials", "MSE ± 1.96 s.e.", *names)
     for outputs, trials in ((1, 30), (1, 1000), (1, 10_000), (8, 200), (8, 10_000)):
-        problem = Problem(baseline(np.ones((1, outputs))), [0.1])
+        problem = Case(baseline(np.ones((1, outputs))), [0.1])
         quantiles = stats.chi2.ppf(shares, outputs) * problem.mse / outputs
         misses, normal = np.zeros(2 * len(shares), int), 0
         for seed in range(seeds):
@@ -185,7 +189,7 @@ def power(table, seeds):
     header = ("trials", "seeds", "smallest error", "caught at that error", "0.25% caught")
     table.start("Errors caught in the paper example's MSE, high and low", *header)
     matrix, vector = paper_example()
-    problem, smallest = Problem(baseline(matrix), vector), {}
+    problem, smallest = Case(baseline(matrix), vector), {}
     right = problem.judge(DEFAULT, mse=problem.mse)
     for trials, divisor in ((10**3, 1), (10**4, 2), (10**5, 10), (10**6, 25)):
         runs = [problem.run(seed, trials) for seed in range(max(2, seeds // divisor))]

@@ -77,7 +77,7 @@ def cell(row: dict) -> str:
 
 
 def chart(rows: list[dict], path: str) -> None:
-    from xbarmc.validation._figures import COLOURS, new_figure
+    from xbarmc.simulator._base._figures import COLOURS, new_figure
 
     rows = [row for row in rows if row["figure"].startswith("× ") and "," not in row["work"]]
     works = list(dict.fromkeys(row["work"] for row in rows))

@@ -8,8 +8,11 @@ import numpy as np
 
 from xbarmc.analytic import predict
 from xbarmc.simulator import Converter, Design, Hardware, Stage, Wires, baseline, noise
-from xbarmc.simulator._simulate import Sampler
-from xbarmc.validation._validate import claims_for, judge_for, report_on
+from xbarmc.simulator._model._problem import Problem
+from xbarmc.simulator._running._simulate import Sampler
+from xbarmc.validation._verdict._claims import claims_for
+from xbarmc.validation._verdict._judge import Judge
+from xbarmc.validation._verdict._validate import report_on
 
 TOLERANCE = 0.02
 CLAIMS = ("mse", "nmse", "noise_mse", "power_total", "power_memristor", "power_tia")
@@ -67,20 +70,22 @@ def judge_case(design, batch, seed, most_work=1e10):
     theory's, or with wires or converters the simulation's own.
     """
 
-    def judged(**own):
-        claims = claims_for(design, batch, "auto", own)
-        return claims, judge_for(design, batch, claims, false_alarm=1e-4, tolerance=TOLERANCE)
+    problem = Problem(design, batch)
 
-    theory, sampler = predict(design, batch), Sampler(design, batch, seed=seed, threads=1)
-    claims, judge = judged()
+    def judged(**own):
+        claims = claims_for(problem, "auto", own)
+        return Judge(problem, claims, false_alarm=1e-4, tolerance=TOLERANCE)
+
+    theory, sampler = predict(design, batch), Sampler(problem, seed=seed, threads=1)
+    judge = judged()
     trials = int(np.clip(most_work / sampler.plan.work, 400, 200_000))
     run = sampler.run(trials, judge.need, progress=False)
-    right = report_on(run, claims, judge)
+    right = report_on(run, judge)
     wrong = Counter()
     for name in CLAIMS:
         found = right.quantities[name]
         truth = found.predicted if theory.exact else found.simulated
         for factor in (0, 1 - 2 * TOLERANCE, 1 + 2 * TOLERANCE):
-            if name not in right.exceptions:
-                wrong[report_on(run, *judged(**{name: truth * factor})).verdict] += 1
+            if truth and name not in right.exceptions:
+                wrong[report_on(run, judged(**{name: truth * factor})).verdict] += 1
     return right if theory.exact else None, wrong

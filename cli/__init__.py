@@ -1,12 +1,13 @@
 """The `xbarmc` command, and the file readers behind it."""
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 from ._main import main
 
 if TYPE_CHECKING:
-    from ._files import read_inputs, read_matrix
-    from ._study import load_study
+    from ..simulator import read_inputs, read_matrix
+    from ._options._study_file import load_study
 
 __all__ = [
     "load_study",
@@ -19,11 +20,9 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     # On first use, so that `xbarmc --help` does not wait for NumPy.
     if name in ("read_inputs", "read_matrix"):
-        from . import _files
-
-        return getattr(_files, name)
+        return getattr(importlib.import_module("..simulator", __name__), name)
     if name == "load_study":
-        from ._study import load_study
+        from ._options._study_file import load_study
 
         return load_study
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -9,8 +9,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NoReturn
 
-from ..simulator._errors import InputError, MissingExtraError, SimulationError, XbarmcWarning
-from ..validation._text import printable
+from ..simulator._base import (
+    InputError,
+    MissingExtraError,
+    SimulationError,
+    Spelling,
+    XbarmcWarning,
+    printable,
+)
 
 BAD_INPUT = 2
 INTERNAL_ERROR = 70
@@ -57,7 +63,7 @@ def reporting() -> Iterator[None]:
             seen.add(str(message))
             say(f"warning: {message}")
 
-    level = logger.level
+    level, Spelling.flags = logger.level, True
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     try:
@@ -72,6 +78,7 @@ def reporting() -> Iterator[None]:
             raise
         raise SystemExit(_explain(error)) from error
     finally:
+        Spelling.flags = False
         logger.removeHandler(handler)
         logger.setLevel(level)
 

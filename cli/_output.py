@@ -1,19 +1,63 @@
-"""Results as strict JSON, as CSV that stays data in a spreadsheet, and as figures."""
+"""Results as strict JSON, as CSV that stays data in a spreadsheet, and as figures.
+
+Output paths are checked before the work starts, so that a long run is not lost at its end.
+"""
 
 import argparse
 import csv
 import io
 import json
 import os
-from collections.abc import Iterable, Mapping, Sequence
+import tempfile
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from ..simulator._atomic import atomic_write
-from ..simulator._errors import InputError
-from ..validation._figures import check_plotting
-from ..validation._text import printable
-from ._destinations import check_destinations
+from ..simulator._base import InputError, atomic_write, check_plotting, is_stream, printable
+
+_Paths = Iterable[str | os.PathLike[str] | None]
+
+
+def check_destinations(paths: _Paths, inputs: _Paths = ()) -> None:
+    """Refuse an output that cannot be written, is one of `inputs`, or is named twice.
+
+    None, an option that was not given, is skipped in both lists.
+    """
+    taken = [(Path(path).expanduser(), "is also an input") for path in inputs if path is not None]
+    for name in (os.fspath(path) for path in paths if path is not None):
+        try:
+            path = Path(name).expanduser()
+            if is_stream(path):
+                continue
+            clashes = (role for other, role in taken if _same(path, other))
+            if clash := next(clashes, None):
+                raise InputError(f"the output {name} {clash}; choose another name")
+            if obstacle := _obstacle(name, Path(os.path.realpath(path))):
+                raise InputError(f"cannot write {name or 'to an empty name'}: {obstacle}")
+        except OSError as error:
+            raise InputError(
+                f"cannot write {name}: {error.strerror or error}; choose another place"
+            ) from error
+        taken.append((path, "is named twice"))
+
+
+def _same(one: Path, other: Path) -> bool:
+    if one.exists() and other.exists():
+        return one.samefile(other)
+    return os.path.normcase(os.path.realpath(one)) == os.path.normcase(os.path.realpath(other))
+
+
+def _obstacle(name: str, target: Path) -> str | None:
+    if target.is_dir() or name.endswith(("/", os.sep)):
+        return "it is a folder; add a file name"
+    if not target.parent.is_dir():
+        return f"there is no folder {target.parent}; create it first"
+    if target.exists() and not os.access(target, os.W_OK):
+        return "it is read-only; choose another name"
+    # Permission bits miss read-only mounts and access lists, so try it.
+    with tempfile.TemporaryFile(dir=target.parent):
+        return None
+
 
 EXIT_STATUS = {"agrees": 0, "disagrees": 1, "inconclusive": 3}
 
@@ -50,14 +94,16 @@ def json_text(args: argparse.Namespace, result: Mapping[str, Any], **settings: A
     return json.dumps(heading | dict(result), indent=2, allow_nan=False, default=_plain)
 
 
-def write_csv(path: _Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+def write_csv(path: _Path, records: Iterable[Mapping[str, object]]) -> None:
     """Write a table in UTF-8, whole or not at all. None is empty, and a pair is "2,1"."""
     with atomic_write(path) as file:
         text = io.TextIOWrapper(file, encoding="utf-8", newline="", write_through=True)
         try:
             writer = csv.writer(text, lineterminator="\n")
-            writer.writerow(map(_cell, header))
-            writer.writerows(map(_cell, row) for row in rows)
+            for index, record in enumerate(records):
+                if not index:
+                    writer.writerow(map(_cell, record))
+                writer.writerow(map(_cell, record.values()))
         finally:
             text.detach()
 

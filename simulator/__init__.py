@@ -1,41 +1,26 @@
 """What the hardware is, and the Monte Carlo that runs it."""
 
 from . import noise
-from ._conductances import sample_conductances
-from ._design import Design, Stage
-from ._design_file import load_design, save_design
-from ._errors import InputError, SimulationError, XbarmcWarning
-from ._example import paper_example
-from ._export import save_conductances, target_conductances
-from ._hardware import Hardware
-from ._netlist import save_netlist
-from ._periphery import Converter, Wires
-from ._run import Estimate, Run
-from ._schemes import baseline, flas
-from ._simulate import simulate
-from ._twin import simulate_literally
+from ._base._errors import InputError, OverdriveWarning, SimulationError, XbarmcWarning
+from ._io._design_file import load_design, save_design
+from ._io._export import save_conductances, target_conductances
+from ._io._netlist import OperatingPoint, save_netlist
+from ._io._readers._read import read_inputs, read_matrix
+from ._model._design import Design, Stage
+from ._model._hardware import Hardware
+from ._model._periphery import Converter, Wires
+from ._model._quantities import Power
+from ._model._schemes import baseline, flas, paper_example
+from ._results._chips import Chips, Interval
+from ._results._run import Estimate, Run
+from ._running._conductances import sample_conductances
+from ._running._simulate import simulate
+from ._running._twin import Samples, simulate_literally
 
 __all__ = [
-    "Converter",
-    "Design",
-    "Estimate",
-    "Hardware",
-    "InputError",
-    "Run",
-    "SimulationError",
-    "Stage",
-    "Wires",
-    "XbarmcWarning",
-    "baseline",
-    "flas",
-    "load_design",
-    "noise",
-    "paper_example",
-    "sample_conductances",
-    "save_conductances",
-    "save_design",
-    "save_netlist",
-    "simulate",
-    "simulate_literally",
-    "target_conductances",
-]
+    "Chips", "Converter", "Design", "Estimate", "Hardware", "InputError", "Interval",
+    "OperatingPoint", "OverdriveWarning", "Power", "Run", "Samples", "SimulationError", "Stage",
+    "Wires", "XbarmcWarning", "baseline", "flas", "load_design", "noise", "paper_example",
+    "read_inputs", "read_matrix", "sample_conductances", "save_conductances", "save_design",
+    "save_netlist", "simulate", "simulate_literally", "target_conductances",
+]  # fmt: skip

@@ -4,28 +4,17 @@ The effects act in this order: conductance levels, programming noise, clipping, 
 drift, read noise, noise at the TIA's output.
 """
 
-from ._effects import Drift, PcmReadNoise, ReadNoise, Stuck
-from ._laws import Custom, Gaussian, Laplace, LogNormal, StudentT, Uniform
-from ._noise_file import load, save
-from ._presets import PRESETS, preset
-from ._spreads import Polynomial, Proportional, Table
+from typing import TYPE_CHECKING
 
-__all__ = [
-    "PRESETS",
-    "Custom",
-    "Drift",
-    "Gaussian",
-    "Laplace",
-    "LogNormal",
-    "PcmReadNoise",
-    "Polynomial",
-    "Proportional",
-    "ReadNoise",
-    "Stuck",
-    "StudentT",
-    "Table",
-    "Uniform",
-    "load",
-    "preset",
-    "save",
-]
+from ._io import load as load
+from ._io import save as save
+from ._model import PRESETS as PRESETS
+from ._model import Drift as Drift
+from ._model import PcmReadNoise as PcmReadNoise
+from ._model import ReadNoise as ReadNoise
+from ._model import Stuck as Stuck
+from ._model import preset as preset
+from ._model.laws import *  # noqa: F403
+
+if not TYPE_CHECKING:
+    __all__ = [name for name in dir() if not name.startswith(("_", "TYPE"))]

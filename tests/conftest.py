@@ -35,3 +35,15 @@ def _close_figures():
     yield
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
+
+
+@pytest.fixture
+def write(tmp_path, monkeypatch):
+    """Writes text or bytes to a file in the working folder, and gives its name."""
+    monkeypatch.chdir(tmp_path)
+
+    def write(content, name="table.csv"):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return name
+
+    return write

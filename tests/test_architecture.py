@@ -1,47 +1,61 @@
-"""Imports run one way, and the sampling code and the formulas know nothing of each other."""
+"""Imports run one way and through folders, and sampling and formulas know nothing of each other."""
 
 import ast
+from collections import Counter
 from importlib.util import resolve_name
 
 import pytest
 from support import ROOT
 
 LAYERS = ["simulator", "analytic", "validation", "cli"]
-SAMPLING = ("xbarmc.simulator._sampling", "xbarmc.simulator._twin")
+TREES = {
+    ".".join(("xbarmc", *path.relative_to(ROOT).with_suffix("").parts)): ast.parse(
+        path.read_bytes()
+    )
+    for layer in LAYERS
+    for path in (ROOT / layer).rglob("*.py")
+}
+MODULES = [name for name in TREES if not name.endswith("__")]
 
 
-def imports():
-    """For each module, the modules of ours that it imports anywhere in its text."""
-    paths = {
-        ".".join(("xbarmc", *path.relative_to(ROOT).with_suffix("").parts)): path
-        for layer in LAYERS
-        for path in (ROOT / layer).rglob("*.py")
-    }
-    modules = {name.removesuffix(".__init__") for name in paths}
-    graph = {}
-    for name, path in paths.items():
-        found = graph[name.removesuffix(".__init__")] = set()
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level:
-                base = resolve_name("." * node.level + (node.module or ""), name.rpartition(".")[0])
-                named = (f"{base}.{alias.name}" for alias in node.names)
-                found |= {module if module in modules else base for module in named}
-            elif isinstance(node, ast.Import | ast.ImportFrom):
-                assert "xbarmc" not in ast.unparse(node), f"{name} must import relatively"
-    return graph
+def folder(module):
+    return module.rpartition(".")[0]
 
 
-GRAPH = imports()
+def imports(module):
+    """Each (source, name) of ours that a module imports, anywhere in its text."""
+    for node in ast.walk(TREES[module]):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            source = resolve_name("." * node.level + (node.module or ""), folder(module))
+            yield from ((source, alias.name) for alias in node.names)
+        elif isinstance(node, ast.Import | ast.ImportFrom):
+            assert "xbarmc" not in ast.unparse(node), f"{module} must import relatively"
+
+
+def home(source, name):
+    """The module that defines a name, behind any folder's `__init__`."""
+    if f"{source}.{name}" in TREES:
+        return f"{source}.{name}"
+    if source in TREES:
+        return source
+    return next(home(*found) for found in imports(f"{source}.__init__") if found[1] == name)
 
 
 def reached_from(prefix):
-    seen, pending = set(), [name for name in GRAPH if name.startswith(prefix)]
+    seen, pending = set(), [name for name in MODULES if name.startswith(prefix)]
     assert pending
     while pending:
         if (name := pending.pop()) not in seen:
             seen.add(name)
-            pending += GRAPH[name]
+            pending += [home(*found) for found in imports(name)]
     return seen
+
+
+def reaches_in(module, source):
+    """Whether `source` is a private module of a folder that does not enclose `module`."""
+    private = source in TREES and source.rpartition(".")[2].startswith("_")
+    own = module.endswith("__init__") and source.startswith(f"{folder(module)}.")
+    return private and not own and not module.startswith(f"{folder(source)}.")
 
 
 @pytest.mark.parametrize("layer", LAYERS)
@@ -50,10 +64,28 @@ def test_imports_run_one_way(layer):
     assert layers <= set(LAYERS[: LAYERS.index(layer) + 1])
 
 
-def test_the_formulas_reach_no_sampling_code():
-    assert not [name for name in reached_from("xbarmc.analytic") if name.startswith(SAMPLING)]
+def test_folders_import_each_other_through_their_init():
+    assert reaches_in("xbarmc.cli._main", "xbarmc.simulator._base._errors")
+    assert [(m, source) for m in TREES for source, _ in imports(m) if reaches_in(m, source)] == []
 
 
-def test_the_twin_shares_neither_the_kernel_nor_its_mapping():
-    shared = reached_from("xbarmc.simulator._twin")
-    assert not [name for name in shared if "_sampling" in name or "_mapping" in name]
+@pytest.mark.parametrize("part", ["xbarmc.analytic", "xbarmc.simulator._model"])
+def test_formulas_and_descriptions_reach_nothing_else_of_the_simulator(part):
+    folders = {folder(name) for name in reached_from(part) if ".simulator." in name}
+    assert folders == {"xbarmc.simulator._base", "xbarmc.simulator._model"}
+
+
+def test_the_twin_shares_neither_the_kernel_nor_the_layout():
+    shared = reached_from("xbarmc.simulator._running._twin")
+    assert not [name for name in shared if "_sampling" in name or "_layout" in name]
+
+
+def test_a_folder_holds_about_a_dozen_modules_at_most():
+    assert max(Counter(map(folder, MODULES)).values()) <= 13
+
+
+def test_one_name_is_one_thing():
+    names = [module.rpartition(".")[2] for module in MODULES]
+    for tree in TREES.values():
+        names += [n.name for n in tree.body if isinstance(n, ast.ClassDef) and n.name[0] != "_"]
+    assert [name for name, count in Counter(names).items() if count > 1] == []

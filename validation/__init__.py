@@ -4,49 +4,52 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 # pytest imports this package in every test suite, so each name loads on first use.
-# A public name takes one line in each of these two lists.
+# A public name stands in each of these two lists.
 if TYPE_CHECKING:
-    from ._assert import assert_agrees as assert_agrees
-    from ._confirm import Confirmation as Confirmation
-    from ._confirm import confirm as confirm
-    from ._fit import NoiseFit as NoiseFit
-    from ._fit import fit_noise as fit_noise
-    from ._frontier import Frontier as Frontier
-    from ._frontier import TiaSweep as TiaSweep
-    from ._frontier import frontier as frontier
-    from ._frontier import tia_sweep as tia_sweep
-    from ._models import compare as compare
-    from ._models_result import ModelTable as ModelTable
-    from ._report import Report as Report
-    from ._reproduction import Reproduction as Reproduction
-    from ._reproduction import reproduce_paper as reproduce_paper
-    from ._samples import validate_samples as validate_samples
-    from ._sweep import Study as Study
-    from ._sweep import Sweep as Sweep
-    from ._sweep import sweep as sweep
-    from ._validate import validate as validate
+    from ._studies._fit import NoiseFit as NoiseFit
+    from ._studies._fit import fit_noise as fit_noise
+    from ._studies._frontier._curves import Crossing as Crossing
+    from ._studies._frontier._curves import Frontier as Frontier
+    from ._studies._frontier._curves import frontier as frontier
+    from ._studies._frontier._points import FrontierPoint as FrontierPoint
+    from ._studies._frontier._tia_sweep import TiaSweep as TiaSweep
+    from ._studies._frontier._tia_sweep import tia_sweep as tia_sweep
+    from ._studies._models._compare import compare as compare
+    from ._studies._models._model_table import ModelTable as ModelTable
+    from ._studies._paper._findings import Finding as Finding
+    from ._studies._paper._reproduce import Reproduction as Reproduction
+    from ._studies._paper._reproduce import reproduce_paper as reproduce_paper
+    from ._studies._sweep._start import sweep as sweep
+    from ._studies._sweep._study import Study as Study
+    from ._studies._sweep._sweep_table import Sweep as Sweep
+    from ._testing._assertion import assert_agrees as assert_agrees
+    from ._verdict._comparison import Comparison as Comparison
+    from ._verdict._confirm import Confirmation as Confirmation
+    from ._verdict._confirm import confirm as confirm
+    from ._verdict._report import Report as Report
+    from ._verdict._samples import validate_samples as validate_samples
+    from ._verdict._validate import validate as validate
 
-_MODULES = {
-    "Confirmation": "_confirm",
-    "Frontier": "_frontier",
-    "ModelTable": "_models_result",
-    "NoiseFit": "_fit",
-    "Report": "_report",
-    "Reproduction": "_reproduction",
-    "Study": "_sweep",
-    "Sweep": "_sweep",
-    "TiaSweep": "_frontier",
-    "assert_agrees": "_assert",
-    "compare": "_models",
-    "confirm": "_confirm",
-    "fit_noise": "_fit",
-    "frontier": "_frontier",
-    "reproduce_paper": "_reproduction",
-    "sweep": "_sweep",
-    "tia_sweep": "_frontier",
-    "validate": "_validate",
-    "validate_samples": "_samples",
+_NAMES = {
+    "_verdict._validate": "validate",
+    "_verdict._samples": "validate_samples",
+    "_verdict._report": "Report",
+    "_verdict._comparison": "Comparison",
+    "_verdict._confirm": "Confirmation confirm",
+    "_testing._assertion": "assert_agrees",
+    "_studies._fit": "NoiseFit fit_noise",
+    "_studies._frontier._curves": "Crossing Frontier frontier",
+    "_studies._frontier._points": "FrontierPoint",
+    "_studies._frontier._tia_sweep": "TiaSweep tia_sweep",
+    "_studies._models._compare": "compare",
+    "_studies._models._model_table": "ModelTable",
+    "_studies._paper._findings": "Finding",
+    "_studies._paper._reproduce": "Reproduction reproduce_paper",
+    "_studies._sweep._start": "sweep",
+    "_studies._sweep._study": "Study",
+    "_studies._sweep._sweep_table": "Sweep",
 }
+_MODULES = {name: module for module, names in _NAMES.items() for name in names.split()}
 
 if not TYPE_CHECKING:
     __all__ = list(_MODULES)

@@ -7,13 +7,19 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from ..analytic._optimizer import PAPER_SCHEMES
 from ..simulator import noise as _noise
-from ..simulator._checks import Array, as_matrix, integer, real_array
-from ..simulator._design import Design, overdrive_notes, peak_voltages
-from ..simulator._errors import InputError, require
-from ..simulator._hardware import Hardware
-from ..simulator._laws import Law
-from ..simulator._schemes import baseline, decompose, flas
+from ..simulator._base import Array, InputError, as_matrix, integer, real_array, require
+from ..simulator._model import (
+    Design,
+    Hardware,
+    Law,
+    Problem,
+    baseline,
+    decompose,
+    flas,
+    overdrive_notes,
+)
 
 if TYPE_CHECKING:
     from hypothesis import strategies as st
@@ -25,7 +31,6 @@ __all__ = ["Case", "cases", "hardware", "inputs", "matrices", "noise_models"]
 T = TypeVar("T")
 
 _KINDS = ("dense", "sparse", "spectrum", "rank-deficient", "badly-scaled")
-_SCHEMES = ("baseline", "flas")
 
 # Hypothesis shrinks a choice towards the front of its list.
 _SIGMAS = (1e-6, 0.5e-6, 0.1e-6, 2e-6, 5e-6, 1e-9, 0.0)
@@ -162,7 +167,7 @@ def inputs(length: int, *, max_batch: int = 1, signed: bool = True) -> "st.Searc
 
 def cases(
     *,
-    schemes: str | Sequence[str] = _SCHEMES,
+    schemes: str | Sequence[str] = PAPER_SCHEMES,
     matrix: Any = None,
     hardware: "Hardware | st.SearchStrategy[Hardware] | None" = None,
     max_batch: int = 1,
@@ -177,7 +182,7 @@ def cases(
             if it has none and FLAS would warn of its second stage's voltage.
         max_batch: As in `inputs`.
     """
-    names = st.sampled_from(_choices("schemes", schemes, _SCHEMES))
+    names = st.sampled_from(_choices("schemes", schemes, PAPER_SCHEMES))
     replicas = st.integers(1, integer("max_replicas", max_replicas))
     weights, chips = _strategy(matrix, matrices()), _strategy(hardware, _hardware())
     max_batch = integer("max_batch", max_batch)
@@ -190,7 +195,7 @@ def cases(
             return Case(baseline(a, chip), volts)
         rank = draw(st.integers(1, max(1, len(decompose(a).s))))
         design = flas(a, chip, rank=rank, replicas=(draw(replicas), draw(replicas)))
-        peaks = peak_voltages(design, np.atleast_2d(volts))
+        peaks = Problem.of(design, volts).peak_voltages
         if chip.v_max is None and overdrive_notes(chip, peaks):
             design = replace(design, hardware=replace(chip, v_max=math.ceil(max(peaks))))
         return Case(design, volts)

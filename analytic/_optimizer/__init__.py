@@ -1,8 +1,28 @@
 """The design of least power for an error, or of least error for a power."""
 
-from ._buildable import NARROW_NOTE
-from ._optimize import optimize
-from ._problem import SCHEMES, Optimizer, check_nmse
-from ._result import Optimum
+from ._buildable import past_v_max
+from ._catalogue import (
+    CATALOGUE,
+    PAPER_SCHEMES,
+    SCHEMES,
+    check_fixed,
+    check_scheme,
+    check_schemes,
+    fixed_design,
+)
+from ._optimum import (
+    NoLeastPower,
+    Optimum,
+    OutOfReach,
+    TooNarrow,
+    Unchecked,
+    notes_in,
+    warn_of_optima,
+)
+from ._search import Optimizer, check_nmse, check_one_limit
 
-__all__ = ["NARROW_NOTE", "SCHEMES", "Optimizer", "Optimum", "check_nmse", "optimize"]
+__all__ = [
+    "CATALOGUE", "PAPER_SCHEMES", "SCHEMES", "NoLeastPower", "Optimizer", "Optimum", "OutOfReach",
+    "TooNarrow", "Unchecked", "check_fixed", "check_nmse", "check_one_limit", "check_scheme",
+    "check_schemes", "fixed_design", "notes_in", "past_v_max", "warn_of_optima",
+]  # fmt: skip

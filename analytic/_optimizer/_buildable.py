@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ...simulator._checks import Array, peak
-from ...simulator._design import Design, column_peaks, peak_voltages
-from ...simulator._hardware import Hardware
+from ...simulator._base import Array, peak
+from ...simulator._model import Design, Hardware, Problem, column_peaks
+from ._optimum import TooNarrow
 
 _NARROWEST = 1e-3
 
-NARROW_NOTE = (
+NARROW_NOTE = TooNarrow(
     "a stage's conductances span less than a thousandth of the range, which no one can program; "
     "state the conductance levels, TIA noise, or a noise that does not vanish at g_min"
 )
@@ -34,7 +34,7 @@ def past_v_max(design: Design, batch: Array) -> str | None:
     """Why the design is infeasible, if it passes a stated v_max."""
     if (v_max := design.hardware.v_max) is None:
         return None
-    for index, volts in enumerate(peak_voltages(design, batch)):
+    for index, volts in enumerate(Problem(design, batch).peak_voltages):
         if volts > v_max * (1 + 1e-9):
             what, fix = "the inputs reach", "scale them down"
             if index or peak(batch) <= v_max:

@@ -2,12 +2,10 @@
 
 from typing import Any
 
-from ...simulator._design import warn_of_overdrive
-from ...simulator._errors import InputError, warn
-from ...simulator._hardware import Hardware
-from ._buildable import NARROW_NOTE
-from ._problem import Optimizer
-from ._result import Optimum
+from ...simulator._base import warn
+from ...simulator._model import Hardware
+from ._optimum import Optimum, Unchecked, notes_in, warn_of_optima
+from ._search import Optimizer, check_one_limit
 
 
 def optimize(
@@ -38,14 +36,10 @@ def optimize(
         factors: Your own (L, R) in place of the SVD's, used at their full rank.
         held_out: Further inputs, on which the design is scored but not optimised.
     """
-    if (nmse is None) == (power is None):
-        raise InputError("give one limit: either nmse, or power in watts")
+    check_one_limit(nmse, power)
     optimizer = Optimizer(matrix, inputs, hardware, scheme, factors=factors, held_out=held_out)
-    best = optimizer.least_error(power) if nmse is None else optimizer.least_power(nmse)
-    if best.prediction is not None:
-        warn_of_overdrive(optimizer.hardware, best.prediction.peak_voltages)
-        if NARROW_NOTE in best.notes:
-            warn(NARROW_NOTE)
-        if not best.checked:
-            warn(f"{optimizer.unchecked_note}; simulate the design, as validation.confirm does")
+    best = optimizer.within(nmse, power)
+    warn_of_optima([best])
+    for note in notes_in([best] if best.feasible else [], Unchecked):
+        warn(f"{note}; simulate the design, as validation.confirm does")
     return best

@@ -1,143 +1,311 @@
-"""Branch and bound over the rank and both replica counts, for the paper's noise."""
+"""One optimisation problem, which answers any number of limits from one SVD."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import replace
+from decimal import ROUND_CEILING, Context
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
-from ...simulator._checks import Array
-from ...simulator._limits import MAX_REPLICAS
-from ._coefficients import Coefficients
-from ._factors import Factors, Integers
-from ._scales import Solutions, solve
+from ...simulator._base import Array, InputError, as_inputs, as_matrix, number, option
+from ...simulator._model import (
+    Design,
+    Hardware,
+    Problem,
+    altered,
+    as_hardware,
+    baseline,
+    effects_of,
+    scaled_stage,
+    signal_energy,
+)
+from .._theory import evaluate, paper_sigma, power_is_free
+from ._buildable import NARROW_NOTE, greatest_drives, is_too_narrow, past_v_max
+from ._catalogue import CATALOGUE, check_scheme
+from ._factors import Factors, condense, greatest_rank
+from ._local import Goal, MomentTable, Refiner, Scan
+from ._optimum import NoLeastPower, Optimum, OutOfReach, Unchecked
+from ._proven import PROOF, Choice, PaperModel, least_power
+from ._stand_in import stand_in
 
-_TIE = 1e-8  # a box that cannot beat the best design by this share is dropped
-_WAVE = 1 << 15  # scales solved at a time: enough to pay for NumPy's calls, and still in cache
-
-
-@dataclass(frozen=True, eq=False)
-class Choice:
-    """A design in the making. `fractions` is the share of the range that each column uses."""
-
-    factors: Factors
-    index: int
-    replicas: tuple[int, int]
-    fractions: tuple[Array, ...]
-    power: float
-    mse: float
-
-
-def least_power(
-    terms: Coefficients, limit: float, to_beat: float = np.inf
-) -> tuple[Choice | None, float]:
-    """The best design with MSE ≤ `limit` and less power than `to_beat`, if there is one, and a
-    power that no design within the limit can go below."""
-    count = len(terms.factors.ranks)
-    whole = np.tile([0, 1, MAX_REPLICAS, 1, MAX_REPLICAS], (count, 1))
-    whole[:, 0] = np.arange(count)
-    boxes, bounds = _viable(terms, whole, np.zeros(count), limit)
-    best, floor = None, np.inf
-    wave = max(1, _WAVE // (terms.shape[1] + len(terms.rho)))
-    while len(boxes):
-        order = np.argsort(bounds, kind="stable")
-        now, later = order[:wave], order[wave:]
-        solved = solve(terms, boxes[now], limit)
-        needs = _replicas_needed(boxes[now], solved)
-        closed = np.all(needs <= boxes[now][:, 1::2], axis=1)
-        floor = min(floor, solved.bound[closed].min(initial=np.inf))
-        winner = int(np.argmin(np.where(closed, solved.power, np.inf)))
-        if closed[winner] and solved.power[winner] < to_beat:
-            best = _choice(terms.factors, boxes[now[winner]], solved, winner)
-            to_beat = best.power
-        cutoff = to_beat * (1 - _TIE)
-        split = ~closed & (solved.bound < cutoff)
-        floor = min(floor, solved.bound[~closed & ~split].min(initial=np.inf))
-        halves = _halves(boxes[now][split], needs[split])
-        halves, inherited = _viable(terms, halves, np.tile(solved.bound[split], 2), limit)
-        boxes, bounds = np.concatenate([boxes[later], halves]), np.append(bounds[later], inherited)
-        floor = min(floor, bounds[bounds >= cutoff].min(initial=np.inf))
-        boxes, bounds = boxes[bounds < cutoff], bounds[bounds < cutoff]
-    return best, float(floor)
+_FREE_POWER_NOTE = NoLeastPower(
+    "this noise vanishes at g_min = 0, so lower conductances cost no accuracy and there is no "
+    "least power; state a g_min or TIA noise"
+)
+_PROBES = (0.5, 0.9, 0.99, 1.1)
 
 
-def least_error(terms: Coefficients) -> Choice | None:
-    """The design of least MSE, at full range, or None if no rank fits the device budget."""
-    factors, best = terms.factors, None
-    for index, rank in enumerate(factors.ranks):
-        t_left = np.arange(1, int(most_replicas(terms.shape, rank, 1, 1)[0]) + 1)
-        if len(t_left) == 0:
-            continue
-        t_right = most_replicas(terms.shape, rank, t_left, 1)[1]
-        errors = factors.truncation[index] + terms.least_noise(np.array(index), t_left, t_right)
-        at = int(errors.argmin())
-        if best is None or errors[at] < best.mse:
-            fractions = tuple(np.ones(width) for width in (rank, terms.shape[1]) if width)
-            replicas = int(t_left[at]), int(t_right[at])
-            best = Choice(factors, index, replicas, fractions, np.inf, float(errors[at]))
-    return best
+def check_nmse(value: object) -> float:
+    """An NMSE limit. At 1 a chip that outputs nothing would do."""
+    nmse = number("nmse", value, at_least=1e-24)
+    if nmse >= 1:
+        raise InputError(f"nmse must be below 1, not {nmse:g}; for {nmse:g}% write {nmse / 100:g}")
+    return nmse
 
 
-def most_replicas(
-    shape: tuple[int, int], rank: Integers | int, t_left: Integers | int, t_right: Integers | int
-) -> tuple[Integers, Integers]:
-    """The greatest t_L for this t_R, and t_R for this t_L, with k(m t_L + n t_R) ≤ mn.
-
-    The baseline, which has rank 0, is never replicated.
-    """
-    m, n = shape
-    per_rank = np.where(rank, m * n // np.maximum(rank, 1), m + n)
-    return (
-        np.minimum((per_rank - n * t_right) // m, MAX_REPLICAS),
-        np.minimum((per_rank - m * t_left) // n, MAX_REPLICAS),
-    )
+def check_one_limit(nmse: object, power: object) -> None:
+    if (nmse is None) == (power is None):
+        raise InputError(f"give one limit: either {option('nmse')}, or {option('power')} in watts")
 
 
-def _viable(
-    terms: Coefficients, boxes: Integers, bounds: Array, limit: float
-) -> tuple[Integers, Array]:
-    """The boxes cut to the device budget, without those that cannot reach `limit`."""
-    ranks = terms.factors.ranks[boxes[:, 0]]
-    most = most_replicas(terms.shape, ranks, boxes[:, 1], boxes[:, 3])
-    boxes[:, 2::2] = np.minimum(boxes[:, 2::2], np.transpose(most))
-    fits = np.all(boxes[:, 1::2] <= boxes[:, 2::2], axis=1)
-    boxes, bounds = boxes[fits], bounds[fits]
-    index = boxes[:, 0]
-    least = terms.factors.truncation[index] + terms.least_noise(index, boxes[:, 2], boxes[:, 4])
-    # Idle power is a bound only where no negative b can undercut it.
-    plain = ~np.any(terms.second.b[index] < 0, axis=1) & ~np.any(terms.first.b < 0)
-    idle = plain * terms.idle_power(index, boxes[:, 1], boxes[:, 3])
-    reachable = least <= limit * (1 + 1e-13)
-    return boxes[reachable], np.maximum(bounds, idle)[reachable]
+class Optimizer:
+    """One scheme for one matrix, batch and hardware. It issues no warnings."""
 
-
-def _replicas_needed(boxes: Integers, solved: Solutions) -> Array:
-    """For each box and stage, the replica count that its solution has drawn on."""
-    needs = [
-        np.where(loosened, most, scales.max(axis=1, initial=0) ** 2 * (1 - 1e-14))
-        for scales, loosened, most in zip(
-            solved.scales, solved.loosened, boxes[:, 2::2].T, strict=True
+    def __init__(
+        self,
+        matrix: Any,
+        inputs: Any,
+        hardware: Hardware | None,
+        scheme: str,
+        *,
+        factors: tuple[Any, Any] | None = None,
+        held_out: Any = None,
+    ) -> None:
+        self.matrix, self.scheme = as_matrix(matrix), check_scheme(scheme)
+        self.batch = as_inputs(inputs, self.matrix.shape)
+        self.signal = _signal(self.matrix, self.batch, "inputs")
+        self._held_out = None if held_out is None else as_inputs(held_out, self.matrix.shape)
+        if self._held_out is not None:
+            _signal(self.matrix, self._held_out, "held-out inputs")
+        self._rows = condense(self.batch)
+        self._kind = CATALOGUE[scheme]
+        families, self._notes = self._kind.families(self.matrix, self.batch, self._rows, factors)
+        hardware = as_hardware(hardware)
+        self._obstacle = _obstacle(self, families, hardware)
+        self._families = (
+            [] if self._obstacle else [_held(f, self.batch, hardware) for f in families]
         )
-    ]
-    return np.asarray(np.minimum(np.transpose(needs), boxes[:, 2::2]))
+        self._use(hardware)
+
+    def with_r_tia(self, ohms: float) -> Self:
+        """The same problem, and the same SVD, with another feedback resistance."""
+        other = copy.copy(self)
+        other._use(altered(self.hardware, r_tia=number("r_tia", ohms, at_least=1e-9, at_most=1e18)))
+        return other
+
+    def within(self, nmse: object, power: object) -> Optimum:
+        """The optimum for the one of the two limits that is not None."""
+        return self.least_error(power) if nmse is None else self.least_power(nmse)
+
+    def least_power(self, nmse: object) -> Optimum:
+        """The design of least power with at most this NMSE."""
+        limit = check_nmse(nmse) * self.signal
+        if self._obstacle:
+            return self._obstacle
+        if self._refiner is None:
+            choice, bound = self.model.least_power(limit)
+            if choice is None:
+                return self._out_of_reach(self._most_accurate)
+            return self._found(choice, bound >= choice.power * (1 - PROOF), bound)
+        choice = self._searched(self._refiner, limit)
+        if choice.mse > limit:
+            nearest = self._most_accurate
+            if nearest.mse > limit:
+                return self._out_of_reach(min(nearest, choice, key=_mse))
+            choice = self._refiner.refine([nearest], Goal(limit))
+            choice = choice if choice.mse <= limit else nearest
+        return self._found(choice, False)
+
+    def least_error(self, power: object) -> Optimum:
+        """The design of least NMSE, below 1, with at most this power in watts."""
+        watts = number("power", power, above=0)
+        if self._obstacle:
+            return self._obstacle
+        choice, proven = self.model.least_error(watts, self.signal)
+        if self._refiner is not None:
+            starts = self._starts(choice.mse if choice else self.signal)
+            starts += self._starts(choice.mse / 4 if choice else self.signal / 4)
+            goal = Goal(watts, on_power=True)
+            choice, proven = self._refiner.refine(starts + self._scan.starts(goal), goal), False
+        if choice is not None and choice.power <= watts and choice.mse < self.signal:
+            return self._found(choice, proven)
+        cheapest = self.least_power(1 - 1e-9)
+        if cheapest.power is None or cheapest.power <= watts:
+            return replace(
+                cheapest, proven=cheapest.proven and not cheapest.feasible, lower_bound=None
+            )
+        note = f"infeasible: any NMSE below 1 needs at least {_rounded_up(cheapest.power)} W"
+        return self._answer([note], proven, least_power=cheapest.power)
+
+    @property
+    def least_nmse(self) -> float | None:
+        """The least NMSE that the scheme reaches, or None if it has no design at all."""
+        return None if self._obstacle else self._most_accurate.mse / self.signal
+
+    def _use(self, hardware: Hardware) -> None:
+        self.hardware = hardware
+        self._modelled, self._doubts = stand_in(hardware)
+        self._refiner = None
+        vars(self).pop("_most_accurate", None)
+        if effects_of(self._modelled).all_are("in_paper"):
+            sigma = paper_sigma(self._modelled)
+        else:
+            devices = MomentTable(self._modelled)
+            sigma = devices.typical_sigma(float(np.sum(self._rows**2)))
+            self._refiner = Refiner(devices, self.matrix, self._rows, self._measure)
+            self._scan = Scan(devices, self._families, self.matrix, self._rows)
+        self.model = PaperModel(self._families, self._rows, hardware, sigma)
+
+    @cached_property
+    def _most_accurate(self) -> Choice:
+        choices = self.model.most_accurate
+        if (refiner := self._refiner) is None:
+            return min(choices, key=_mse)
+        starts = choices + self._scan.most_accurate()
+        if self.hardware.levels is None:
+            return refiner.refine(starts, Goal(0.0))
+        # Levels leave many narrow valleys, and a search within a limit can fall into a deeper one.
+        best = min((refiner.refine([start], Goal(0.0)) for start in starts), key=_mse)
+        while True:
+            found = min((self._searched(refiner, best.mse * x) for x in _PROBES), key=_mse)
+            if found.mse >= best.mse * (1 - 1e-4):
+                return min(best, found, key=_mse)
+            best = min(found, refiner.refine([found], Goal(0.0)), key=_mse)
+
+    def _searched(self, refiner: Refiner, limit: float) -> Choice:
+        goal = Goal(limit)
+        return refiner.refine(self._starts(limit) + self._scan.starts(goal), goal)
+
+    def _starts(self, limit: float) -> list[Choice]:
+        """For each factorisation, the paper's optimum or else its most accurate design.
+
+        Each comes at full range too: where the paper's scales round both stages to nothing, no
+        move of one stage alone helps.
+        """
+        starts = []
+        for terms, accurate in zip(self.model.terms, self.model.most_accurate, strict=True):
+            start = least_power(terms, limit)[0] or accurate
+            starts.append(replace(start, fractions=tuple(map(np.ones_like, start.fractions))))
+            if terms.pair_variance and start is not accurate:
+                starts.append(start)
+        return starts
+
+    def _design(self, choice: Choice, hardware: Hardware) -> Design:
+        stages = [
+            scaled_stage(
+                weights, hardware, count, kappa=scaled_stage(weights, hardware).kappa * share
+            )
+            for weights, count, share in zip(
+                choice.factors.weights(choice.index),
+                choice.replicas,
+                choice.fractions,
+                strict=False,
+            )
+        ]
+        return Design(self.matrix, hardware, stages, scheme=self.scheme)
+
+    def _measure(self, choice: Choice) -> tuple[float, float]:
+        prediction = evaluate(Problem(self._design(choice, self._modelled), self.batch))
+        return prediction.mse, prediction.power.total
+
+    def _found(self, choice: Choice, proven: bool, bound: float | None = None) -> Optimum:
+        modelled = self._design(choice, self._modelled)
+        design = replace(modelled, hardware=self.hardware)
+        if overdriven := past_v_max(design, self.batch):
+            return self._answer([overdriven], False)
+        prediction = evaluate(Problem(modelled, self.batch))
+        if self._doubts:
+            peaks = Problem(design, self.batch).peak_voltages
+            prediction = replace(
+                prediction, theory="ideal-circuit", exact=False, peak_voltages=peaks
+            )
+        return self._answer(
+            self._remarks(choice, design, proven),
+            proven,
+            design=design,
+            prediction=prediction,
+            lower_bound=bound if self._provable else None,
+            held_out_nmse=None
+            if self._held_out is None
+            else evaluate(Problem(modelled, self._held_out)).nmse,
+        )
+
+    def _remarks(self, choice: Choice, design: Design, proven: bool) -> list[str]:
+        notes = []
+        if self._refiner is not None:
+            notes.append("the optimum is local: the best found on the devices' own moments")
+            if self.hardware.levels is not None and len(self.batch) < len(self.matrix):
+                notes.append(
+                    "with so few inputs the scales make the levels' rounding errors cancel for "
+                    "these alone; score held-out inputs, or give more"
+                )
+        elif self._kind.fitted:
+            notes.append("the optimum is local: the best for the factorisations that were tried")
+        elif not proven:
+            notes.append("the optimum is local: no lower bound comes close enough to prove it")
+        if self._refiner is None and self.model.terms[0].pair_variance == 0:
+            notes.append("without noise any scale is exact, so each is a billionth of full range")
+        if power_is_free(self._modelled):
+            notes.append(_FREE_POWER_NOTE)
+        if is_too_narrow(design):
+            notes.append(NARROW_NOTE)
+        if not self._kind.fitted and choice.factors.drive[choice.index] < 1:
+            notes.append("L and R are rescaled to keep stage 2 within v_max")
+        return notes
+
+    def _out_of_reach(self, nearest: Choice) -> Optimum:
+        least = nearest.mse / self.signal
+        proven = self._refiner is None
+        verb = "can be reached" if proven and self._provable else "was found"
+        note = OutOfReach(f"infeasible: the least NMSE that {verb} is {_rounded_up(least)}")
+        return self._answer([note], proven, least_nmse=least)
+
+    @property
+    def _provable(self) -> bool:
+        """Whether a bound from the paper's model covers every design of the scheme."""
+        return not self._kind.fitted and not self._doubts
+
+    def _answer(self, notes: list[str], proven: bool, **fields: Any) -> Optimum:
+        unchecked = Unchecked(f"the limit is unchecked: {'; '.join(self._doubts)}")
+        return Optimum(
+            scheme=self.scheme,
+            proven=bool(proven and self._provable),
+            checked=not self._doubts,
+            notes=(*notes, *self._notes, *([unchecked] if self._doubts else [])),
+            **fields,
+        )
 
 
-def _halves(boxes: Integers, needs: Array) -> Integers:
-    """Each box cut in two, across the count that its solution overdrew most."""
-    row = np.arange(len(boxes))
-    stage = np.argmax(needs / boxes[:, 1::2], axis=1)
-    fewest, most = boxes[row, 1 + 2 * stage], boxes[row, 2 + 2 * stage]
-    middle = np.minimum(np.sqrt(fewest * needs[row, stage]).astype(np.int64), most - 1)
-    lower, upper = boxes.copy(), boxes.copy()
-    lower[row, 2 + 2 * stage], upper[row, 1 + 2 * stage] = middle, middle + 1
-    return np.concatenate([lower, upper])
+def _mse(choice: Choice) -> float:
+    return choice.mse
 
 
-def _choice(factors: Factors, box: Integers, solved: Solutions, row: int) -> Choice:
-    index, rank, replicas = int(box[0]), factors.ranks[box[0]], (int(box[1]), int(box[3]))
-    scales = solved.scales[0][row, :rank], solved.scales[1][row]
-    fractions = tuple(
-        np.minimum(scale / np.sqrt(count), 1.0)
-        for scale, count in zip(scales, replicas, strict=True)
-        if len(scale)
+def _obstacle(problem: Optimizer, families: list[Factors], hardware: Hardware) -> Optimum | None:
+    """The answer to every limit, if the device budget or v_max allows no design at all."""
+    (m, n), most = problem.matrix.shape, greatest_rank(problem.matrix)
+    budget = f"the device budget k(m + n) <= mn at {m} × {n}"
+    note = None
+    if not families:
+        note = f"infeasible: no FLAS design fits {budget}"
+    elif (rank := families[0].ranks[0]) > most:
+        fix = f"give factors of rank {most} or less" if most else "use the baseline"
+        note = f"infeasible: the factors have rank {rank}, too high for {budget}; {fix}"
+    elif hardware.v_max is not None:
+        note = past_v_max(baseline(problem.matrix, hardware), problem.batch)
+    return (
+        Optimum(scheme=problem.scheme, proven=True, checked=True, notes=(note,)) if note else None
     )
-    mse = float(factors.truncation[index] + solved.noise[row])
-    return Choice(factors, index, replicas, fractions, float(solved.power[row]), mse)
+
+
+def _held(factors: Factors, batch: Array, hardware: Hardware) -> Factors:
+    """`factors`, with each rank's second stage driven within a stated v_max."""
+    if not factors.left.size:
+        return factors
+    greatest = greatest_drives(factors.left, batch, hardware)[factors.ranks - 1]
+    return replace(factors, drive=np.minimum(factors.drive, greatest))
+
+
+def _rounded_up(value: float) -> str:
+    """Four digits that are still feasible if they are typed back as the limit."""
+    return f"{float(Context(4, ROUND_CEILING).create_decimal(value)):.4g}"
+
+
+def _signal(matrix: Array, batch: Array, name: str) -> float:
+    energy = signal_energy(matrix, batch)
+    if energy is None:
+        raise InputError(
+            f"the exact output for the {name} is zero, so the NMSE is undefined; "
+            "give inputs that the matrix responds to"
+        )
+    return energy

@@ -1,36 +1,32 @@
 """Hardware that the formulas can follow, in place of hardware that they cannot."""
 
-import copy
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
 
-from ...simulator._errors import InputError
-from ...simulator._hardware import Hardware
-from ...simulator._laws import Custom, Gaussian
-from ...simulator._spreads import Table
-from ...simulator._user_code import snapshot
-from .._devices import device_moments
-from .._predict import ideal_circuit_note
-from .._programming import NoTheoryError
+from ...simulator._base import InputError
+from ...simulator._model import (
+    Custom,
+    Gaussian,
+    Hardware,
+    Table,
+    altered,
+    effects_of,
+    snapshot,
+    without,
+)
+from .._theory import NoTheoryError, device_moments, ideal_circuit_note
 
 _TARGETS, _DRAWS = 33, 4096
 
 
-def altered(hardware: Hardware, **changes: Any) -> Hardware:
-    """`hardware` with other fields. It is built past the door, which has warned already."""
-    result = copy.copy(hardware)
-    vars(result).update(changes)
-    return result
-
-
 def stand_in(hardware: Hardware) -> tuple[Hardware, list[str]]:
     """The hardware to optimise for, and each way in which it is not the real one."""
-    doubts = []
-    if hardware.wires or hardware.dac or hardware.adc:
-        doubts.append(ideal_circuit_note(hardware))
-        hardware = altered(hardware, wires=None, dac=None, adc=None)
+    doubts, effects = [], effects_of(hardware)
+    if effects.under("circuit"):
+        doubts.append(ideal_circuit_note(effects))
+    doubts += [f"there is no theory of {noun}" for noun in effects.under("absent").values()]
+    hardware = without(hardware, effects.keys() - effects.under("exact"))
     if isinstance(law := hardware.noise, Custom):
         try:
             device_moments(hardware, np.array([hardware.g_min]))

@@ -2,19 +2,30 @@
 
 import argparse
 
-from ...simulator import Hardware, InputError, noise
-from ...simulator._serial import to_data
-from ...validation._figures import new_figure
-from ...validation._models import DEFAULT_NMSE, compare
-from ...validation._models_result import COLUMNS
-from ...validation._text import printable
-from .._hardware_options import add_hardware_options, hardware_settings, parse_hardware
+from ...analytic._optimizer import PAPER_SCHEMES
+from ...simulator import noise
+from ...simulator._base import InputError, new_figure, printable
+from ...simulator._io import to_data
+from ...simulator._model import Hardware
+from ...validation._studies._models import DEFAULT_NMSE, compare
 from .._messages import say
-from .._noise_option import NOISE_HELP, noise_file
+from .._options import (
+    NOISE_HELP,
+    add_hardware_options,
+    add_output_options,
+    add_problem_arguments,
+    add_run_options,
+    add_scheme_option,
+    amount,
+    checked,
+    count,
+    hardware_settings,
+    noise_file,
+    parse_hardware,
+    parse_replicas,
+    problem_from,
+)
 from .._output import check_outputs, print_json, save_figure, write_csv
-from .._problem import add_problem_arguments, problem_from
-from .._run_options import add_output_options, add_run_options, amount, checked, count
-from .._values import parse_replicas
 
 _PAPER = "paper"
 
@@ -41,6 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the tolerance that designs are optimised for and yields counted at "
         "(default: %(default)s)",
     )
+    add_scheme_option(add, PAPER_SCHEMES)
     add("--rank", type=count(), metavar="K", help="do not optimise: full range, and this FLAS rank")
     add(
         "--replicas",
@@ -60,15 +72,15 @@ def run(args: argparse.Namespace) -> int:
     check_outputs(args, [*problem.paths, *(noise_file(name) for name in models if name != _PAPER)])
     options = ("nmse", "rank", "replicas", "trials", "seed", "threads")
     settings = {key: getattr(args, key) for key in options}
-    result = compare(problem.matrix, problem.inputs, models, **settings)
+    schemes = args.scheme or PAPER_SCHEMES
+    result = compare(problem.matrix, problem.inputs, models, schemes=schemes, **settings)
     if args.json:
-        found = {"verdict": result.verdict, "rows": result.rows, "notes": result.notes}
         chips = {name: to_data(hardware) for name, hardware in models.items()}
-        print_json(args, found, **problem.settings, **settings, models=chips)
+        print_json(args, result.to_dict(), **problem.settings, **settings, models=chips)
     else:
         print(f"{printable(problem.label)}: {result}")
     if args.csv is not None:
-        write_csv(args.csv, COLUMNS, (list(row.values()) for row in result.rows))
+        write_csv(args.csv, result.records())
     if args.plot is not None:
         figure = new_figure(11, 1.6 + 0.45 * len(models))
         result.plot(figure.subplots(1, 3, sharey=True))

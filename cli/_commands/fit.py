@@ -4,17 +4,15 @@ import argparse
 from pathlib import Path
 
 from ...simulator import noise
-from ...simulator._serial import to_data
-from ...validation._figures import new_figure
-from ...validation._fit import fit_noise
-from ...validation._text import printable
-from .._files import ANSWERS, read_measurements, split_spec
+from ...simulator._base import new_figure, printable
+from ...simulator._io import to_data
+from ...simulator._io._readers import ANSWERS, read_measurements, split_spec
+from ...simulator._model import SHAPES
+from ...validation._studies import fit_noise
 from .._messages import say
-from .._noise_option import SHAPES
+from .._options import add_output_options, count
 from .._output import check_outputs, print_json, save_figure, write_csv
-from .._run_options import add_output_options, count
 
-_COLUMNS = ("target", "bias", "sigma", "count")
 _TABLE_OPTIONS = {
     "header": "whether a first row of numbers is a header",
     "labels": "whether a first column of numbers labels the rows",
@@ -53,13 +51,7 @@ def run(args: argparse.Namespace) -> int:
     fit = fit_noise(targets, measured, knots=args.knots)
     law = SHAPES[args.shape](fit.table, name=f"the fit to {Path(source).name}")
     if args.json:
-        result = {
-            "rows": [dict(zip(_COLUMNS, row, strict=True)) for row in fit.rows()],
-            "skewness": fit.skewness,
-            "kurtosis": fit.kurtosis,
-            "noise": to_data(law),
-            "notes": fit.notes,
-        }
+        result = fit.to_dict() | {"noise": to_data(law)}
         print_json(args, result, measurements=args.measurements, shape=args.shape, knots=args.knots)
     else:
         print(f"{printable(args.measurements)}: {len(targets):,} measurements\n\n{fit}")
@@ -69,7 +61,7 @@ def run(args: argparse.Namespace) -> int:
         noise.save(law, args.save)
         say(f"wrote the model; use it with --noise {args.save}")
     if args.csv is not None:
-        write_csv(args.csv, _COLUMNS, fit.rows())
+        write_csv(args.csv, fit.records())
     if args.plot is not None:
         figure = new_figure(10, 4)
         fit.plot(figure.subplots(1, 2))

@@ -6,19 +6,22 @@ from typing import Any
 import numpy as np
 
 from ...analytic._optimizer import SCHEMES
-from ...simulator import InputError
-from ...simulator._checks import integer
-from ...simulator._serial import to_data
-from ...validation import Frontier, TiaSweep, frontier, tia_sweep
-from ...validation._figures import new_figure
-from ...validation._frontier._points import MOST_POINTS, notes_of
-from ...validation._text import printable
-from .._hardware_options import add_hardware_options, hardware_from, hardware_paths
+from ...simulator._base import InputError, integer, new_figure, parse_quantity, printable
+from ...simulator._io import to_data
+from ...validation._studies._frontier import MOST_POINTS, Frontier, TiaSweep, frontier, tia_sweep
+from .._options import (
+    add_hardware_options,
+    add_output_options,
+    add_problem_arguments,
+    add_run_options,
+    add_scheme_option,
+    hardware_from,
+    hardware_paths,
+    parse_count,
+    parts,
+    problem_from,
+)
 from .._output import check_outputs, print_json, save_figure, write_csv
-from .._problem import add_problem_arguments, problem_from
-from .._quantities import parse_quantity
-from .._run_options import add_output_options, add_run_options
-from .._values import parse_count, parts
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="plot against the TIAs' feedback resistance instead, as 1k:50k:10 or a list "
         "(--nmse is then 0.06,0.1 by default)",
     )
-    add("--scheme", action="append", choices=SCHEMES, help="may be repeated (default: all three)")
+    add_scheme_option(add, SCHEMES)
     add_hardware_options(parser)
     add_run_options(parser, trials="as many as each point needs").add_argument(
         "--no-simulation", action="store_true", help="leave out the Monte Carlo points"
@@ -59,21 +62,16 @@ def run(args: argparse.Namespace) -> int:
     result: Frontier | TiaSweep
     if args.sweep_r_tia is None:
         result = frontier(*given, simulate_at=() if args.no_simulation else None, **options)
-        extra = {"crossings": [crossing._asdict() for crossing in result.crossings]}
     else:
         ohms = _values(args.sweep_r_tia, "Ω", "--sweep-r-tia")
-        result, extra = (
-            tia_sweep(*given, r_tia=ohms, simulate=not args.no_simulation, **options),
-            {},
-        )
-    rows = result.rows()
+        result = tia_sweep(*given, r_tia=ohms, simulate=not args.no_simulation, **options)
+    rows = result.records()
     if args.json:
-        found = {"rows": rows, **extra, "notes": notes_of(result.points)}
-        print_json(args, found, **problem.settings, hardware=to_data(hardware))
+        print_json(args, result.to_dict(), **problem.settings, hardware=to_data(hardware))
     else:
         print(printable(problem.label), result, sep="\n\n")
     if args.csv is not None:
-        write_csv(args.csv, list(rows[0]), [list(row.values()) for row in rows])
+        write_csv(args.csv, rows)
     if args.plot is not None:
         panels = 1 if isinstance(result, Frontier) else 2
         figure = new_figure(2.8 + 3.6 * panels)

@@ -3,20 +3,20 @@
 import argparse
 import shlex
 import sys
-from dataclasses import asdict
 
-from ...simulator import InputError, save_netlist
-from ...simulator._netlist import OperatingPoint, sample_netlist
-from ...simulator._serial import to_data
-from ...validation._text import design_name, printable, quantity, table
-from .._design_options import add_design_options, design_from
-from .._hardware_options import add_hardware_options, hardware_paths
+from ...simulator._base import InputError, printable
+from ...simulator._io import sample_netlist, save_netlist, to_data
+from ...simulator._model import design_name
+from .._options import (
+    add_design_options,
+    add_hardware_options,
+    add_output_options,
+    add_problem_arguments,
+    count,
+    design_from,
+    hardware_paths,
+)
 from .._output import check_outputs, print_json
-from .._problem import add_problem_arguments
-from .._run_options import add_output_options, count
-
-_TERMS = ("total", "memristor", "tia", "wire")
-_OUTPUTS_SHOWN = 8
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -52,21 +52,12 @@ def run(args: argparse.Namespace) -> int:
         return 0
     point = save_netlist(design, problem.inputs, args.save, seed=args.seed, row=args.row)
     if args.json:
-        result = {"netlist": args.save, "outputs": point.outputs, "power": asdict(point.power)}
+        result = {"netlist": args.save, **point.to_dict()}
         settings = {"row": args.row, "hardware": to_data(design.hardware)}
         print_json(args, result, **problem.settings, **settings)
     else:
         print(printable(problem.label))
         print(f"{design_name(design)}: {design.devices:,} memristors, seed {args.seed}")
-        print(f"\n{table(('', 'xbarmc'), _rows(point))}\n")
+        print(f"\n{point}\n")
         print(f"to solve it with SPICE: ngspice -b {printable(shlex.quote(args.save))}")
     return 0
-
-
-def _rows(point: OperatingPoint) -> list[tuple[str, str]]:
-    """The solution, under the names that the netlist prints."""
-    shown = enumerate(point.outputs[:_OUTPUTS_SHOWN].tolist())
-    rows = [(f"v(out{k})", quantity(volts, "V", 7)) for k, volts in shown]
-    if (more := len(point.outputs) - _OUTPUTS_SHOWN) > 0:
-        rows.append((f"({more:,} more in --json)", ""))
-    return rows + [(f"power_{t}", quantity(getattr(point.power, t), "W", 7)) for t in _TERMS]

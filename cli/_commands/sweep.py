@@ -6,17 +6,19 @@ import sys
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from ...simulator._atomic import atomic_write
-from ...simulator._errors import InputError
-from ...validation import Sweep, sweep
-from ...validation._figures import new_figure
-from ...validation._sweep._plot import QUANTITIES, choose_axis
-from .._hardware_options import add_hardware_options, hardware_settings
+from ...simulator._base import InputError, atomic_write, new_figure
+from ...simulator._model import quantities
+from ...validation._studies._sweep import Sweep, choose_axis, sweep
 from .._messages import BAD_INPUT, say
-from .._noise_option import noise_file
+from .._options import (
+    add_hardware_options,
+    add_output_options,
+    count,
+    hardware_settings,
+    noise_file,
+    read_study,
+)
 from .._output import EXIT_STATUS, check_outputs, json_text, save_figure, write_csv
-from .._run_options import add_output_options, count
-from .._study import read_study
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -43,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     ).add_argument
     add("--records", metavar="FILE", help="write the same table as a JSON array")
     add("--x", metavar="KEY", help="the axis of the plot (default: the longest)")
-    add("--y", metavar="NAME", help=f"its quantity: {', '.join(QUANTITIES)} (default: mse)")
+    add("--y", metavar="NAME", help=f"its quantity: {', '.join(quantities())} (default: mse)")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -85,8 +87,7 @@ def _hardware(args: argparse.Namespace) -> dict[str, Any]:
 
 def _write_tables(args: argparse.Namespace, result: Sweep) -> None:
     if args.csv is not None:
-        header = list(next(result.records()))
-        write_csv(args.csv, header, (list(record.values()) for record in result.records()))
+        write_csv(args.csv, result.records())
     if args.records is not None:
         with atomic_write(args.records) as file:
             file.writelines(line.encode() for line in _array(result.records(), ""))
@@ -94,8 +95,7 @@ def _write_tables(args: argparse.Namespace, result: Sweep) -> None:
 
 def _print_json(args: argparse.Namespace, result: Sweep, settings: dict[str, Any]) -> None:
     """The rows are printed one at a time, so that they are never all in memory."""
-    names = ("verdict", "counts", "false_alarm", "sampled_trials")
-    heading = json_text(args, {name: getattr(result, name) for name in names}, **settings)
+    heading = json_text(args, result._heading(), **settings)
     print(heading.removesuffix("\n}") + ',\n  "rows": ', end="")
     sys.stdout.writelines(_array(result.rows, "  "))
     print("}")

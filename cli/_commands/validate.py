@@ -3,19 +3,29 @@
 import argparse
 from typing import Any
 
-from ...simulator import flas
-from ...simulator._design import check_yield_limit
-from ...simulator._serial import to_data
-from ...validation import Report, validate
-from ...validation._comparison import overall
-from ...validation._figures import new_figure
-from ...validation._judge import DEFAULT_FALSE_ALARM, DEFAULT_TOLERANCE, check_rates
-from ...validation._text import percent, printable
-from .._design_options import add_design_options, design_from
-from .._hardware_options import add_hardware_options, hardware_paths
+from ...analytic._theory import THEORIES
+from ...simulator._base import new_figure, percent, printable
+from ...simulator._io import to_data
+from ...simulator._model import check_yield_limit, flas
+from ...validation._verdict import (
+    DEFAULT_FALSE_ALARM,
+    DEFAULT_TOLERANCE,
+    Report,
+    check_rates,
+    overall,
+    validate,
+)
+from .._options import (
+    add_design_options,
+    add_hardware_options,
+    add_output_options,
+    add_problem_arguments,
+    add_run_options,
+    amount,
+    design_from,
+    hardware_paths,
+)
 from .._output import EXIT_STATUS, check_outputs, print_json, save_figure
-from .._problem import add_problem_arguments
-from .._run_options import add_output_options, add_run_options, amount
 
 _EXAMPLE_RANK, _EXAMPLE_REPLICAS = 8, (2, 1)
 """The FLAS shown on the paper's example. It uses the device budget exactly."""
@@ -29,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("verdict").add_argument
     add(
         "--theory",
-        choices=("auto", "paper"),
+        choices=THEORIES,
         default="auto",
         help="the exact theory of the devices, or the paper's formulas whatever the devices",
     )

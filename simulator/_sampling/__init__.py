@@ -1,1 +1,5 @@
-"""The compiled Monte Carlo. Importing any module here imports numba."""
+"""The compiled Monte Carlo. Importing it imports numba."""
+
+from ._plan import SAMPLER_VERSION, Map, Plan
+
+__all__ = ["SAMPLER_VERSION", "Map", "Plan"]

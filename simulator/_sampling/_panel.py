@@ -7,10 +7,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import Array
-from .._design import Stage
-from .._hardware import Hardware
-from ._generator import State
+from .._base import Array
+from .._model import Bank, Hardware
+from ._vectors import State
 
 Deviations = NDArray[np.floating[Any]]
 """Each chip's distance from the noise-free one: groups × rows × columns × LANES."""
@@ -20,8 +19,7 @@ Deviations = NDArray[np.floating[Any]]
 class Drive:
     """What drives one stage, with the units that its deviations are counted in."""
 
-    stage: Stage
-    hardware: Hardware
+    bank: Bank
     index: int
     """The stage's place in the chain, from 0."""
     voltages: Array
@@ -31,8 +29,10 @@ class Drive:
     """The volts that count as 1 in the deviations that come in."""
     output_unit: float
     """The same for the deviations that go out."""
-    gain: float
-    """The compensation of drift."""
+
+    @property
+    def hardware(self) -> Hardware:
+        return self.bank.hardware
 
 
 class PanelSample(NamedTuple):
@@ -40,7 +40,7 @@ class PanelSample(NamedTuple):
 
     deviations: Deviations
     power: Array
-    """Watts beyond the noise-free chip's, summed over rows: (memristor, TIA, wire) × chips."""
+    """Watts beyond the noise-free chip's, summed over rows: `POWER_TERMS` × chips."""
 
 
 class Panel(Protocol):
@@ -52,8 +52,8 @@ class Panel(Protocol):
     columns: NDArray[np.intp]
     outputs: Array
     """The noise-free outputs: rows × columns."""
-    power: tuple[float, float]
-    """The noise-free (memristor, TIA) watts of all replicas, summed over rows."""
+    power: Array
+    """The noise-free watts in each of `POWER_TERMS`, of all replicas, summed over rows."""
 
     def sample(
         self, state: State, incoming: Deviations | None, groups: int, check: Callable[[], None]
@@ -66,7 +66,7 @@ class Panel(Protocol):
         ...
 
 
-class Layout(NamedTuple):
+class Cut(NamedTuple):
     """How a stage is cut into panels."""
 
     builders: Sequence[Callable[[], Panel]]

@@ -7,18 +7,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._checks import Array, peak
-from .._design import Design, peak_voltages, signal_energy
-from .._errors import SimulationError
-from .._mapping import output_gain
-from .._tally import Block, Reference
-from .._threads import single_threaded_blas
+from .._base import Array, SimulationError, peak, single_threaded_blas
+from .._model import POWER_TERMS, Problem, by_term, series_names, summed_power
+from .._results import Block, Reference
 from ._batch import rows_to_run
-from ._direct import cost_per_device, direct_panels
-from ._generator import seed_state
-from ._panel import Deviations, Drive, Layout, Panel, PanelSample
+from ._kernel import direct_cut
+from ._panel import Deviations, Drive, Panel, PanelSample
 from ._reduce import central_moments, reduce_outputs
-from ._vectors import LANES
+from ._vectors import LANES, seed_state
 
 if TYPE_CHECKING:
     from ._circuit import Circuit
@@ -46,25 +42,25 @@ def _never_cancelled() -> None:
 
 
 class Plan:
-    """A design and a batch, ready to sample.
+    """A problem, ready to sample.
 
-    The size of a block and the streams that it draws from depend on these two alone. Any thread
+    The size of a block and the streams that it draws from depend on it alone. Any thread
     or machine of one kind therefore gives the same bits for the same seed and block number.
-    `circuit` takes the place of the one that the design and the batch imply.
+    `circuit` takes the place of the one that it implies.
     """
 
     def __init__(
-        self, design: Design, batch: Array, *, keep_outputs: bool = False, mapper: Map = map,
+        self, problem: Problem, *, keep_outputs: bool = False, mapper: Map = map,
         circuit: "Circuit | None" = None,
     ) -> None:  # fmt: skip
-        self._design, self._keep_outputs, self._count = design, keep_outputs, len(batch)
+        self.problem, self.keep_outputs, self._count = problem, keep_outputs, len(problem.batch)
         self._stages: list[list[Panel]] = []
         with single_threaded_blas():
-            self._circuit = circuit or _circuit_of(design, batch)
-            self._rows = rows_to_run(design, batch, reduce=not keep_outputs)
+            self._circuit = circuit or _circuit_of(problem)
+            self._rows = rows_to_run(problem, reduce=not keep_outputs)
             work = self._build_stages(mapper)
-            error = self._outputs - self._rows.voltages @ design.matrix
-            self._prepare_errors(error, batch)
+            error = self._outputs - self._rows.voltages @ problem.layout.matrix
+            self._prepare_errors(error)
         self._mix = _mix(len(self._stages), self._unit) / self._count
         groups = 2 ** int(math.log2(max(1, _BLOCK_WORK / (LANES * work))))
         self.block_trials = LANES * min(groups, _MAX_GROUPS)
@@ -87,14 +83,15 @@ class Plan:
     ) -> Block:
         """The first `trials` chips of block number `block`. `mapper` runs a stage's panels."""
         groups = -(-trials // LANES)
-        parts = np.zeros((2 + 3 * len(self._stages), groups * LANES))
+        parts = np.zeros((self._mix.shape[1], groups * LANES))
+        power = parts[2:].reshape(len(self._stages), len(POWER_TERMS), -1)
         incoming: Deviations | None = None
         for index, panels in enumerate(self._stages):
             task = partial(self._sample_panel, (seed, block, index), trials, incoming, check)
             shares: list[_Share] = list(mapper(task, range(len(panels))))
             for share in shares:
-                parts[2 + 3 * index : 5 + 3 * index] += share.power
-            if index < len(self._stages) - 1 or self._keep_outputs:
+                power[index] += share.power
+            if index < len(self._stages) - 1 or self.keep_outputs:
                 incoming = self._join(index, shares, groups)
         sums = np.zeros((5, self._outputs.shape[1]))
         for panel, share in zip(self._stages[-1], shares, strict=True):
@@ -109,30 +106,28 @@ class Plan:
         return Block(trials, by_lane.sum(axis=2).T, sums, errors, self._kept(incoming, trials))
 
     def _build_stages(self, mapper: Map) -> float:
-        hardware, voltages = self._design.hardware, self._rows.voltages
+        voltages = self._rows.voltages
         unit, work = peak(voltages) or 1.0, 1.0
-        for index, stage in enumerate(self._design.stages):
+        for index, bank in enumerate(self.problem.layout.banks):
             drive = Drive(
-                stage=stage,
-                hardware=hardware,
+                bank=bank,
                 index=index,
                 voltages=voltages,
                 triangular=self._rows.triangular and index == 0,
                 unit=unit,
-                output_unit=unit * (peak(stage._peaks) or 1.0),
-                gain=output_gain(stage, hardware),
+                output_unit=unit * (bank.peak or 1.0),
             )
-            layout = self._circuit.layout(drive) if self._circuit else _direct_layout(drive)
-            panels = list(mapper(lambda build: build(), layout.builders))
-            work += layout.work + len(voltages) * len(stage.kappa)
-            voltages, unit = np.zeros((len(voltages), len(stage.kappa))), drive.output_unit
+            cut = self._circuit.cut(drive) if self._circuit else direct_cut(drive)
+            panels = list(mapper(lambda build: build(), cut.builders))
+            work += cut.work + len(voltages) * bank.width
+            voltages, unit = np.zeros((len(voltages), bank.width)), drive.output_unit
             for panel in panels:
                 voltages[:, panel.columns] = panel.outputs
             self._stages.append(panels)
         self._outputs, self._unit = voltages, unit
         return work
 
-    def _prepare_errors(self, error: Array, batch: Array) -> None:
+    def _prepare_errors(self, error: Array) -> None:
         """Split the noise-free chip's error into each output's mean over the batch and the rest."""
         weights, count = self._rows.weights, self._count
         bias = weights @ error
@@ -145,14 +140,16 @@ class Plan:
         variance = np.einsum("rk,rk->k", centred, centred) / count + outside * bias**2
         self.reference = Reference(
             mse=float(mse.sum()),
-            signal=signal_energy(self._design.matrix, batch),
-            power=np.array(
-                [np.sum([(0, 0), *(p.power for p in panels)], axis=0) for panels in self._stages]
-            )
-            / count,
+            signal=self.problem.signal,
+            power=summed_power(
+                [
+                    sum((p.power for p in panels), by_term(tia=0.0)) / count
+                    for panels in self._stages
+                ]
+            ),
             bias=bias,
             variance=variance,
-            peak_voltages=peak_voltages(self._design, batch),
+            peak_voltages=self.problem.peak_voltages,
         )
 
     def _sample_panel(
@@ -175,11 +172,11 @@ class Plan:
         errors = self._centred[panel.columns], self._means[panel.columns]
         reduce_outputs(deviations, *errors, self._rows.weights, chips, sums)
         # Dropping the outputs here keeps a block's memory at one panel's, however wide the stage.
-        return _Share(sample if self._keep_outputs else None, sample.power, chips, sums.sum(2).T)
+        return _Share(sample if self.keep_outputs else None, sample.power, chips, sums.sum(2).T)
 
     def _join(self, index: int, shares: list[_Share], groups: int) -> Deviations:
         """A stage's deviations from its panels', with zeros in the columns that are not built."""
-        width = len(self._design.stages[index].kappa)
+        width = self.problem.layout.banks[index].width
         parts = [share.sample.deviations for share in shares if share.sample is not None]
         if parts and parts[0].shape[2] == width:
             return parts[0]
@@ -190,7 +187,7 @@ class Plan:
         return whole
 
     def _kept(self, deviations: Deviations | None, trials: int) -> Array | None:
-        if not self._keep_outputs or deviations is None:
+        if not self.keep_outputs or deviations is None:
             return None
         by_chip = np.moveaxis(deviations, 3, 1).reshape(-1, *self._outputs.shape)[:trials]
         outputs = self._outputs + by_chip.astype(np.float64) * self._unit
@@ -199,28 +196,24 @@ class Plan:
         return outputs
 
 
-def _circuit_of(design: Design, batch: Array) -> "Circuit | None":
+def _circuit_of(problem: Problem) -> "Circuit | None":
     """None where the direct kernel does all. With ideal wires, a tile's width changes nothing."""
-    hardware, lines = design.hardware, max(len(stage.weights) for stage in design.stages)
-    tiled = hardware.tile is not None and hardware.tile[0] < lines
-    if not (tiled or hardware.wires or hardware.dac or hardware.adc):
+    tiled = any(len(bank.bands) > 1 for bank in problem.layout.banks)
+    if not tiled and problem.effects.keys() == problem.effects.under("exact").keys():
         return None
     from ._circuit import Circuit
 
-    return Circuit(design, batch)
+    return Circuit(problem)
 
 
 def _mix(stages: int, unit: float) -> Array:
-    """From a block's two errors and each stage's three powers to the series of a `Tally`."""
-    with_total = np.vstack([np.ones(3), np.eye(3)])
-    mix = np.zeros((2 + 4 * (1 + stages), 2 + 3 * stages))
+    """From a block's two errors and each stage's terms of power to the series of a `Tally`."""
+    terms = len(POWER_TERMS)
+    with_total = np.vstack([np.ones(terms), np.eye(terms)])
+    mix = np.zeros((len(series_names(stages)), 2 + terms * stages))
     mix[:2, :2] = np.eye(2) * unit**2
     mix[2:, 2:] = np.kron(np.vstack([np.ones(stages), np.eye(stages)]), with_total)
     return mix
-
-
-def _direct_layout(drive: Drive) -> Layout:
-    return Layout(direct_panels(drive), drive.stage.devices * cost_per_device(drive))
 
 
 def _check_finite(*arrays: Array) -> None:

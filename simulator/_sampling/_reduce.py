@@ -1,10 +1,8 @@
 """Compiled reductions from a block's sampled outputs to its statistics."""
 
-from .._checks import Array
-from ._compile import inline, kernel
-from ._program import Floats
-from ._simd import Pointer, at, floats, fma, load, start, store, to_double
-from ._vectors import LANES
+from .._base import Array
+from ._kernel import Floats
+from ._vectors import LANES, Pointer, at, floats, fma, inline, kernel, load, start, store, to_double
 
 
 @kernel

@@ -11,8 +11,8 @@ from support import A, B
 from support import close as within
 
 from xbarmc.analytic import predict
-from xbarmc.analytic._chain import carry
-from xbarmc.analytic._devices import device_moments
+from xbarmc.analytic._theory._chain import carry
+from xbarmc.analytic._theory._moments import device_moments
 from xbarmc.simulator import (
     Hardware,
     InputError,
@@ -23,6 +23,7 @@ from xbarmc.simulator import (
     noise,
     paper_example,
 )
+from xbarmc.simulator._model._layout import lay_out
 
 close = partial(within, rel=1e-12)
 WORKED = Hardware(noise=noise.Gaussian(0.5e-6))
@@ -62,10 +63,10 @@ def test_the_general_theory_equals_the_papers_under_its_noise(seed):
         flas(matrix, factors=factors, replicas=(3, 1), g_upper=uppers),
     ):
         paper = predict(design, batch)
-        signal, powers = carry(batch, design.stages, design.hardware)
+        signal, powers = carry(batch, lay_out(design))
         assert [variance.sum() for variance in signal.variances()] == close(paper.stage_noise)
         for stage, power in zip(paper.power.stages, powers, strict=True):
-            assert power == close((stage.memristor, stage.tia))
+            assert power == close([stage.memristor, stage.tia, 0])
 
 
 def test_a_batch_is_the_mean_of_its_rows():

@@ -9,7 +9,7 @@ import sys
 import pytest
 from support import ROOT, close, python
 
-from xbarmc.simulator._sampling import _cache
+from xbarmc.simulator._sampling._vectors import _cache
 
 RUNS = """
     import json
@@ -77,13 +77,13 @@ def draw(copied, tmp_path):
 def test_the_cache_is_used_and_sees_an_edit_to_a_callee(copied, draw):
     assert draw() == [COMPILING, "0.7"]
     assert draw() == ["0.7"]
-    callee = copied / "_sampling" / "_functions.py"
+    callee = copied / "_sampling" / "_vectors" / "_functions.py"
     callee.write_text(callee.read_text().replace("_RADIUS_UNIT = ", "_RADIUS_UNIT = 2 * "))
     assert draw() == [COMPILING, "1.4"]
 
 
 def test_the_fingerprint_covers_sub_folders(copied, monkeypatch):
-    monkeypatch.setattr(_cache, "__file__", str(copied / "_sampling" / "_cache.py"))
+    monkeypatch.setattr(_cache, "__file__", str(copied / "_sampling" / "_vectors" / "_cache.py"))
     before = _cache._fingerprint()
     (copied / "_sampling" / "_circuit" / "_sweeps.py").write_text("")
     assert _cache._fingerprint() != before
@@ -126,7 +126,7 @@ def test_ctrl_c_ends_an_endless_run_without_a_traceback():
     code = """if True:
         import sys
         from xbarmc.cli import main
-        from xbarmc.simulator._progress import Progress
+        from xbarmc.simulator._base._progress import Progress
         Progress.advance = lambda *_, **__: print("running", flush=True)
         sys.exit(main(["validate", "--trials", "1e12"]))
     """

@@ -20,8 +20,8 @@ from xbarmc.simulator import (
     simulate,
     simulate_literally,
 )
-from xbarmc.simulator._sampling._steps import custom
-from xbarmc.simulator._user_code import snapshot
+from xbarmc.simulator._model._user_code import snapshot
+from xbarmc.simulator._sampling._kernel._steps import custom
 
 SIGMA = 1e-6
 SIGMAS = np.array([1e-6])

@@ -201,7 +201,7 @@ def test_quantiles_and_yield_match_the_chi_square_law():
 
 
 def test_a_long_run_shows_progress_on_standard_error(monkeypatch, capsys):
-    monkeypatch.setattr("xbarmc.simulator._progress._PATIENCE", 0)
+    monkeypatch.setattr("xbarmc.simulator._base._progress._PATIENCE", 0)
     simulate(baseline(A), B, trials=50_000, progress=True)
     out, err = capsys.readouterr()
     assert not out

@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from xbarmc.simulator import _threads
+from xbarmc.simulator._base import _threads
 
 
 @pytest.fixture(autouse=True)

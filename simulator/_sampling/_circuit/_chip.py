@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._checks import Array
-from ..._design import Design
-from ..._power import Power
+from ..._base import Array
+from ..._model import POWER_TERMS, Problem, by_term, summed_power
+from ..._results import Tally, summarise
 from .._panel import Drive, Panel
 from .._plan import Plan
-from ._circuit import Circuit
 from ._wired import Drawn, WiredTile
+from ._wiring import Circuit
 
 
 class Tile(NamedTuple):
@@ -31,21 +31,19 @@ class Chip(Circuit):
     device. `tiles` has a list for each stage.
     """
 
-    def __init__(self, design: Design, batch: Array, row: int, seed: int) -> None:
-        super().__init__(design, batch)
+    def __init__(self, problem: Problem, row: int, seed: int) -> None:
+        super().__init__(problem)
+        batch = problem.batch
         self._solved = True
-        self.tiles: list[list[Tile]] = [[] for _ in design.stages]
+        self.tiles: list[list[Tile]] = [[] for _ in self.layout.banks]
         self.inputs = batch[row] if self.dac is None else self.dac.convert(batch[row])
-        plan = Plan(design, batch[row : row + 1], keep_outputs=True, circuit=self)
+        plan = Plan(Problem(problem.design, batch[row : row + 1]), keep_outputs=True, circuit=self)
         block = plan.sample(seed, 0, 1)
         assert block.outputs is not None
         self.outputs: Array = block.outputs[0, 0]
-        # The series end with each stage's (total, memristor, TIA, wire) power.
-        watts = block.moments[0, -4 * len(design.stages) :].reshape(-1, 4)[:, 1:].copy()
-        watts[:, :2] += plan.reference.power
-        stages = tuple(Power(sum(parts), *parts) for parts in watts.tolist())
-        memristor, tia, wire = watts.sum(axis=0).tolist()
-        self.power: Power[float] = Power(memristor + tia + wire, memristor, tia, wire, stages)
+        found = summarise(plan.reference, Tally.of(block), seed).power.stages
+        watts = [by_term(**{t: getattr(stage, t).mean for t in POWER_TERMS}) for stage in found]
+        self.power = summed_power(watts)
 
     def _tiles(self, lines: slice, drive: Drive) -> Callable[[NDArray[np.intp]], Panel]:
         return partial(self._recorded, lines.start, drive)

@@ -10,13 +10,24 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._checks import Array
-from .._compile import inline, kernel
-from .._program import Floats
-from .._simd import Pointer, at, fma, start
-from .._vectors import LANES
-from ._narrow import WIDTH, doubles, get, put
-from ._sweeps import CONDUCTANCE, FIELDS, FINISH, PARTS, START, STEP, Grid, gather, spread
+from ..._base import Array
+from .._kernel import Floats
+from .._vectors import LANES, Pointer, at, fma, inline, kernel, start
+from ._sweeps import (
+    CONDUCTANCE,
+    FIELDS,
+    FINISH,
+    PARTS,
+    START,
+    STEP,
+    WIDTH,
+    Mesh,
+    doubles,
+    gather,
+    get,
+    put,
+    spread,
+)
 
 RUNNING, SOLVED, UNSTABLE, STALLED = range(4)
 
@@ -65,7 +76,7 @@ def advance(job: Job, memory: Array, cursor: NDArray[np.intp], steps: int) -> in
     words = at(scalars, _SCALARS * WIDTH)
     bits = at(words, lines * WIDTH)
     drops, devices = at(bits, columns * WIDTH), at(bits, 2 * columns * WIDTH)
-    grid = Grid(lines, columns, job.r_word, job.r_bit, devices, words, bits, drops)
+    grid = Mesh(lines, columns, job.r_word, job.r_bit, devices, words, bits, drops)
     for _ in range(steps):
         solve, step = cursor[0], cursor[1]
         if solve == groups * 2 * PARTS * rows:
@@ -91,7 +102,7 @@ def advance(job: Job, memory: Array, cursor: NDArray[np.intp], steps: int) -> in
 
 
 @inline
-def _load(job: Job, grid: Grid, array: int, part: int) -> None:
+def _load(job: Job, grid: Mesh, array: int, part: int) -> None:
     size = grid.lines * grid.columns
     cells = at(start(job.cells), array * size * LANES + part * WIDTH)
     targets = at(start(job.targets), array % 2 * size)
@@ -102,7 +113,7 @@ def _load(job: Job, grid: Grid, array: int, part: int) -> None:
 
 
 @inline
-def _step(grid: Grid, scalars: Pointer, x: Pointer, tolerance: float, first: bool) -> int:
+def _step(grid: Mesh, scalars: Pointer, x: Pointer, tolerance: float, first: bool) -> int:
     """Move along the last direction, and find the next unless every chip is solved."""
     swept = at(scalars, _SWEPT)
     if first:
@@ -142,7 +153,7 @@ def _turn(chip: Pointer, goal: float) -> None:
 
 
 @inline
-def _finish(grid: Grid, x: Pointer, currents: Pointer, memristor: Pointer, wire: Pointer) -> None:
+def _finish(grid: Mesh, x: Pointer, currents: Pointer, memristor: Pointer, wire: Pointer) -> None:
     zero = doubles(0.0)
     put(wire, 0, get(wire, 0) + gather(grid, FINISH, x, zero))
     for k in range(grid.columns):

@@ -5,11 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._checks import Array
-from ..._errors import SimulationError
-from ..._hardware import Hardware
-from ..._periphery import Wires
-from .._program import Floats, aligned
+from ..._base import Array, SimulationError, option
+from ..._model import Hardware, Wires
+from .._kernel import Floats, aligned
 from .._vectors import LANES
 from ._gradients import RUNNING, SOLVED, UNSTABLE, Job, advance, memory_size
 
@@ -82,8 +80,8 @@ class Solver:
         negative = (self._targets + self._scale * cells.min(axis=(0, -1))).min() < 0
         if status == UNSTABLE and negative:
             return (
-                f'negative conductances make {array} unstable; clip them (clip="zero", or '
-                "--clip zero), or lower the noise or the wires' resistance"
+                f"negative conductances make {array} unstable; clip them "
+                f"({option('clip', 'zero')}), or lower the noise or the wires' resistance"
             )
         return (
             f"the solve of {array} does not converge to {wires.tolerance:g}; check that the "

@@ -1,17 +1,44 @@
 """A strip is some columns of a stage: its tiles from top to bottom, between their converters."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._threads import single_threaded_blas
-from .._generator import State, seed_state
+from ..._base import Array, single_threaded_blas
+from ..._model import Quantiser, by_term
 from .._panel import Deviations, Drive, Panel, PanelSample
-from .._vectors import LANES
-from ._converters import Quantiser
-from ._tiles import noise_free
+from .._vectors import LANES, State, seed_state
+
+
+def bands(drive: Drive) -> list[Drive]:
+    """For each row of tiles, the drive of a stage that has only its word lines."""
+    return [
+        replace(
+            drive,
+            bank=drive.bank.band(lines),
+            voltages=drive.voltages[:, lines],
+            triangular=drive.triangular and lines.start == 0,
+        )
+        for lines in drive.bank.bands
+    ]
+
+
+def noise_free(drives: list[Drive], columns: NDArray[np.intp]) -> tuple[Array, Array]:
+    """The outputs and the power, as in `Panel`, of some bands together."""
+    outputs, power = np.zeros((len(drives[0].voltages), len(columns))), by_term(tia=0.0)
+    for drive in drives:
+        bank, x = drive.bank, drive.voltages
+        pair = bank.targets(columns)
+        currents = x @ pair
+        outputs += (currents[0] - currents[1]) / bank.kappa[columns]
+        power += by_term(
+            memristor=bank.replicas * np.einsum("rj,rj->j", x, x) @ pair.sum(axis=(0, 2)),
+            tia=bank.replicas * drive.hardware.r_tia * np.vdot(currents, currents),
+        )
+    return outputs, power
 
 
 class Band(NamedTuple):
@@ -32,7 +59,7 @@ class Strip:
         drive = bands[0].ideal
         self.columns, self._bands, self._adc, self._unit = columns, bands, adc, drive.output_unit
         outputs, power = driven = noise_free([band.ideal for band in bands], columns)
-        self.outputs, self.power = outputs, (float(power[0]), float(power[1]))
+        self.outputs, self.power = outputs, power
         if bands[0].driven is not drive:
             driven = noise_free([band.driven for band in bands], columns)
         self._shift, self._extra_power = (driven[0] - outputs) / self._unit, driven[1] - power

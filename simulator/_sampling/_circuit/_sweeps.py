@@ -8,10 +8,42 @@ through memory and the other starts on what is still in the cache.
 
 from typing import NamedTuple
 
-from .._compile import inline
-from .._simd import Lanes, Pointer, at, fma
-from .._vectors import LANES
-from ._narrow import WIDTH, doubles, get, put
+import numpy as np
+from numba import types
+
+from .._vectors import LANES, Emitter, Lanes, Pointer, Vector, at, fma, inline, primitive
+
+WIDTH = 4
+
+_DOUBLES = Vector(types.float64, WIDTH)
+
+
+def _emit_get(call: Emitter) -> Lanes:
+    stored = call.builder.load(call.address(Vector(call.types[0].dtype, WIDTH)), align=4)
+    return call.builder.fpext(stored, call.llvm_result)
+
+
+def _emit_put(call: Emitter) -> None:
+    call.builder.store(call.vector(2, _DOUBLES), call.address(_DOUBLES), align=8)
+
+
+@primitive(_emit_get, lambda *_: _DOUBLES)
+def get(pointer: Pointer, index: int) -> Lanes:
+    """The vector number `index` after a pointer to float32 or float64, as float64."""
+    return pointer[np.arange(index * WIDTH, (index + 1) * WIDTH)].astype(np.float64)
+
+
+@primitive(_emit_put, lambda *_: types.none)
+def put(pointer: Pointer, index: int, value: Lanes) -> None:
+    """Write a vector of float64, or one scalar to every lane."""
+    pointer[np.arange(index * WIDTH, (index + 1) * WIDTH)] = value
+
+
+@primitive(lambda call: call.vector(0), lambda _: _DOUBLES)
+def doubles(value: float) -> Lanes:
+    """A float64 in every lane."""
+    return np.full(WIDTH, value, np.float64)
+
 
 CONDUCTANCE, CURRENT, RESIDUAL, DROP, FLOW = range(5)
 """A device's vectors. The search direction is held as a `FLOW` and as the `DROP` that it causes."""
@@ -23,7 +55,7 @@ START, STEP, FINISH = range(3)
 PARTS = LANES // WIDTH
 
 
-class Grid(NamedTuple):
+class Mesh(NamedTuple):
     """One array of WIDTH chips, and its working memory."""
 
     lines: int
@@ -37,7 +69,7 @@ class Grid(NamedTuple):
 
 
 @inline
-def gather(grid: Grid, purpose: int, x: Pointer, length: Lanes) -> Lanes:
+def gather(grid: Mesh, purpose: int, x: Pointer, length: Lanes) -> Lanes:
     """Sum the residual r along each line, and return r·Z·r, the heat it would cause in the wires.
 
     `START` first sets currents and residual to those of ideal wires under the voltages `x`, and
@@ -70,7 +102,7 @@ def gather(grid: Grid, purpose: int, x: Pointer, length: Lanes) -> Lanes:
 
 
 @inline
-def spread(grid: Grid, purpose: int, x: Pointer, memory: Lanes) -> Lanes:
+def spread(grid: Mesh, purpose: int, x: Pointer, memory: Lanes) -> Lanes:
     """Find the drops that the last `gather` implies, and use up its sums.
 
     `STEP` makes them the search direction, with `memory` times the old one, and returns the

@@ -6,19 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._checks import Array
-from ..._mapping import targets
-from .._compile import kernel
-from .._devices import Devices
-from .._functions import draw_normals
-from .._generator import State
+from ..._base import Array
+from ..._model import by_term
+from .._kernel import CHUNK, Devices, Floats
 from .._panel import Deviations, Drive, PanelSample
-from .._program import CHUNK, Floats
-from .._simd import at, start
-from .._vectors import LANES
-from ._rows import Rows
+from .._vectors import LANES, State, at, draw_normals, kernel, start
+from ._solved_rows import SolvedRows
 from ._solver import Solver, solve_cost
-from ._tiles import noise_free
+from ._strip import noise_free
 
 _DEVICES_AT_ONCE = 1 << 13
 """Small tiles are drawn for several groups at once, so that the time goes to compiled code."""
@@ -38,14 +33,14 @@ class Drawn(NamedTuple):
 
 def wired_cost(drive: Drive, width: int) -> float:
     """The work of one column of a band on one chip, in tiles `width` wide, in random draws."""
-    stage, hardware = drive.stage, drive.hardware
-    rows, lines = len(drive.voltages), len(stage.weights)
+    bank, hardware = drive.bank, drive.hardware
+    rows, lines = len(drive.voltages), bank.lines
     reads, solves = (1, min(rows, lines)) if hardware.read_noise is None else (rows, rows)
-    excess = float(np.abs(stage.weights).mean(axis=0) @ stage.kappa) / max(1, len(stage.built))
+    excess = float(np.abs(bank.weights).mean(axis=0) @ bank.kappa) / max(1, len(bank.built))
     solve = solve_cost(hardware.wires, lines, width, hardware.g_min + excess / 2)
     read = 2 * lines * width + _DRAWS_A_CALL / _bundle(2 * lines * width, rows)
     mixing = (rows > solves) * rows * lines * (width / 2 + 2 * lines * (drive.index > 0))
-    return (stage.replicas * (reads * read + 2 * solves * solve) + mixing) / width
+    return (bank.replicas * (reads * read + 2 * solves * solve) + mixing) / width
 
 
 def _bundle(devices: int, rows: int) -> int:
@@ -58,10 +53,9 @@ class WiredTile:
     def __init__(
         self, drive: Drive, columns: NDArray[np.intp], record: Callable[[Drawn], None] | None = None
     ) -> None:
-        hardware, pair = drive.hardware, targets(drive.stage, drive.hardware, columns)
+        hardware, pair = drive.hardware, drive.bank.targets(columns)
         self.columns, self._drive, self._record = columns, drive, record
-        self.outputs, self._power = noise_free([drive], columns)
-        self.power = (float(self._power[0]), float(self._power[1]))
+        self.outputs, self.power = noise_free([drive], columns)
         self._bundle = _bundle(pair.size, len(drive.voltages))
         self._devices = Devices(hardware, np.tile(pair, (self._bundle, 1, 1, 1)))
         self._targets = pair / hardware.g_max
@@ -78,16 +72,20 @@ class WiredTile:
         for first in range(0, groups, self._bundle):
             some = slice(first, min(first + self._bundle, groups))
             x = nominal if incoming is None else nominal + incoming[some]
-            rows = Rows(x, check, reduce=not self._devices.reads_vary)
+            rows = SolvedRows(x, check, reduce=not self._devices.reads_vary)
             outputs[some], power[:, some] = self._run(state, solver, rows, some.stop - first)
-        stage, watts = drive.stage, drive.unit * self._amperes
-        outputs *= drive.gain * self._amperes / stage.replicas / stage.kappa[self.columns, None]
+        bank, watts = drive.bank, drive.unit * self._amperes
+        outputs *= bank.gain * self._amperes / bank.replicas / bank.kappa[self.columns, None]
         outputs -= self.outputs[..., None]
         outputs /= drive.output_unit
         power *= np.array([watts, hardware.r_tia * self._amperes**2, watts])[:, None, None]
-        return PanelSample(outputs, power.reshape(3, -1) - self._power[:, None])
+        memristor, tia, wire = power.reshape(3, -1)
+        heat = by_term(memristor=memristor, tia=tia, wire=wire)
+        return PanelSample(outputs, heat - self.power[:, None])
 
-    def _run(self, state: State, solver: Solver, rows: Rows, groups: int) -> tuple[Array, Array]:
+    def _run(
+        self, state: State, solver: Solver, rows: SolvedRows, groups: int
+    ) -> tuple[Array, Array]:
         """The differences of the currents, summed over replicas, and the three kinds of heat.
 
         A whole bundle is always drawn, so that a chip does not depend on how many follow it.
@@ -98,7 +96,7 @@ class WiredTile:
         reads = [slice(r, r + 1) for r in range(count)] if devices.reads_vary else [slice(None)]
         difference = np.zeros((groups, count, len(self.columns), LANES))
         noise: Array | float = 0.0
-        for _ in range(self._drive.stage.replicas):
+        for _ in range(self._drive.bank.replicas):
             programmed, volts = devices.program(state), self._tia_noise(state)
             if volts is not None:
                 noise = noise + (volts[:groups, :, 0] - volts[:groups, :, 1])

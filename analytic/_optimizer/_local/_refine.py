@@ -1,0 +1,103 @@
+"""A local optimum on the devices' exact moments, starting from optima of the paper's model."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ....simulator._base import Array
+from .._factors import Factors
+from .._proven import Choice, most_replicas
+from ._response import Layer, MomentTable
+from ._scaling import Goal, Scaling
+
+_COARSE, _FINE = (0, 0, 1), (0, 1, 1, 2, 2, 3, 4, 5, 6)
+_Triple = tuple[int, int, int]
+
+
+class Refiner:
+    """Improves designs of `matrix` for the condensed inputs `rows`.
+
+    `measure` gives a design's MSE and power without interpolation, and has the last word.
+    """
+
+    def __init__(
+        self,
+        devices: MomentTable,
+        matrix: Array,
+        rows: Array,
+        measure: Callable[[Choice], tuple[float, float]],
+    ) -> None:
+        self._devices, self._rows, self._measure = devices, rows, measure
+        self._shape, self._exact = (len(matrix), matrix.shape[1]), rows @ matrix
+
+    def refine(self, starts: Sequence[Choice], goal: Goal) -> Choice:
+        """The best design found. If none is within the limit, the one that comes nearest."""
+
+        def score(choice: Choice) -> tuple[float, float]:
+            return goal.score(choice.mse, choice.power)
+
+        best = min((self._scaled(start, goal, _COARSE) for start in starts), key=score)
+        seen = {(best.factors, (best.index, *best.replicas))}
+        while True:
+            here = (best.index, *best.replicas)
+            moves = [(best.factors, triple) for triple in self._neighbours(best)]
+            moves += [(s.factors, here) for s in starts if best.index < len(s.factors.ranks)]
+            fresh = [move for move in dict.fromkeys(moves) if move not in seen]
+            if not fresh:
+                return self._polished(best, goal)
+            seen.update(fresh)
+            tried = (self._scaled(_moved(best, *move), goal, _COARSE) for move in fresh)
+            best = min(best, *tried, key=score)
+
+    def _scaled(self, start: Choice, goal: Goal, zooms: Sequence[int]) -> Choice:
+        weights = start.factors.weights(start.index)
+        layers = [
+            Layer(self._devices, *pair) for pair in zip(weights, start.replicas, strict=False)
+        ]
+        best = now = Scaling(layers, list(start.fractions), self._rows, self._exact)
+        aim = replace(goal, limit=goal.limit * (1 - 1e-9))
+        for zoom in zooms:
+            now = now.improved(aim, zoom)
+            best = min(best, now, key=lambda scaling: goal.score(scaling.mse, scaling.power))
+            # New scales move the gain that compensates drift, so leave room for the next move.
+            overrun = goal.score(now.mse, now.power)[0]
+            aim = replace(goal, limit=goal.limit * (1 - 1e-9) - min(overrun / 2, goal.limit / 50))
+        return replace(start, fractions=tuple(best.fractions), mse=best.mse, power=best.power)
+
+    def _polished(self, choice: Choice, goal: Goal) -> Choice:
+        """Finer scales, tightened by what the interpolated moments turn out to have missed."""
+        aim = goal
+        for zooms in (_FINE, *[_FINE[3:]] * 5):
+            choice = self._scaled(choice, aim, zooms)
+            hopeless = goal.score(choice.mse, choice.power)[0] > 0
+            mse, power = self._measure(choice)
+            overrun = goal.score(mse, power)[0]
+            if hopeless or overrun == 0:
+                break
+            aim = replace(aim, limit=aim.limit - 2 * overrun)
+        return replace(choice, mse=mse, power=power)
+
+    def _neighbours(self, choice: Choice) -> list[_Triple]:
+        """Ranks 1, 2, 3, 4, 8, … away, and nearby replica counts, cut back to the device budget."""
+        ranks, index, (left, right) = choice.factors.ranks, choice.index, choice.replicas
+        steps = [sign << power for power in range(len(ranks).bit_length()) for sign in (1, -1)]
+        triples = [(index + step, left, right) for step in (*steps, 3, -3)]
+        for one, two in zip(*((t + 1, t - 1, 2 * t, t // 2) for t in (left, right)), strict=True):
+            triples += [(index, one, right), (index, left, two), (index, one, two)]
+        triples += [(index - 1, left + 1, right), (index - 1, left, right + 1)]
+        fitted = set()
+        for at, t_left, t_right in triples:
+            if 0 <= at < len(ranks) and min(t_left, t_right) >= 1:
+                t_left = min(t_left, int(most_replicas(self._shape, ranks[at], 1, 1)[0]))
+                most = int(most_replicas(self._shape, ranks[at], t_left, 1)[1])
+                fitted.add((at, t_left, min(t_right, most)))
+        return sorted(fitted)
+
+
+def _moved(choice: Choice, factors: Factors, triple: _Triple) -> Choice:
+    """`choice` at another triple. Added components start at the last one's share of the range."""
+    index, t_left, t_right = triple
+    first, second = choice.fractions
+    first = first[np.minimum(np.arange(factors.ranks[index]), len(first) - 1)]
+    return Choice(factors, index, (t_left, t_right), (first, second), np.inf, np.inf)

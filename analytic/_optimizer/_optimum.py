@@ -1,0 +1,123 @@
+"""The optimiser's answer."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...simulator._base import Result, plain, warn
+from ...simulator._model import Design, warn_of_overdrive
+from .._theory import Prediction
+
+
+class OutOfReach(str):
+    """A note that gives the least NMSE of an infeasible request."""
+
+
+class Unchecked(str):
+    """A note on why no theory has checked the limit."""
+
+
+class NoLeastPower(str):
+    """A note that lower conductances cost no accuracy."""
+
+
+class TooNarrow(str):
+    """A note that no one can program the design."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Optimum(Result):
+    """The best design of one scheme, or why there is none.
+
+    Attributes:
+        design: Ready for `simulate`, `validate` and `save_design`. None if the request is
+            infeasible, and so are `power`, `nmse`, `rank`, `replicas` and `prediction`.
+        proven: Whether no design of this scheme is better by more than one part in 10⁶; for an
+            infeasible request, whether there is certainly none. Otherwise the search was local.
+        checked: Whether an exact theory of this hardware gave `power` and `nmse`. If not, only a
+            simulation can tell whether the design meets the limit: see `validation.confirm`.
+        lower_bound: A power in watts that no design within the NMSE limit can go below, where
+            one is known.
+        least_nmse, least_power: For an infeasible request, the limit that could be met.
+        held_out_nmse: The design's NMSE on the held-out inputs.
+        notes: What else to know, in sentences.
+    """
+
+    scheme: str
+    proven: bool
+    checked: bool
+    design: Design | None = None
+    prediction: Prediction | None = None
+    lower_bound: float | None = None
+    least_nmse: float | None = None
+    least_power: float | None = None
+    held_out_nmse: float | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def feasible(self) -> bool:
+        """Whether a design within the limit was found."""
+        return self.design is not None
+
+    @property
+    def power(self) -> float | None:
+        """The mean total power in watts. `prediction.power` has its parts."""
+        return None if self.prediction is None else self.prediction.power.total
+
+    @property
+    def nmse(self) -> float | None:
+        """The NMSE on the inputs that the design was optimised for."""
+        return None if self.prediction is None else self.prediction.nmse
+
+    @property
+    def rank(self) -> int | None:
+        """The rank k, or None for the baseline."""
+        return None if self.design is None else self.design.rank
+
+    @property
+    def replicas(self) -> tuple[int, ...] | None:
+        """Each stage's replica count."""
+        return None if self.design is None else self.design.replicas
+
+    @property
+    def status(self) -> str:
+        """`proven` and `checked` in one word: "proven", "local" or "unchecked"."""
+        return "proven" if self.proven else "local" if self.checked else "unchecked"
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures as plain data, in SI units. `save_design` stores the design itself."""
+        names = "scheme feasible power nmse rank replicas proven checked lower_bound least_nmse"
+        names += " least_power held_out_nmse notes"
+        return {name: plain(getattr(self, name)) for name in names.split()} | {
+            "devices": self.design and self.design.devices,
+            "peak_voltages": self.prediction and list(self.prediction.peak_voltages),
+            "predicted": self.prediction and {"power": self.power, "nmse": self.nmse},
+        }
+
+    def _lines(self) -> list[str]:
+        return [self._summary(), *(f"note: {note}" for note in self.notes[self.design is None :])]
+
+    def _summary(self) -> str:
+        if self.design is None:
+            return f"{self.scheme}: {self.notes[0]}"
+        shape = "" if self.rank is None else f", rank {self.rank}, replicas {self.replicas}"
+        return f"{self.scheme}: {self.power:.4g} W at NMSE {self.nmse:.4g}{shape}, {self.status}"
+
+
+def notes_in(optima: Iterable[Optimum], *kinds: type[str]) -> list[str]:
+    """The distinct notes of these kinds."""
+    notes = (note for best in optima for note in best.notes if isinstance(note, kinds))
+    return list(dict.fromkeys(notes))
+
+
+def warn_of_optima(optima: Sequence[Optimum]) -> None:
+    """Warn once of each scheme's highest voltages, and once of ranges that are too narrow."""
+    for scheme in dict.fromkeys(best.scheme for best in optima):
+        found = [best for best in optima if best.scheme == scheme]
+        peaks = [best.prediction.peak_voltages for best in found if best.prediction]
+        if chips := [best.design.hardware for best in found if best.design]:
+            warn_of_overdrive(chips[0], np.max(peaks, axis=0).tolist())
+    for note in notes_in(optima, TooNarrow):
+        warn(note)

@@ -1,0 +1,91 @@
+"""Carries means and variances through any chain of stages.
+
+Devices are independent of each other and of the voltages that drive them, so error and power
+depend only on each device's mean and variance. Wires and converters are not part of this.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...simulator._base import Array
+from ...simulator._model import Bank, Layout, by_term
+from ._moments import device_moments
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """The voltages between two stages. Their covariance, as a mean over the batch, is
+    diag(fresh) + Σ FᵀF over the F in `older`."""
+
+    nominal: Array
+    """What a noise-free chip gives: rows × lines."""
+    shift: Array
+    """The mean's distance from that."""
+    fresh: Array | None = None
+    """The variance that the last stage added, which is independent from line to line."""
+    older: tuple[Array, ...] = ()
+    """For each stage before that, how each of its outputs' noise reaches each line."""
+
+    def variances(self) -> list[Array]:
+        """Each line's variance, from each stage so far."""
+        older = [np.einsum("sj,sj->j", factor, factor) for factor in self.older]
+        return older if self.fresh is None else [*older, self.fresh]
+
+
+def carry(batch: Array, layout: Layout) -> tuple[Signal, list[Array]]:
+    """The outputs' moments, and each stage's mean power, as `by_term` gives it."""
+    signal, powers = Signal(batch, np.zeros_like(batch)), []
+    for bank in layout.banks:
+        signal, power = _through(signal, bank)
+        powers.append(power)
+    return signal, powers
+
+
+def _through(signal: Signal, bank: Bank) -> tuple[Signal, Array]:
+    (rows, lines), width, hardware = signal.nominal.shape, bank.width, bank.hardware
+    mean = signal.nominal + signal.shift
+    square = np.einsum("rj,rj->j", mean, mean) / rows + sum(signal.variances())
+    gain, tiles = bank.gain, bank.bands
+    nominal, shift, fresh = np.zeros((rows, width)), np.zeros((rows, width)), np.zeros(width)
+    older = [np.zeros((len(factor), width)) for factor in signal.older]
+    older += [] if signal.fresh is None else [np.zeros((lines, width))]
+    memristor = current_squares = 0.0
+    for columns in bank.panels():
+        g, kappa = bank.targets(columns), bank.kappa[columns]
+        bias, variance = device_moments(hardware, g)
+        ideal = (g[0] - g[1]) / kappa
+        error = (gain - 1) * ideal + gain * (bias[0] - bias[1]) / kappa
+        nominal[:, columns] = signal.nominal @ ideal
+        shift[:, columns] = signal.shift @ ideal + mean @ error
+        _pass_on(signal, ideal + error, older, columns)
+        current_variance = square @ (variance[0] + variance[1])
+        amplifiers = 2 * len(tiles) * (hardware.tia_noise / hardware.r_tia) ** 2
+        fresh[columns] = (gain / kappa) ** 2 * (current_variance + amplifiers) / bank.replicas
+        g += bias
+        memristor += float(square @ g.sum(axis=(0, 2)))
+        current_squares += float(current_variance.sum())
+        current_squares += sum(_mean_square_current(signal, mean, g, tile) for tile in tiles)
+    power = by_term(
+        memristor=bank.replicas * memristor, tia=bank.replicas * hardware.r_tia * current_squares
+    )
+    return Signal(nominal, shift, fresh, tuple(older)), power
+
+
+def _pass_on(signal: Signal, weights: Array, older: list[Array], columns: NDArray[np.intp]) -> None:
+    """Send the earlier stages' noise through some columns' mean weights."""
+    for target, factor in zip(older, signal.older, strict=False):
+        target[:, columns] = factor @ weights
+    if signal.fresh is not None:
+        older[-1][:, columns] = np.sqrt(signal.fresh)[:, None] * weights
+
+
+def _mean_square_current(signal: Signal, mean: Array, conductances: Array, tile: slice) -> float:
+    """Σ E[I²] over one tile's TIAs, for devices at their mean conductances."""
+    g = conductances[:, tile]
+    total = np.square(mean[:, tile] @ g).sum() / len(mean)
+    total += sum(np.square(factor[:, tile] @ g).sum() for factor in signal.older)
+    if signal.fresh is not None:
+        total += signal.fresh[tile] @ np.einsum("sjk,sjk->j", g, g)
+    return float(total)

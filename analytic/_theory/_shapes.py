@@ -1,0 +1,188 @@
+"""The distribution of each shape of programming noise, scaled to mean 0 and variance 1.
+
+SciPy is imported on first use, since the paper's own model needs nothing from here.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ...simulator._base import Array
+from ...simulator._model import laws as laws
+
+REACH = 9.0
+"""Quadrature over a normal variable stops here, beyond which lies a share of 1e-19."""
+
+
+def special() -> Any:
+    import scipy.special
+
+    return scipy.special
+
+
+def normal_density(x: Array) -> Array:
+    return np.asarray(np.exp(-x * x / 2) / math.sqrt(2 * math.pi))
+
+
+@cache
+def _legendre() -> tuple[Array, Array]:
+    return np.polynomial.legendre.leggauss(48)
+
+
+def normal_integral(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """∫ function(ξ) φ(ξ) dξ from `low` to `high`, for a smooth function, by Gauss–Legendre."""
+    middle, half = (high + low) / 2, (high - low) / 2
+    terms = (
+        weight * normal_density(middle + half * node) * function(middle + half * node)
+        for node, weight in zip(*_legendre(), strict=True)
+    )
+    return np.asarray(half * sum(terms))
+
+
+class Standardised(ABC):
+    """A variable Z of mean 0 and variance 1, which rises with a standard normal ξ."""
+
+    @abstractmethod
+    def above(self, t: Array) -> Array:
+        """E[(Z − t)₊] and E[(Z − t)₊²], stacked, for t ≥ 0."""
+
+    @abstractmethod
+    def below(self, t: Array) -> Array:
+        """The same for −Z."""
+
+    @abstractmethod
+    def from_normal(self, xi: Array) -> Array:
+        """The Z at the same quantile as ξ."""
+
+    @abstractmethod
+    def to_normal(self, z: Array) -> Array:
+        """The ξ at the same quantile as Z."""
+
+
+class _Symmetric(Standardised):
+    @abstractmethod
+    def tail(self, t: Array) -> Array:
+        """P(Z > t), for t ≥ 0."""
+
+    @abstractmethod
+    def inverse_tail(self, p: Array) -> Array:
+        """The t with P(Z > t) = p, for p ≤ 1/2."""
+
+    def below(self, t: Array) -> Array:
+        return self.above(t)
+
+    def from_normal(self, xi: Array) -> Array:
+        return np.asarray(np.sign(xi) * self.inverse_tail(special().ndtr(-abs(xi))))
+
+    def to_normal(self, z: Array) -> Array:
+        return np.asarray(np.copysign(special().ndtri(self.tail(abs(z))), z))
+
+
+class Normal(Standardised):
+    def above(self, t: Array) -> Array:
+        tail, density = special().ndtr(-t), normal_density(t)
+        return np.array([density - t * tail, (1 + t * t) * tail - t * density])
+
+    below = above
+
+    def from_normal(self, xi: Array) -> Array:
+        return xi
+
+    def to_normal(self, z: Array) -> Array:
+        return z
+
+
+class _Uniform(_Symmetric):
+    HALF_WIDTH = math.sqrt(3)
+
+    def tail(self, t: Array) -> Array:
+        return np.maximum(1 - t / self.HALF_WIDTH, 0) / 2
+
+    def inverse_tail(self, p: Array) -> Array:
+        return self.HALF_WIDTH * (1 - 2 * p)
+
+    def above(self, t: Array) -> Array:
+        rest = np.maximum(self.HALF_WIDTH - t, 0)
+        return np.asarray(np.array([rest**2 / 4, rest**3 / 6]) / self.HALF_WIDTH)
+
+
+class _Laplace(_Symmetric):
+    SCALE = math.sqrt(0.5)
+
+    def tail(self, t: Array) -> Array:
+        return np.exp(-t / self.SCALE) / 2
+
+    def inverse_tail(self, p: Array) -> Array:
+        return -self.SCALE * np.log(2 * p)
+
+    def above(self, t: Array) -> Array:
+        return np.array([self.SCALE * self.tail(t), 2 * self.SCALE**2 * self.tail(t)])
+
+
+class _StudentT(_Symmetric):
+    def __init__(self, dof: float) -> None:
+        self.dof, self.scale = dof, math.sqrt(1 - 2 / dof)
+
+    def tail(self, t: Array) -> Array:
+        return np.asarray(special().stdtr(self.dof, -t / self.scale))
+
+    def inverse_tail(self, p: Array) -> Array:
+        return np.asarray(-self.scale * special().stdtrit(self.dof, p))
+
+    def above(self, t: Array) -> Array:
+        dof, x, tail = self.dof, t / self.scale, self.tail(t)
+        density = np.exp(-(dof + 1) / 2 * np.log1p(x * x / dof) - special().betaln(dof / 2, 0.5))
+        first = (dof + x * x) / (dof - 1) * density / math.sqrt(dof)
+        second = (x * first * (dof - 1) + dof * tail) / (dof - 2)
+        return np.array(
+            [
+                self.scale * (first - x * tail),
+                self.scale**2 * (second - 2 * x * first + x * x * tail),
+            ]
+        )
+
+
+class _LogNormal(Standardised):
+    """The closed forms of its partial moments cancel badly at small spreads, so it integrates."""
+
+    def __init__(self, variation: Array) -> None:
+        self.variation, self.spread = variation, np.sqrt(np.log1p(variation**2))
+
+    def from_normal(self, xi: Array) -> Array:
+        return np.asarray(np.expm1(self.spread * (xi - self.spread / 2)) / self.variation)
+
+    def to_normal(self, z: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            logarithm = np.log1p(np.maximum(z * self.variation, -1))
+        return np.asarray(logarithm / self.spread + self.spread / 2)
+
+    def above(self, t: Array) -> Array:
+        end = 2 * self.spread + REACH
+        return self._moments(t, np.minimum(self.to_normal(t), end), end)
+
+    def below(self, t: Array) -> Array:
+        return self._moments(-t, np.full_like(t, -REACH), np.maximum(self.to_normal(-t), -REACH))
+
+    def _moments(self, threshold: Array, low: Array, high: Array) -> Array:
+        def powers(xi: Array) -> Array:
+            distance = abs(self.from_normal(xi) - threshold)
+            return np.array([distance, distance**2])
+
+        return normal_integral(powers, low, high)
+
+
+def standardised(law: laws.Shape, mean: Array, sigma: Array) -> Standardised:
+    """The shape of `law`, for devices of the given mean and positive σ."""
+    if isinstance(law, laws.Uniform):
+        return _Uniform()
+    if isinstance(law, laws.Laplace):
+        return _Laplace()
+    if isinstance(law, laws.StudentT):
+        return _StudentT(law.dof)
+    if isinstance(law, laws.LogNormal):
+        return _LogNormal(sigma / mean)
+    return Normal()

@@ -1,0 +1,162 @@
+"""The theorems and propositions of Lu, Frey, Draper and Zhu, as the paper states them.
+
+`x` is a batch of input rows, and each result is the mean over the rows. A column that is not
+built counts in neither n nor k.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...simulator._base import Array
+from ...simulator._model import Bank, Hardware, Shape, Stage
+from ._programming import unclipped_moments
+
+
+class Constants(NamedTuple):
+    """All that the paper knows of the hardware: g_min, r_T and the variance τ²."""
+
+    g_min: float
+    r_tia: float
+    tau2: float
+
+
+class SecondStageInput(NamedTuple):
+    """The statistics of x_R: its mean μ for each row, and the diagonal of its covariance C_L."""
+
+    mu: Array
+    c: Array
+
+    @property
+    def nu(self) -> Array:
+        """The diagonal of Ψ_R. Its sum is Q_R."""
+        return _squares(self.mu) + self.c
+
+    def energy(self, matrix: Array) -> float:
+        """Tr(Bᵀ Ψ_R B)."""
+        return _energy(self.mu @ matrix) + float(self.c @ np.einsum("lq,lq->l", matrix, matrix))
+
+
+def paper_sigma(hardware: Hardware, banks: Sequence[Bank] = ()) -> float:
+    """The one σ that stands for a noise law in the paper's formulas.
+
+    It is the RMS over the devices of `banks`, the fairest single value, or without any devices
+    the RMS over the range.
+    """
+    law = hardware.noise
+    if isinstance(law, Shape) and isinstance(law.sigma, float):
+        return law.sigma
+    if not (devices := sum(bank.devices for bank in banks)):
+        g = np.linspace(hardware.g_min, hardware.g_max, 4096)
+        return math.sqrt(unclipped_moments(law, g)[1].mean())
+    total = sum(
+        bank.replicas * unclipped_moments(law, bank.targets(columns))[1].sum()
+        for bank in banks
+        for columns in bank.panels()
+    )
+    return math.sqrt(total / devices)
+
+
+def baseline_mse(x: Array, a: Stage, c: Constants) -> float:
+    """Theorem 1: 2τ² ‖b‖² Tr(D⁻²)."""
+    return 2 * c.tau2 * _energy(x) * float(_inverse_squares(a).sum())
+
+
+def baseline_memristor_power(x: Array, a: Stage, c: Constants) -> float:
+    """Proposition 1: 2n g_min ‖x‖² + (x⊙x)ᵀ |A| D 1."""
+    return 2 * len(a.built) * c.g_min * _energy(x) + float(_squares(x) @ abs(a.weights) @ a.kappa)
+
+
+def baseline_tia_power(x: Array, a: Stage, c: Constants) -> float:
+    """Proposition 2: 2r_T ‖g_min S_x 1 + x |A| D / 2‖² + r_T ‖x A D‖² / 2 + 2n r_T τ² ‖x‖²."""
+    common = c.g_min * x.sum(axis=1, keepdims=True) + x @ abs(a.weights) * a.kappa / 2
+    return (
+        2 * c.r_tia * _energy(common[:, a.built])
+        + c.r_tia * _energy(x @ a.weights * a.kappa) / 2
+        + 2 * len(a.built) * c.r_tia * c.tau2 * _energy(x)
+    )
+
+
+def baseline_power(x: Array, a: Stage, c: Constants) -> list[tuple[float, float]]:
+    """Theorem 2: the total is the sum of these (memristor, TIA) terms."""
+    return [(baseline_memristor_power(x, a, c), baseline_tia_power(x, a, c))]
+
+
+def second_stage_input(x: Array, left: Stage, c: Constants) -> SecondStageInput:
+    """μ = x L and C_L = (2τ² Q_x / t_L) D_L⁻²."""
+    variance = 2 * c.tau2 * _energy(x) / left.replicas * _inverse_squares(left)
+    return SecondStageInput(x @ left.weights, variance)
+
+
+def truncation_error(x: Array, matrix: Array, *stages: Stage) -> float:
+    """‖x (A − A_k)‖², without forming A_k."""
+    outputs = x
+    for stage in stages:
+        outputs = outputs @ stage.weights
+    return _energy(outputs - x @ matrix)
+
+
+def flas_mse(
+    x: Array, matrix: Array, left: Stage, right: Stage, c: Constants
+) -> tuple[float, float, float]:
+    """Theorem 3: the MSE is the sum of this truncation, stage-1 noise and stage-2 noise.
+
+    The second is Tr(C_L R Rᵀ), as in the proof. The theorem's Σ_k in place of R Rᵀ holds only for
+    the paper's own factors.
+    """
+    x_r = second_stage_input(x, left, c)
+    return (
+        truncation_error(x, matrix, left, right),
+        float(x_r.c @ np.einsum("lq,lq->l", right.weights, right.weights)),
+        2 * c.tau2 * float(x_r.nu.sum()) / right.replicas * float(_inverse_squares(right).sum()),
+    )
+
+
+def first_stage_memristor_power(x: Array, left: Stage, c: Constants) -> float:
+    """Proposition 3: t_L times Proposition 1 on L."""
+    return left.replicas * baseline_memristor_power(x, left, c)
+
+
+def first_stage_tia_power(x: Array, left: Stage, c: Constants) -> float:
+    """Proposition 4: t_L times Proposition 2 on L."""
+    return left.replicas * baseline_tia_power(x, left, c)
+
+
+def second_stage_memristor_power(x_r: SecondStageInput, right: Stage, c: Constants) -> float:
+    """Proposition 5: t_R (2n g_min Q_R + ν |R| D_R 1)."""
+    idle = 2 * len(right.built) * c.g_min * x_r.nu.sum()
+    return right.replicas * float(idle + x_r.nu @ abs(right.weights) @ right.kappa)
+
+
+def second_stage_tia_power(x_r: SecondStageInput, right: Stage, c: Constants) -> float:
+    """Proposition 6: t_R r_T (2 Tr(Hᵀ Ψ H) + Tr(D Rᵀ Ψ R D) / 2 + 2n τ² Q_R)."""
+    scaled = (right.weights * right.kappa)[:, right.built]
+    h = c.g_min + abs(scaled) / 2
+    noise = 2 * len(right.built) * c.tau2 * float(x_r.nu.sum())
+    return right.replicas * c.r_tia * (2 * x_r.energy(h) + x_r.energy(scaled) / 2 + noise)
+
+
+def flas_power(x: Array, left: Stage, right: Stage, c: Constants) -> list[tuple[float, float]]:
+    """Theorem 4: the total is the sum of these (memristor, TIA) terms of the two stages."""
+    x_r = second_stage_input(x, left, c)
+    return [
+        (first_stage_memristor_power(x, left, c), first_stage_tia_power(x, left, c)),
+        (second_stage_memristor_power(x_r, right, c), second_stage_tia_power(x_r, right, c)),
+    ]
+
+
+def _squares(x: Array) -> Array:
+    """x ⊙ x."""
+    return np.asarray(np.einsum("rj,rj->j", x, x) / len(x))
+
+
+def _energy(x: Array) -> float:
+    """‖x‖²."""
+    return float(_squares(x).sum())
+
+
+def _inverse_squares(stage: Stage) -> Array:
+    """The diagonal of D⁻²."""
+    return np.asarray(np.where(stage.kappa > 0, stage.kappa, np.inf) ** -2.0)

@@ -1,8 +1,0 @@
-"""One reader for every file format."""
-
-from ._measurements import read_measurements
-from ._read import read_inputs, read_matrix
-from ._request import ANSWERS
-from ._source import split_spec
-
-__all__ = ["ANSWERS", "read_inputs", "read_matrix", "read_measurements", "split_spec"]

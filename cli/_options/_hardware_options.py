@@ -1,0 +1,194 @@
+"""The options that describe the hardware. A study file's keys are the same names."""
+
+import argparse
+import os
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ...simulator import noise
+from ...simulator._base import InputError, parse_quantity
+from ...simulator._model import UNITS, Converter, Hardware, Wires
+from ._noise_option import NOISE_HELP, noise_file, parse_noise
+from ._run_options import flag, parse_count, parts
+
+_Named = tuple[type[Any], dict[str, Any]]
+"""A kind of effect, and those of its fields that an option names."""
+
+
+class _Option(NamedTuple):
+    """`parse` takes the value and the flag, and gives the field's value or a part of its effect.
+
+    The field has the option's name, unless it is given. An option without `parse` is a quantity in
+    its field's unit, and one without a `metavar` is a switch.
+    """
+
+    metavar: str
+    help: str
+    parse: Callable[[Any, str], Any] | None = None
+    field: str = ""
+
+
+def add_hardware_options(parser: argparse.ArgumentParser, without: Collection[str] = ()) -> None:
+    """Add every hardware option, but for the keys in `without`."""
+    for title, options in _GROUPS.items():
+        group = parser.add_argument_group(title)
+        for key, (metavar, text, *_) in options.items():
+            kind: dict[str, Any] = (
+                {"metavar": metavar} if metavar else {"action": "store_const", "const": True}
+            )
+            if key not in without:
+                group.add_argument(flag(key), help=text, **kind)
+
+
+def hardware_settings(args: argparse.Namespace) -> dict[str, Any]:
+    """The hardware options that were given."""
+    return {key: v for key in HARDWARE_SETTINGS if (v := getattr(args, key, None)) is not None}
+
+
+def hardware_from(args: argparse.Namespace, base: Hardware | None = None) -> Hardware:
+    """The hardware that the options describe, or `base` changed by them."""
+    return parse_hardware(hardware_settings(args), base=base)
+
+
+def hardware_paths(args: argparse.Namespace) -> list[Path]:
+    """The files that the options read, which no output may overwrite."""
+    return [path] if (path := noise_file(getattr(args, "noise", None))) else []
+
+
+def parse_hardware(
+    settings: Mapping[str, Any],
+    *,
+    base: Hardware | None = None,
+    folder: str | os.PathLike[str] = "",
+) -> Hardware:
+    """The hardware for `settings`: text as on the command line, numbers, or lists of them.
+
+    An effect whose value is "none" is switched off. Of an effect that `base` has, only the parts
+    that are given change. A noise file is looked for from `folder`.
+    """
+    values = {} if base is None else {f.name: getattr(base, f.name) for f in fields(base)}
+    if "noise" in settings:
+        values["noise"] = parse_noise(settings["noise"], folder)
+    # An option that adjusts another one's effect stands after that one in the table.
+    for key in (key for key in _OPTIONS if key in settings and key != "noise"):
+        value, parse, name = settings[key], _OPTIONS[key].parse, _OPTIONS[key].field or key
+        if (owner := _ADJUSTING.get(key)) and values.get(name) is None:
+            if owner not in settings:
+                raise InputError(f"{flag(key)} has no effect without {flag(owner)}; add it")
+        elif value == "none" and key not in _NEVER_OFF:
+            values[name] = None
+        else:
+            new = parse(value, flag(key)) if parse else parse_quantity(value, UNITS[key], flag(key))
+            if isinstance(new, tuple) and isinstance(new[0], type):
+                old, (kind, named) = values.get(name), new
+                new = replace(old, **named) if isinstance(old, kind) else kind(**named)
+            values[name] = new
+    return Hardware(**values)
+
+
+def _stuck(value: object, name: str) -> _Named:
+    items = parts(value, name, "LOW or LOW,HIGH, such as 1%,0.1%", most=2)
+    chances = [parse_quantity(item, "", name) for item in items]
+    return noise.Stuck, dict(zip(("low", "high"), chances, strict=False))
+
+
+def _drift(value: object, name: str) -> _Named:
+    time, *rest = parts(value, name, "TIME, TIME,NU or TIME,NU,SPREAD, such as 1d,0.05", most=3)
+    named = {"time": parse_quantity(time, "s", name)}
+    if rest == ["fit"]:
+        return noise.Drift, {**named, "nu": None, "nu_sigma": 0.0}
+    nu = [parse_quantity(item, "", "the exponent of --drift") for item in rest]
+    return noise.Drift, named | dict(zip(("nu", "nu_sigma"), nu, strict=False))
+
+
+def _read_noise(value: object, name: str) -> _Named:
+    if value == "pcm":
+        return noise.PcmReadNoise, {}
+    form = "a conductance, a percentage, one of each, or pcm"
+    amounts = {}
+    for item in parts(value, name, form, most=2):
+        key, unit = ("relative", "") if str(item).endswith("%") else ("sigma", "S")
+        if key in amounts:
+            raise InputError(f"--read-noise must be {form}, not {value!r}")
+        amounts[key] = parse_quantity(item, unit, name)
+    return noise.ReadNoise, amounts
+
+
+def _wires(value: object, name: str) -> _Named:
+    items = parts(value, name, "one resistance, or WORD,BIT", most=2)
+    word, bit = (parse_quantity(item, "Ω", name) for item in (items[0], items[-1]))
+    return Wires, {"r_word": word, "r_bit": bit}
+
+
+def _tile(value: object, name: str) -> tuple[int, int]:
+    value = value.replace("x", ",").replace("×", ",") if isinstance(value, str) else value
+    items = parts(value, name, "one size, or ROWS,COLUMNS", most=2)
+    return parse_count(items[0], name), parse_count(items[-1], name)
+
+
+def _converter(value: object, name: str) -> _Named:
+    bits, *volts = parts(value, name, "BITS or BITS,RANGE, such as 8,0.5V", most=2)
+    named: dict[str, Any] = {"bits": parse_count(bits, f"the bits of {name}")}
+    if volts:
+        named["full_scale"] = None if volts == ["auto"] else parse_quantity(volts[0], "V", name)
+    return Converter, named
+
+
+def _compensation(value: object, name: str) -> _Named:
+    if not isinstance(value, bool):
+        raise InputError(f"compensate_drift must be true or false, not {value!r}")
+    return noise.Drift, {"compensate": value}
+
+
+def _wire_tolerance(value: object, name: str) -> _Named:
+    return Wires, {"tolerance": parse_quantity(value, "", name)}
+
+
+def _word(value: object, name: str) -> object:
+    return value
+
+
+_RANGE = "and its range (default: auto, which calibrates it)"
+# fmt: off
+_GROUPS = {"devices": {
+    "g_min": _Option("G", "the lowest conductance (default: 1uS, or the noise model's)"),
+    "g_max": _Option("G", "the highest conductance (default: 100uS, or the noise model's)"),
+    "noise": _Option("MODEL", f"{NOISE_HELP} (default: gaussian:0.707uS)"),
+    "clip": _Option(
+        "none|zero|range", "what programming is held to (default: none; presets: zero)", _word),
+    "levels": _Option("N", "round targets to this many conductances", parse_count),
+    "stuck": _Option(
+        "LOW[,HIGH]", "the chances of a device stuck at g_min and at g_max, as 1%%,0.1%%", _stuck),
+    "drift": _Option(
+        "TIME[,NU[,SPREAD]]", "time since programming, and the exponent's centre and spread "
+        "(default: fit, that of phase-change devices)", _drift),
+    "compensate_drift": _Option(
+        "", "rescale the outputs to undo the typical drift", _compensation, "drift"),
+    "read_noise": _Option(
+        "SIGMA", "noise on each read: in siemens, in percent, both (0.1uS,2%%), or pcm",
+        _read_noise),
+}, "circuit": {
+    "r_tia": _Option("R", "the TIAs' feedback resistance (default: 5k)"),
+    "tia_noise": _Option("V", "the σ at each TIA's output"),
+    "v_max": _Option(
+        "V", "the greatest voltage allowed on a word line (default: the inputs' peak)"),
+    "wire": _Option(
+        "R[,R]", "the resistance of a wire segment, or of word and bit segments apart", _wires,
+        "wires"),
+    "wire_tolerance": _Option(
+        "X", "the relative accuracy of each chip's solve (default: 1e-9)", _wire_tolerance,
+        "wires"),
+    "tile": _Option(
+        "ROWS[,COLUMNS]", "the largest array; a larger matrix is split into tiles", _tile),
+    "dac": _Option("BITS[,V]", f"a converter on the inputs, {_RANGE}", _converter),
+    "adc": _Option("BITS[,V]", f"a converter on each stage's outputs, {_RANGE}", _converter),
+}}
+# fmt: on
+_OPTIONS = {key: item for group in _GROUPS.values() for key, item in group.items()}
+_ADJUSTING = {"compensate_drift": "drift", "wire_tolerance": "wire"}
+_NEVER_OFF = ("g_min", "g_max", "r_tia", "tia_noise", "clip", *_ADJUSTING)
+IN_PARTS = ("read_noise", *(key for key, item in _OPTIONS.items() if "," in item.metavar))
+HARDWARE_SETTINGS = tuple(_OPTIONS)
+"""The keys that `parse_hardware` takes."""

@@ -1,0 +1,237 @@
+"""The matrix and inputs that a command works on, from its arguments or from a study's settings."""
+
+import argparse
+import logging
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...simulator._base import (
+    Array,
+    InputError,
+    TransposedError,
+    as_inputs,
+    as_matrix,
+    check_shape,
+    number,
+    parse_quantity,
+    peak,
+    warn,
+)
+from ...simulator._io._readers import ANSWERS, read_inputs, read_matrix, split_spec
+from ...simulator._model import paper_example
+from ._run_options import flag, parse_count
+
+_FILES = ("matrix", "inputs")
+_RANDOM_PEAK = 0.2
+_LIKELY_VOLTS = 5.0
+_TABLE_OPTIONS = {
+    "header": "whether a first row of numbers in {} is a header",
+    "labels": "whether a first column of numbers in {} labels the rows",
+    "decimal": "the decimal mark in {}",
+}
+_CHOICES = {
+    "example": ("moderate", "fast"),
+    "layout": ("inputs-outputs", "pytorch"),
+    **{f"{role}_{key}": tuple(ANSWERS[key]) for role in _FILES for key in _TABLE_OPTIONS},
+}
+PROBLEM_SETTINGS = (*_FILES, "random_inputs", "inputs_seed", "peak_voltage", *_CHOICES)
+"""The keys that `load_problem` takes. Each is also an argument of the commands."""
+
+
+@dataclass(frozen=True, eq=False)
+class Operands:
+    """A matrix (inputs × outputs) and a batch of inputs (rows × inputs, in volts).
+
+    `paths` are the files read, `label` names the source and shape for a report, and `settings`
+    are plain values that make `load_problem` give the same problem again. `scale` is the factor
+    that brought the file of inputs to the peak voltage.
+    """
+
+    matrix: Array
+    inputs: Array
+    paths: tuple[Path, ...]
+    label: str
+    settings: dict[str, Any]
+    scale: float = 1.0
+
+    @property
+    def is_example(self) -> bool:
+        """Whether this is the paper's example."""
+        return "example" in self.settings
+
+    def further_inputs(self, spec: str | os.PathLike[str]) -> Array:
+        """Another batch, such as held-out inputs, with the same options and the same scale."""
+        batch = _batch(spec, self.matrix, self.settings) * self.scale
+        _check_volts(batch)
+        return batch
+
+
+def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add MATRIX, INPUTS and the options that say how to read them."""
+    add = parser.add_argument_group("matrix and inputs").add_argument
+    add(
+        "matrix",
+        nargs="?",
+        metavar="MATRIX",
+        help="weights, inputs × outputs: .npy, .npz, .mat, .mtx, .safetensors, .xlsx or delimited "
+        "text; FILE:KEY picks an array or sheet (default: the paper's example)",
+    )
+    add("inputs", nargs="?", metavar="INPUTS", help="volts: one vector, or one vector a row")
+    add(
+        "--example",
+        choices=_CHOICES["example"],
+        help="with no files, how the example's singular values decay (default: moderate)",
+    )
+    add(
+        "--layout",
+        choices=_CHOICES["layout"],
+        help="the axes of MATRIX; pytorch is (outputs, inputs, ...), and flattens kernels",
+    )
+    add("--random-inputs", metavar="ROWS", help="draw this many vectors in place of INPUTS")
+    add("--inputs-seed", metavar="N", help="the seed of --random-inputs (default: 0)")
+    add(
+        "--peak-voltage",
+        metavar="V",
+        help="scale the inputs so that the largest is this (default: as they are; "
+        f"{_RANDOM_PEAK} V for random inputs)",
+    )
+    add = parser.add_argument_group("tables that can be read in two ways").add_argument
+    for role in _FILES:
+        for key, text in _TABLE_OPTIONS.items():
+            add(f"--{role}-{key}", choices=tuple(ANSWERS[key]), help=text.format(role.upper()))
+
+
+def problem_from(args: argparse.Namespace) -> Operands:
+    """The problem that the arguments of `add_problem_arguments` describe."""
+    return load_problem({key: getattr(args, key) for key in PROBLEM_SETTINGS})
+
+
+def load_problem(
+    settings: Mapping[str, Any],
+    base: str | os.PathLike[str] = "",
+    *,
+    known: tuple[str | os.PathLike[str], Array] | None = None,
+    input_scale: float = 1.0,
+) -> Operands:
+    """The problem for `settings`, keyed by `PROBLEM_SETTINGS`. Paths are relative to `base`.
+
+    `known` is a file and the matrix already taken from it, such as a saved design's. It stands in
+    for the setting `matrix`. `input_scale` is a saved design's, and applies to a file of inputs
+    unless there is a `peak_voltage`.
+    """
+    given = {key: _parse(key, value) for key, value in settings.items() if value is not None}
+    _check_combination(given, known[0] if known else given.get("matrix"))
+    specs = {
+        role: os.path.join(base, os.path.expanduser(given[role]))
+        for role in _FILES
+        if role in given
+    }
+    if known:
+        source, matrix = known
+        specs["matrix"] = os.fspath(source)
+    elif "matrix" in specs:
+        source = given["matrix"]
+        matrix = read_matrix(specs["matrix"], layout=given.get("layout"), **_table(given, "matrix"))
+    else:
+        source = f"the paper's example ({given.setdefault('example', 'moderate')} decay)"
+        weights, vector = paper_example(given["example"])
+        matrix, inputs = as_matrix(weights), vector[np.newaxis]
+    if "inputs" in specs:
+        inputs = _batch(specs["inputs"], matrix, given)
+    elif "random_inputs" in given:
+        shape = (given["random_inputs"], len(matrix))
+        check_shape("the batch of random inputs", shape)
+        inputs = 1 - np.random.default_rng(given.setdefault("inputs_seed", 0)).random(shape)
+        given.setdefault("peak_voltage", _RANDOM_PEAK)
+    if input_scale != 1 and "inputs" in specs and "peak_voltage" not in given and inputs.any():
+        scale, given["peak_voltage"] = input_scale, input_scale * peak(inputs)
+        logging.getLogger("xbarmc").info(
+            "%s is multiplied by %.6g, as when the design was made, and so peaks at %.3g V; "
+            "--peak-voltage sets another scale",
+            *(given["inputs"], scale, given["peak_voltage"]),
+        )
+    else:
+        scale = _scale(inputs, given.get("peak_voltage"))
+    return Operands(
+        matrix=matrix,
+        inputs=inputs if scale == 1 else inputs * scale,
+        paths=tuple(split_spec(spec)[0] for spec in specs.values()),
+        label=f"{source}, {matrix.shape[0]} inputs × {matrix.shape[1]} outputs",
+        settings=given,
+        scale=scale if "inputs" in specs else 1.0,
+    )
+
+
+def _parse(key: str, value: Any) -> Any:
+    if key in _CHOICES:
+        choice = ("yes" if value else "no") if isinstance(value, bool) else value
+        if choice not in _CHOICES[key]:
+            raise InputError(f"{key} must be {' or '.join(_CHOICES[key])}, not {value!r}")
+        return choice
+    if key in _FILES:
+        if not isinstance(value, str | os.PathLike):
+            raise InputError(f"{key} must be the name of a file, not {value!r}")
+        return os.fspath(value)
+    if key == "peak_voltage":
+        return number(flag(key), parse_quantity(value, "V", flag(key)), above=0)
+    if key == "random_inputs":
+        return parse_count(value, flag(key))
+    if key == "inputs_seed":
+        return parse_count(value, flag(key), at_least=0)
+    raise InputError(f"unknown setting {key!r}; the settings are {', '.join(PROBLEM_SETTINGS)}")
+
+
+def _check_combination(given: Mapping[str, Any], source: object) -> None:
+    """`source` is the file that the matrix comes from, if any."""
+    if source is not None and "example" in given:
+        raise InputError(f"give {source} or --example, not both")
+    if "inputs" in given and "random_inputs" in given:
+        raise InputError(f"give {given['inputs']} or --random-inputs, not both")
+    if source is not None and not given.keys() & {"inputs", "random_inputs"}:
+        raise InputError(f"{source} needs inputs: add a file of voltages, or --random-inputs 100")
+    needs = {f"{role}_{key}": role for role in _FILES for key in _TABLE_OPTIONS}
+    needs |= {"layout": "matrix", "inputs_seed": "random_inputs"}
+    for key, needed in needs.items():
+        if key in given and needed not in given:
+            words = flag(needed) if needed == "random_inputs" else f"the {needed.upper()} file"
+            raise InputError(f"{flag(key)} has no effect without {words}; leave it out")
+
+
+def _table(settings: Mapping[str, Any], role: str) -> dict[str, Any]:
+    answers = {key: settings.get(f"{role}_{key}") for key in _TABLE_OPTIONS}
+    return {key: ANSWERS[key][answer] for key, answer in answers.items() if answer}
+
+
+def _batch(spec: str | os.PathLike[str], matrix: Array, settings: Mapping[str, Any]) -> Array:
+    array = read_inputs(spec, length=len(matrix), **_table(settings, "inputs"))
+    undo = "leave out" if settings.get("layout") == "pytorch" else "pass"
+    try:
+        return as_inputs(array, matrix.shape)
+    except InputError as error:
+        transposed = "matrix" in settings and isinstance(error, TransposedError)
+        hint = f" ({undo} --layout pytorch)" if transposed else ""
+        raise InputError(f"{os.fspath(spec)}: {error}{hint}") from None
+
+
+def _check_volts(inputs: Array) -> None:
+    if (largest := peak(inputs)) > _LIKELY_VOLTS:
+        warn(
+            f"the inputs reach {largest:g}, and are taken as volts; if they are activations "
+            "or millivolts, scale them with --peak-voltage 0.2V"
+        )
+
+
+def _scale(inputs: Array, volts: float | None) -> float:
+    if volts is None:
+        _check_volts(inputs)
+        return 1.0
+    if (largest := peak(inputs)) == 0:
+        raise InputError("the inputs are all 0, so --peak-voltage cannot scale them")
+    if volts > _LIKELY_VOLTS:
+        warn(f"--peak-voltage {volts:g} is in volts; if you meant {volts:g} mV, write {volts:g}mV")
+    return volts / largest

@@ -1,0 +1,64 @@
+"""The errors and the warnings that xbarmc raises."""
+
+import importlib
+import sys
+import warnings
+from types import ModuleType
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause and the fix."""
+
+
+class SimulationError(RuntimeError):
+    """A run that could not produce a number worth trusting."""
+
+
+class ClusterError(SimulationError):
+    """The cluster cannot do any of the work."""
+
+
+class MissingExtraError(ImportError):
+    """An optional dependency is absent. The message says how to install it."""
+
+
+class XbarmcWarning(UserWarning):
+    """Input that is legal but probably not what was meant."""
+
+
+class OverdriveWarning(XbarmcWarning):
+    """A stage is driven above the allowed voltage."""
+
+
+class Spelling:
+    """Whether messages name the command's flags, which it sets while it runs, or arguments."""
+
+    flags = False
+
+
+def option(name: str, value: object = None, *, flag: str | None = None) -> str:
+    """An option as its user writes it: `tile=512`, or `--tile 512`. `flag` has another name."""
+    if not Spelling.flags:
+        return name if value is None else f"{name}={value!r}".replace("'", '"')
+    typed = ("no", "yes")[value] if isinstance(value, bool) else value
+    return f"--{(flag or name).replace('_', '-')}" + ("" if value is None else f" {typed}")
+
+
+def warn(message: str, kind: type[XbarmcWarning] = XbarmcWarning) -> None:
+    """Issue a warning that points at the first caller outside the package."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("xbarmc."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, kind, stacklevel=level)
+
+
+def require(module: str, *, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise MissingExtraError(
+            f"{purpose} needs {package}, which is not installed. "
+            f'In your clone of xbarmc, run: pip install ".[{extra}]"'
+        ) from error

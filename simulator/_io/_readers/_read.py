@@ -1,0 +1,196 @@
+"""Matrices, inputs and measurements from a file of any supported format."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from itertools import chain, islice
+from typing import Any, Literal
+
+from ..._base import (
+    Array,
+    InputError,
+    MissingExtraError,
+    as_inputs,
+    as_matrix,
+    integer,
+    option,
+    printable,
+    real_array,
+    warn,
+)
+from ._arrays import read_npy, read_npz, read_safetensors
+from ._lines import read_lines
+from ._market import read_market
+from ._matlab import read_mat
+from ._octave import is_octave, read_octave
+from ._request import ANSWERS, Doubt, Mark, Request, describe
+from ._source import Spec, detect_format, plain_file, split_spec
+from ._tables import read_delimited, read_xlsx
+
+_ARRAY_READERS: dict[str, Callable[[Request], Any]] = {
+    ".npy": read_npy,
+    ".npz": read_npz,
+    ".mat": read_mat,
+    ".safetensors": read_safetensors,
+}
+
+
+def read_matrix(
+    spec: Spec,
+    *,
+    layout: Literal["inputs-outputs", "pytorch"] | None = None,
+    header: bool | None = None,
+    labels: bool | None = None,
+    decimal: Mark | None = None,
+) -> Array:
+    """A read-only matrix, inputs × outputs, from `FILE` or `FILE:KEY`.
+
+    Args:
+        layout: `"pytorch"` takes (outputs, inputs, …) and flattens convolution kernels. By default
+            the file is taken as inputs × outputs, with a warning if it looks like PyTorch's.
+        header, labels: Whether a table's first row, or first column, is to be skipped although it
+            holds numbers. By default a table that could be read either way is refused.
+        decimal: `"point"` or `"comma"`, for a table whose cells do not show which.
+    """
+    if layout not in (None, "inputs-outputs", "pytorch"):
+        raise InputError(f'layout must be "inputs-outputs" or "pytorch", not {layout!r}')
+    with reading(spec, role="matrix_", header=header, labels=labels, decimal=decimal) as request:
+        array = read_array(request)
+        if array.ndim < 2 or (array.ndim > 2 and layout != "pytorch"):
+            fix = (
+                f"pass {option('layout', 'pytorch')} if it is a convolution kernel"
+                if array.ndim > 2
+                else ""
+            )
+            raise request.error(
+                f"its shape is {describe(array.shape)}, but a matrix has two axes, "
+                f"inputs × outputs; {fix or 'reshape it, or check the order of the files'}"
+            )
+        if layout == "pytorch":
+            array = array.reshape(len(array), -1).T
+        elif layout is None and _looks_like_pytorch(request):
+            request.notes.append(
+                f"taken as {len(array)} inputs × {array.shape[1]} outputs, but PyTorch stores "
+                f"outputs first; say which with {option('layout', 'pytorch')} or "
+                f"{option('layout', 'inputs-outputs')}"
+            )
+        return as_matrix(array, request.name)
+
+
+def read_inputs(
+    spec: Spec,
+    *,
+    length: int | None = None,
+    header: bool | None = None,
+    labels: bool | None = None,
+    decimal: Mark | None = None,
+) -> Array:
+    """Input voltages from `FILE` or `FILE:KEY`: a vector, or a batch with one vector a row.
+
+    A single row or column gives a vector. Units such as mV, in the header or the cells, are
+    converted to volts. `length`, the matrix's number of inputs, settles a table that fits it in
+    only one of two readings. The other options are those of `read_matrix`.
+    """
+    length = None if length is None else integer("length", length)
+    with reading(
+        spec, role="inputs_", unit="V", header=header, labels=labels, decimal=decimal
+    ) as request:
+        array = read_array(request) if length is None else _read_fitting(request, length)
+        if array.ndim > 2:
+            raise request.error(
+                f"its shape is {describe(array.shape)}; reshape it to one input vector a row"
+            )
+        return array.ravel() if array.size in array.shape or not array.ndim else array
+
+
+@contextmanager
+def reading(spec: Spec, **options: Any) -> Iterator[Request]:
+    """A request for `spec`. Any failure in the block becomes an error that names the file."""
+    path, key = split_spec(spec)
+    name = printable(str(path))
+    try:
+        with plain_file(path) as plain:
+            request = Request(name=name, path=plain, key=key, **options)
+            yield request
+    except (InputError, MissingExtraError):
+        raise
+    except MemoryError as error:
+        raise InputError(f"{name} needs more memory than is free; use a part of it") from error
+    except Exception as error:  # Each library fails in its own ways on a damaged file.
+        if isinstance(error, OSError) and error.filename:
+            raise InputError(f"cannot read {name}: {error.strerror}") from error
+        cause = printable(str(error)[:200]) or type(error).__name__
+        raise InputError(
+            f"{name} is damaged or cut short ({cause}); save or download it again"
+        ) from error
+    if request.notes:
+        warn(printable(f"{name}: {'; '.join(request.notes)}"))
+
+
+def read_array(request: Request) -> Array:
+    """The finite array that `request` asks for."""
+    kind = detect_format(request)
+    if kind in _ARRAY_READERS:
+        _refuse_table_options(request)
+        value = _ARRAY_READERS[kind](request)
+    else:
+        value = read_xlsx(request) if kind == ".xlsx" else _read_text(request)
+    return real_array(printable(request.name + (f":{request.key}" if request.key else "")), value)
+
+
+def _read_text(request: Request) -> Any:
+    lines = read_lines(request)
+    head = list(islice(lines, 6))
+    first = next((line.lstrip() for _, line in head if line.strip()), "")
+    if first.lower().startswith("%%matrixmarket"):
+        _refuse_table_options(request)
+        return read_market(chain(head, lines), request)
+    if is_octave(head):
+        _refuse_table_options(request)
+        return read_octave(request)
+    if request.path.suffix.lower() == ".mtx":
+        raise request.error("it does not start with %%MatrixMarket; if it is a table, name it .txt")
+    if first.startswith("version https://git-lfs"):
+        raise request.error("it is a Git LFS pointer; fetch the real file with git lfs pull")
+    return read_delimited(chain(head, lines), request)
+
+
+def _refuse_table_options(request: Request) -> None:
+    for name in ANSWERS:
+        if getattr(request, name) is not None:
+            raise request.error(f"{request.option(name)} applies only to tables; leave it out")
+
+
+def _read_fitting(request: Request, length: int) -> Array:
+    """The inputs. Of two readings, the only one with vectors of `length` is taken."""
+    try:
+        return read_array(request)
+    except Doubt as doubt:
+        fits = list(_fits(request, doubt.option, length, []))
+        if len(fits) != 1:
+            raise
+        array, request.notes[:] = fits[0]
+        return array
+
+
+def _fits(
+    request: Request, option: str, length: int, chosen: list[str]
+) -> Iterator[tuple[Array, list[str]]]:
+    """Each array of vectors of `length`, with its notes, that an answer to `option` leads to."""
+    for value in ANSWERS[option].values():
+        flags = [*chosen, request.option(option, value)]
+        note = f"read as with {' '.join(flags)}, which alone fits the matrix"
+        attempt = replace(request, notes=[note], **{option: value})
+        try:
+            array = read_array(attempt)
+            as_inputs(array, (length, length))
+        except Doubt as doubt:
+            yield from _fits(attempt, doubt.option, length, flags)
+        except InputError:
+            continue
+        else:
+            yield array, attempt.notes
+
+
+def _looks_like_pytorch(request: Request) -> bool:
+    return request.name.endswith(".safetensors") or (request.key or "").endswith(".weight")

@@ -1,0 +1,136 @@
+"""The lines of a chip's netlist. No text of the user's goes into them, only numbers."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from .._base import Array
+from .._model import POWER_TERMS, Hardware, Quantiser, Wires
+from .._sampling._circuit import Chip, Tile
+
+_HEADING = """\
+xbarmc netlist, format 1
+* One sampled chip, seed {seed}. Run it with: ngspice -b FILE
+* Nodes: in<j> are the inputs, x<s>_<k> the outputs of stage s but the last, and out<k> the last's.
+* An array is named s<stage>r<replica>t<tile><p or n>. In it, Rm, Rw and Rb at _<line>_<column> are
+* a memristor and the word-line and bit-line segments beside it. A TIA is a virtual ground, Vt,
+* whose current Ft copies into Rt.
+.options reltol=1e-9 vntol=1e-12 abstol=1e-15"""
+
+
+_TERMS_A_LINE = 32
+
+
+class _Sheet(NamedTuple):
+    """The elements of a stage, and for each power term the SPICE expressions that add up to it."""
+
+    lines: list[str]
+    heat: dict[str, list[str]]
+
+    def resistor(self, term: str, name: str, nodes: tuple[str, str], ohms: float) -> None:
+        self.lines.append(f"{name} {nodes[0]} {nodes[1]} {ohms!r}")
+        self.heat[term].append(f"@{name.lower()}[p]")
+
+
+def netlist(chip: Chip, seed: int) -> Iterator[str]:
+    """The circuit, and then ngspice commands that solve it and print the results."""
+    yield _HEADING.format(seed=seed)
+    nodes = [f"in{j}" for j in range(len(chip.inputs))]
+    yield from (f"Vin{j} in{j} 0 {volts!r}" for j, volts in enumerate(chip.inputs.tolist()))
+    sources, heats = [f"v{node}" for node in nodes], []
+    # ngspice looks a name up in time that grows with all that it has saved, so it saves little.
+    saved = []
+    for index, bank in enumerate(chip.layout.banks):
+        sheet = _Sheet([f"* Stage {index + 1}"], {term: [] for term in POWER_TERMS})
+        sheet.heat["source"] = [f"-v({n})*i({s})" for n, s in zip(nodes, sources, strict=True)]
+        saved += [f"v({n}) i({s})" for n, s in zip(nodes, sources, strict=True)]
+        for number, tile in enumerate(chip.tiles[index]):
+            _add_tile(sheet, chip, index, number, tile, nodes[tile.first_line :])
+        prefix = "out" if index == len(chip.tiles) - 1 else f"x{index + 1}_"
+        nodes = [f"{prefix}{k}" for k in range(bank.width)]
+        sources = [_add_output(sheet, chip, index, k, node) for k, node in enumerate(nodes)]
+        yield from sheet.lines
+        heats.append(sheet.heat)
+    yield from (f".save {names}" for names in [*saved, *(f"v({node})" for node in nodes)])
+    yield from _commands(nodes, heats)
+
+
+def _add_tile(
+    sheet: _Sheet, chip: Chip, index: int, number: int, tile: Tile, inputs: list[str]
+) -> None:
+    """All arrays of a tile. Each TIA's output is scaled into a current at its column's sum."""
+    bank = chip.layout.banks[index]
+    hardware = bank.hardware
+    share = bank.gain / (bank.replicas * hardware.r_tia)
+    for replica, drawn in enumerate(tile.replicas):
+        for side, (letter, sign) in enumerate((("p", 1), ("n", -1))):
+            array = f"s{index + 1}r{replica}t{number}{letter}"
+            _add_array(sheet, hardware, array, drawn.conductances[side], inputs, tile)
+            for k, noise in zip(tile.columns, drawn.tia_noise[side].tolist(), strict=True):
+                name, output = f"{array}_{k}", f"z{array}_{k}"
+                sheet.lines.extend([f"Vt{name} t{name} 0 0", f"Ft{name} 0 {output} Vt{name} 1"])
+                sheet.resistor("tia", f"Rt{name}", (output, "0"), hardware.r_tia)
+                if noise:
+                    sheet.lines.append(f"Vn{name} n{name} {output} {noise!r}")
+                    output = f"n{name}"
+                weight = float(sign * share / bank.kappa[k])
+                sheet.lines.append(f"G{name} 0 sum{index + 1}_{k} {output} 0 {weight!r}")
+
+
+def _add_array(
+    sheet: _Sheet, hardware: Hardware, array: str, conductances: Array, inputs: list[str],
+    tile: Tile,
+) -> None:  # fmt: skip
+    """SPICE takes no resistor of 0 Ω or 0 S, so an ideal line is one node and a 0 S is left out."""
+    wires, last = hardware.wires or Wires(0, 0), len(conductances) - 1
+    for j, row in enumerate(conductances.tolist()):
+        word, line = inputs[j], tile.first_line + j
+        for k, siemens in zip(tile.columns, row, strict=True):
+            place, bit = f"{array}_{line}_{k}", f"t{array}_{k}"
+            if wires.r_word:
+                sheet.resistor("wire", f"Rw{place}", (word, f"w{place}"), wires.r_word)
+                word = f"w{place}"
+            if wires.r_bit:
+                below = bit if j == last else f"b{array}_{line + 1}_{k}"
+                bit = f"b{place}"
+                sheet.resistor("wire", f"Rb{place}", (bit, below), wires.r_bit)
+            if siemens:
+                sheet.resistor("memristor", f"Rm{place}", (word, bit), 1 / siemens)
+
+
+def _add_output(sheet: _Sheet, chip: Chip, index: int, column: int, node: str) -> str:
+    """The source that holds one output of a stage. Returns its name."""
+    total, adc = f"sum{index + 1}_{column}", chip.adcs[index]
+    sheet.lines.append(f"R{total} {total} 0 1")
+    if adc is None or not chip.layout.banks[index].kappa[column]:
+        sheet.lines.append(f"E{node} {node} 0 {total} 0 1")
+        return f"e{node}"
+    sheet.lines.append(f"B{node} {node} 0 V={_converted(f'v({total})', adc)}")
+    return f"b{node}"
+
+
+def _converted(volts: str, adc: Quantiser) -> str:
+    top = adc.full_scale
+    if adc.bits == 1 or top == 0:
+        return f"({volts} > 0) ? {top!r} : {-top!r}"
+    step = top / adc.steps
+    return f"{step!r} * floor(min(max({volts}, {-top!r}), {top!r}) / {step!r} + 0.5)"
+
+
+def _commands(outputs: list[str], heats: list[dict[str, list[str]]]) -> Iterator[str]:
+    yield from (".control", "set numdgt=12", "op")
+    yield from (f"print v({node})" for node in outputs)
+    stages = [f"stage{index + 1}_power" for index in range(len(heats))]
+    for stage, heat in zip(stages, heats, strict=True):
+        for term, parts in heat.items():
+            yield from _print_sum(f"{stage}_{term}", parts)
+    for term in heats[0]:
+        yield from _print_sum(f"power_{term}", [f"{stage}_{term}" for stage in stages])
+    yield from _print_sum("power_total", [f"power_{term}" for term in POWER_TERMS])
+    yield from ("quit", ".endc", ".end")
+
+
+def _print_sum(name: str, parts: list[str]) -> Iterator[str]:
+    yield f"let {name} = 0"
+    for first in range(0, len(parts), _TERMS_A_LINE):
+        yield f"let {name} = {name} + {' + '.join(parts[first : first + _TERMS_A_LINE])}"
+    yield f"print {name}"

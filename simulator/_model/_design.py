@@ -1,0 +1,171 @@
+"""A design is a chain of stages. A stage is weights, a scale for each column and replicas."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._base import (
+    MAX_MAGNITUDE,
+    MAX_REPLICAS,
+    Array,
+    InputError,
+    as_matrix,
+    integer,
+    number,
+    printable,
+    real_array,
+)
+from ._hardware import Hardware, as_hardware
+
+
+def column_peaks(weights: Array) -> Array:
+    """The largest magnitude in each column."""
+    peaks: Array = np.maximum(weights.max(axis=0), -weights.min(axis=0))
+    return peaks
+
+
+def per_column(name: str, value: Any, columns: int) -> Array:
+    """One number, or one for each column, as one for each column."""
+    # A scale is a conductance over a weight, so it spans more than either.
+    array = real_array(name, value, MAX_MAGNITUDE**3)
+    if array.shape not in ((), (columns,)):
+        raise InputError(
+            f"{name} has shape {array.shape}; give one number, or one for each of {columns} columns"
+        )
+    return np.broadcast_to(array, columns)
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Stage:
+    """One differential pair of arrays, built `replicas` times, with its outputs averaged.
+
+    `weights` is inputs × outputs, and `kappa` is each column's scale in siemens per unit of
+    weight. An all-zero column is not built: it has no devices, and its `kappa` reads 0.
+    """
+
+    weights: Array
+    kappa: Array
+    replicas: int
+    _peaks: Array = field(init=False, repr=False)
+
+    def __init__(self, weights: Any, kappa: Any, replicas: int = 1) -> None:
+        weights = as_matrix(weights, "weights")
+        peaks = column_peaks(weights)
+        built = peaks > 0
+        scales = np.where(built, per_column("kappa", kappa, len(built)), 0.0)
+        if np.any(built & (scales <= 0)):
+            column = np.argmax(built & (scales <= 0))
+            raise InputError(f"kappa[{column}] is {scales[column]:g}; it must be above 0")
+        scales.flags.writeable = False
+        replicas = integer("replicas", replicas, at_most=MAX_REPLICAS)
+        vars(self).update(weights=weights, kappa=scales, replicas=replicas, _peaks=peaks)
+
+    @property
+    def built(self) -> NDArray[np.intp]:
+        """The indices of the columns that have devices."""
+        return np.flatnonzero(self.kappa)
+
+    @property
+    def devices(self) -> int:
+        """The memristors in both arrays of all replicas."""
+        return 2 * self.replicas * len(self.weights) * len(self.built)
+
+    def panels(self, width: int) -> Iterator[NDArray[np.intp]]:
+        """The built columns, `width` at a time."""
+        built = self.built
+        return (built[start : start + width] for start in range(0, len(built), width))
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """How `inputs @ matrix` is computed on `hardware`: each stage's outputs drive the next.
+
+    `baseline` and `flas` build the usual ones. `scheme` is the name that reports show.
+    `input_scale` is the factor that turned raw inputs, such as activations, into the volts that the
+    design was made for. It is a record for whoever drives the chip: functions always take volts.
+    """
+
+    matrix: Array
+    hardware: Hardware
+    stages: Sequence[Stage]
+    scheme: str = field(default="custom", kw_only=True)
+    input_scale: float = field(default=1.0, kw_only=True)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "matrix", as_matrix(self.matrix))
+        object.__setattr__(self, "hardware", as_hardware(self.hardware))
+        scale = number("input_scale", self.input_scale, above=0)
+        object.__setattr__(self, "input_scale", scale)
+        stages = self.stages
+        if not (stages and isinstance(stages, Sequence)) or not all(
+            isinstance(stage, Stage) for stage in stages
+        ):
+            raise InputError(f"stages must be a list of one or more Stage(...), not {stages!r}")
+        object.__setattr__(self, "stages", tuple(stages))
+        self._check_shapes()
+        self._check_range()
+
+    @property
+    def rank(self) -> int | None:
+        """The width between the first two stages, or None for a single stage."""
+        return len(self.stages[1].weights) if len(self.stages) > 1 else None
+
+    @property
+    def replicas(self) -> tuple[int, ...]:
+        """Each stage's replica count."""
+        return tuple(stage.replicas for stage in self.stages)
+
+    @property
+    def devices(self) -> int:
+        """The memristors in all stages."""
+        return sum(stage.devices for stage in self.stages)
+
+    @property
+    def device_budget(self) -> int:
+        """The paper's budget: the 2mn memristors of a baseline."""
+        return 2 * self.matrix.size
+
+    def __repr__(self) -> str:
+        m, n = self.matrix.shape
+        rank = "" if self.rank is None else f", rank {self.rank}"
+        return f"<Design {self.scheme}, {m} inputs × {n} outputs{rank}, replicas {self.replicas}>"
+
+    def _check_shapes(self) -> None:
+        shapes = [stage.weights.shape for stage in self.stages]
+        m, n = self.matrix.shape
+        if [m, *(shape[1] for shape in shapes)] != [*(shape[0] for shape in shapes), n]:
+            chain = ", ".join(f"{rows} × {columns}" for rows, columns in shapes)
+            raise InputError(
+                f"stages of shapes {chain} do not multiply to the matrix's {m} × {n}; "
+                "each stage needs as many inputs as the one before has outputs"
+            )
+
+    def _check_range(self) -> None:
+        g_min, g_max = self.hardware.g_min, self.hardware.g_max
+        for index, stage in enumerate(self.stages, 1):
+            upper = g_min + stage.kappa * stage._peaks
+            if upper.max() > g_max * (1 + 1e-12):
+                raise InputError(
+                    f"column {upper.argmax()} of stage {index} needs an upper conductance of "
+                    f"{upper.max():g} S, above g_max = {g_max:g} S; lower its kappa"
+                )
+
+
+def as_design(value: object) -> Design:
+    """`value`, if it is a design."""
+    if not isinstance(value, Design):
+        raise InputError(
+            f"design must come from baseline(...) or flas(...), not be a {type(value).__name__}"
+        )
+    return value
+
+
+def design_name(design: Design) -> str:
+    """The scheme with its rank and replicas: "flas, rank 8, replicas 2,1"."""
+    parts = [printable(design.scheme)]
+    parts += [] if design.rank is None else [f"rank {design.rank}"]
+    parts += [] if design.replicas == (1,) else ["replicas " + ",".join(map(str, design.replicas))]
+    return ", ".join(parts)

@@ -1,0 +1,277 @@
+"""The chip: its conductance range, its amplifiers and everything that makes it imperfect."""
+
+import copy
+import math
+import numbers
+from collections.abc import Iterable
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal, get_args
+
+import numpy as np
+
+from .._base import MAX_SIDE, MIN_RELATIVE_SIGMA, InputError, Spelling, integer, number, warn
+from ._effects import Drift, PcmReadNoise, ReadNoise, Stuck, fitted_to
+from ._fits import Fit, fit_named, preset
+from ._periphery import Converter, Wires
+from ._traits import EACH_READ, FIXED, IN_PAPER, Effect, Effects, Traits
+from .laws import Clip, Gaussian, Implied, Law, Shape, Table
+
+PAPER_RANGE = (1e-6, 100e-6)
+PAPER_NOISE = Gaussian(math.sqrt(0.5) * 1e-6)
+"""The paper's variance, 5e-7, has no unit. Only in mS² does it give results like the paper's."""
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Hardware:
+    """A crossbar technology, in SI units. The defaults are the paper's.
+
+    As on the command line, an effect may be given by its numbers alone: `adc=8` is
+    `Converter(8)`, and `stuck=(0.01, 0.001)` is `Stuck(0.01, 0.001)`.
+
+    Args:
+        g_min, g_max: The conductance range. By default the noise law's own, or 1–100 µS.
+        r_tia: The feedback resistance of each transimpedance amplifier.
+        noise: The law of programming noise, from `xbarmc.simulator.noise`, or a preset's name.
+        clip: Hold programmed conductances to at least `"zero"`, to the `"range"`, or `"none"`.
+            By default as the noise law was fitted, even one that `dataclasses.replace` brings.
+        levels: Round targets to this many evenly spaced conductances from g_min to g_max.
+        stuck, drift, read_noise: Further device effects, from `xbarmc.simulator.noise`.
+        tia_noise: The standard deviation, in volts, added at each TIA's output on each read.
+        wires: The resistance of word and bit lines.
+        tile: The largest array, as (rows, columns) or one number for both.
+        dac, adc: Converters on the inputs and on each stage's outputs.
+        v_max: The greatest voltage allowed on a word line. By default the inputs' own peak.
+    """
+
+    g_min: float = field(metadata={"traits": IN_PAPER, "unit": "S"})
+    g_max: float = field(metadata={"traits": IN_PAPER, "unit": "S"})
+    r_tia: float = field(metadata={"traits": IN_PAPER, "unit": "Ω"})
+    noise: Law
+    clip: Clip = field(metadata={"traits": FIXED})
+    levels: int | None = field(metadata={"traits": FIXED})
+    stuck: Stuck | None
+    drift: Drift | None = field(metadata={"unit": "s"})
+    read_noise: ReadNoise | PcmReadNoise | None
+    tia_noise: float = field(metadata={"traits": EACH_READ, "unit": "V"})
+    wires: Wires | None = field(metadata={"unit": "Ω"})
+    tile: tuple[int, int] | None = field(metadata={"traits": FIXED})
+    dac: Converter | None
+    adc: Converter | None
+    v_max: float | None = field(metadata={"traits": IN_PAPER, "unit": "V"})
+
+    def __init__(
+        self,
+        *,
+        g_min: float | None = None,
+        g_max: float | None = None,
+        r_tia: float = 5e3,
+        noise: Law | str = PAPER_NOISE,
+        clip: Clip | None = None,
+        levels: int | None = None,
+        stuck: Stuck | float | tuple[float, float] | None = None,
+        drift: Drift | float | tuple[float, ...] | None = None,
+        read_noise: ReadNoise | PcmReadNoise | float | Literal["pcm"] | None = None,
+        tia_noise: float = 0.0,
+        wires: Wires | float | tuple[float, float] | None = None,
+        tile: int | tuple[int, int] | None = None,
+        dac: Converter | int | tuple[int, float] | None = None,
+        adc: Converter | int | tuple[int, float] | None = None,
+        v_max: float | None = None,
+    ) -> None:
+        noise = preset(noise) if isinstance(noise, str) else noise
+        if isinstance(read_noise, str) and read_noise == "pcm":
+            read_noise = PcmReadNoise()
+        if not isinstance(noise, Law) or type(noise) in (Law, Shape):
+            raise InputError(
+                "noise must be a law such as noise.Gaussian(sigma=0.5e-6) or "
+                f'noise.preset("pcm-joshi"), not {noise!r}'
+            )
+        low, high = noise.g_range or PAPER_RANGE
+        vars(self).update(
+            g_min=number("g_min", low if g_min is None else g_min, at_least=0),
+            g_max=number("g_max", high if g_max is None else g_max, at_least=1e-18, at_most=1e9),
+            r_tia=number("r_tia", r_tia, at_least=1e-9, at_most=1e18),
+            noise=noise,
+            clip=_clip(clip, noise),
+            levels=None if levels is None else integer("levels", levels, at_least=2, at_most=2**32),
+            stuck=_effect("stuck", stuck, Stuck, most=2),
+            drift=fitted_to(noise, _effect("drift", drift, Drift, most=3)),
+            read_noise=fitted_to(noise, _effect("read_noise", read_noise, ReadNoise, PcmReadNoise)),
+            tia_noise=number("tia_noise", tia_noise, at_least=0),
+            wires=_effect("wires", wires, Wires, most=2),
+            tile=_tile(tile),
+            dac=_effect("dac", dac, Converter, most=2),
+            adc=_effect("adc", adc, Converter, most=2),
+            v_max=None if v_max is None else number("v_max", v_max, above=0),
+        )
+        if self.clip not in get_args(Clip):
+            raise InputError(f'clip must be "none", "zero" or "range", not {self.clip!r}')
+        _check_range(self)
+        _check_sigma(self)
+
+    def __repr__(self) -> str:
+        shown = dict.fromkeys(("g_min", "g_max", "r_tia", "noise", *_switched_on(self)))
+        return f"Hardware({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
+
+
+UNITS = {item.name: item.metadata["unit"] for item in fields(Hardware) if "unit" in item.metadata}
+UNITS |= {"g_upper": "S", "peak_voltage": "V", "wire": UNITS["wires"]}
+"""The SI unit of each setting that can be one number."""
+
+
+def _switched_on(hardware: Hardware) -> dict[str, Traits]:
+    """Each field that is not at its default, with the traits that its declaration gives."""
+    defaults = Hardware.__init__.__kwdefaults__ or {}
+    return {
+        item.name: item.metadata.get("traits", Traits())
+        for item in fields(hardware)
+        if getattr(hardware, item.name) not in (defaults.get(item.name), "none")
+    }
+
+
+def effects_of(hardware: Hardware) -> Effects:
+    """What each effect that is switched on says of itself."""
+    effects = Effects(_switched_on(hardware))
+    for name, value in vars(hardware).items():
+        if isinstance(value, Effect):
+            effects[name] = value._traits(hardware)
+    if hardware.stuck is not None and hardware.stuck.certain:
+        del effects["noise"]
+    return effects
+
+
+def altered(hardware: Hardware, **changes: Any) -> Hardware:
+    """`hardware` with other fields. It is built past the door, which has warned already."""
+    result = copy.copy(hardware)
+    vars(result).update(changes)
+    return result
+
+
+def without(hardware: Hardware, names: Iterable[str]) -> Hardware:
+    """`hardware` with these fields switched off."""
+    plain = Hardware()
+    return altered(hardware, **{name: getattr(plain, name, None) for name in names})
+
+
+def as_hardware(value: object) -> Hardware:
+    """`value`, or the paper's hardware for None."""
+    if value is None:
+        return Hardware()
+    if not isinstance(value, Hardware):
+        raise InputError(f"hardware must be a Hardware(...), not {value!r}")
+    return value
+
+
+def borrowed_fit_note(hardware: Hardware) -> str | None:
+    """The warning that drift or read noise follows the fit of another device, if it does."""
+    sentences = [
+        f"the {effect} follows the law of {fit.name}, a phase-change device, and not a fit to "
+        f"{hardware.noise.name or 'your devices'}; for another law give {remedy}"
+        for effect, remedy, fit in _fits(hardware)
+        if fit.name != hardware.noise.name
+    ]
+    return "; ".join(sentences) or None
+
+
+def _fits(hardware: Hardware) -> list[tuple[str, str, Fit]]:
+    """Each effect that follows a phase-change fit, what can stand in the fit's place, and it."""
+    found, drift, read = [], hardware.drift, hardware.read_noise
+    if drift is not None and drift.nu is None:
+        own = "--drift TIME,NU" if Spelling.flags else "nu"
+        found.append(("drift", f"your own exponent ({own})", fit_named(drift.fit)))
+    if isinstance(read, PcmReadNoise):
+        own = "--read-noise 2%" if Spelling.flags else "ReadNoise"
+        found.append(("read noise", f"your own size ({own})", fit_named(read.fit)))
+    return found
+
+
+def _clip(clip: Clip | None, law: Law) -> str:
+    """The chosen clipping, or else the law's. Where there is none, a later law may bring one."""
+    if clip is not None and not isinstance(clip, Implied):
+        return clip
+    return Implied("none") if law.clip == "none" else law.clip
+
+
+def _effect(name: str, value: object, *kinds: type, most: int = 1) -> Any:
+    """An optional effect, or up to `most` arguments of its first kind. An idle one is none."""
+    arguments = value if isinstance(value, tuple | list) else [value]
+    if 1 <= len(arguments) <= most and all(isinstance(item, numbers.Real) for item in arguments):
+        value = kinds[0](*arguments)
+    if value is not None and not isinstance(value, kinds):
+        options = " or ".join(f"{kind.__name__}(...)" for kind in kinds)
+        plain = "a number" if most == 1 else f"up to {most} numbers"
+        raise InputError(f"{name} must be {options}, or {plain} in SI units, not {value!r}")
+    no_wires = isinstance(value, Wires) and value.r_word == value.r_bit == 0
+    return None if no_wires or value in (Stuck(), ReadNoise()) else value
+
+
+def _tile(tile: Any) -> tuple[int, int] | None:
+    if tile is None:
+        return None
+    if np.shape(tile) not in ((), (2,)):
+        raise InputError(f"tile must be one number or (rows, columns), not {tile!r}")
+    rows, columns = tile if np.ndim(tile) else (tile, tile)
+    return (
+        integer("tile rows", rows, at_most=MAX_SIDE),
+        integer("tile columns", columns, at_most=MAX_SIDE),
+    )
+
+
+def _check_range(hardware: Hardware) -> None:
+    g_min, g_max, law = hardware.g_min, hardware.g_max, hardware.noise
+    if g_min >= g_max:
+        raise InputError(f"g_min = {g_min:g} S must be below g_max = {g_max:g} S")
+    if law.g_range is not None:
+        low, high = law.g_range
+        if g_min < low * (1 - 1e-9) or g_max > high * (1 + 1e-9):
+            raise InputError(
+                f"{law.name or 'the noise law'} is fitted from {low:g} to {high:g} S, but g_min = "
+                f"{g_min:g} S and g_max = {g_max:g} S; stay inside the fit, or leave both out"
+            )
+    for _, remedy, fit in _fits(hardware):
+        if g_max > fit.g_ref * (1 + 1e-9):
+            raise InputError(
+                f"the phase-change fits of drift and read noise end at {fit.g_ref:g} S, but g_max "
+                f"= {g_max:g} S; use a pcm preset, lower g_max, or give {remedy}"
+            )
+    if g_max >= 0.1:
+        warn(f"g_max = {g_max:g} is in siemens; if you meant {g_max:g} µS, write {g_max:g}e-6")
+    if hardware.r_tia <= 50 and g_max < 1e-3:
+        ohms = hardware.r_tia
+        warn(f"r_tia = {ohms:g} is in ohms; if you meant {ohms:g} kΩ, write {ohms:g}e3")
+    if (volts := hardware.tia_noise) >= 0.5:
+        warn(f"tia_noise = {volts:g} is in volts; if you meant {volts:g} mV, write {volts:g}e-3")
+
+
+def _check_sigma(hardware: Hardware) -> None:
+    law, g_max = hardware.noise, hardware.g_max
+    sigmas = {}
+    if isinstance(hardware.read_noise, ReadNoise):
+        sigmas["read noise sigma"] = hardware.read_noise.sigma
+    if isinstance(law, Shape):
+        g = np.linspace(hardware.g_min, g_max, 1025)
+        if isinstance(law.sigma, Table):
+            g = np.union1d(g, np.clip(law.sigma.targets, g[0], g[-1]))
+        sigma = law.sigma_at(g)
+        if sigma.min() < 0:
+            raise InputError(
+                f"sigma is {sigma.min():g} S at the target {g[sigma.argmin()]:g} S; "
+                "it must not be negative anywhere from g_min to g_max"
+            )
+        if law._positive and np.any((g + law.bias_at(g) <= 0) & (sigma > 0)):
+            raise InputError(
+                "a log-normal conductance with a spread needs a mean above 0; "
+                "raise g_min, or make sigma Proportional"
+            )
+        sigmas["sigma"] = float(sigma.max())
+    for name, value in sigmas.items():
+        if value and not MIN_RELATIVE_SIGMA <= value / g_max <= 1e12:
+            raise InputError(
+                f"{name} = {value:g} S must be 0, or between {MIN_RELATIVE_SIGMA:g} and 1e12 "
+                f"times g_max = {g_max:g} S"
+            )
+        if value > g_max:
+            warn(
+                f"{name} = {value:g} S is above g_max = {g_max:g} S; it is a standard deviation "
+                "in siemens, so 0.5 µS is 0.5e-6 and 5% of the target is Proportional(0.05)"
+            )

@@ -1,0 +1,130 @@
+"""A design with its inputs, and all that follows from the two without any noise."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from .._base import (
+    Array,
+    InputError,
+    OverdriveWarning,
+    as_inputs,
+    fraction,
+    number,
+    peak,
+    single_threaded_blas,
+    warn,
+)
+from ._design import Design, as_design
+from ._hardware import Hardware, effects_of
+from ._layout import Layout, lay_out
+from ._periphery import Quantiser
+from ._traits import Effects
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Each part is worked out once, on first use. `batch` is checked volts, rows × inputs."""
+
+    design: Design
+    batch: Array
+
+    @classmethod
+    def of(cls, design: object, inputs: Any) -> Self:
+        """The problem for a user's arguments."""
+        design = as_design(design)
+        return cls(design, as_inputs(inputs, design.matrix.shape))
+
+    @property
+    def hardware(self) -> Hardware:
+        return self.design.hardware
+
+    @cached_property
+    def effects(self) -> Effects:
+        return effects_of(self.hardware)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return lay_out(self.design)
+
+    @cached_property
+    def signal(self) -> float | None:
+        """The denominator of NMSE, as in `signal_energy`."""
+        return signal_energy(self.design.matrix, self.batch)
+
+    @cached_property
+    def dac(self) -> Quantiser | None:
+        """The converter on the inputs, with the range that the batch calibrates."""
+        return None if (dac := self.hardware.dac) is None else Quantiser.of(dac, self.batch)
+
+    @cached_property
+    def adcs(self) -> list[Quantiser | None]:
+        """The same on each stage's outputs. Ranges are calibrated without the converters."""
+        adc, signal, adcs = self.hardware.adc, self.batch, []
+        for bank in self.layout.banks:
+            if adc is not None and adc.full_scale is None:
+                signal = bank.outputs(signal)
+            adcs.append(None if adc is None else Quantiser.of(adc, signal))
+        return adcs
+
+    @cached_property
+    def peak_voltages(self) -> tuple[float, ...]:
+        """The greatest noise-free voltage on each stage's word lines, after its converter."""
+        driven = self.batch if self.dac is None else self.dac.convert(self.batch)
+        peaks = [peak(driven)]
+        for index, bank in enumerate(self.layout.banks[:-1]):
+            with single_threaded_blas():
+                driven = driven @ bank.weights
+            if (adc := self.adcs[index]) is not None:
+                driven = adc.convert(driven) * (bank.kappa > 0)
+            peaks.append(peak(driven))
+        return tuple(peaks)
+
+    def warn_of_overdrive(self) -> None:
+        warn_of_overdrive(self.hardware, self.peak_voltages)
+
+
+def signal_energy(matrix: Array, batch: Array) -> float | None:
+    """The mean of ‖b A‖² over the batch, or None where it is zero up to rounding."""
+    with single_threaded_blas():
+        exact = batch @ matrix
+        energy = float(np.vdot(exact, exact)) / len(batch)
+        terms = np.abs(batch) @ np.sqrt(np.einsum("jk,jk->j", matrix, matrix))
+    return energy if energy > 1e-30 * float(np.mean(terms**2)) else None
+
+
+def overdrive_notes(hardware: Hardware, peaks: Sequence[float]) -> list[str]:
+    """One sentence for each stage whose peak voltage passes the allowed one."""
+    allowed = peaks[0] if hardware.v_max is None else hardware.v_max
+    limit = allowed * (1 + 1e-9)
+
+    def advice(index: int) -> str:
+        name, converter = ("DAC", hardware.dac) if index == 1 else ("ADC", hardware.adc)
+        if converter is not None and (converter.full_scale or 0) > limit:
+            return f"lower the {name}'s full scale"
+        if index == 1:
+            return "scale the inputs down"
+        return "the flas-tuned scheme stays within it" if peaks[0] <= limit else advice(1)
+
+    return [
+        f"stage {index} is driven at up to {volts:.3g} V, above the allowed {allowed:.3g} V; "
+        + advice(index)
+        for index, volts in enumerate(peaks, 1)
+        if volts > limit
+    ]
+
+
+def warn_of_overdrive(hardware: Hardware, peaks: Sequence[float]) -> None:
+    """Warn of each stage whose peak voltage passes the allowed one."""
+    for note in overdrive_notes(hardware, peaks):
+        warn(note, OverdriveWarning)
+
+
+def check_yield_limit(nmse: object, matrix: Array, batch: Array) -> float:
+    """The NMSE that a yield is counted at, for a problem that has an NMSE."""
+    if signal_energy(matrix, batch) is None:
+        raise InputError("NMSE is undefined, since inputs @ matrix is zero; use other inputs")
+    return fraction("nmse", number("nmse", nmse, above=0))

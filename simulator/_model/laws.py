@@ -1,0 +1,280 @@
+"""Laws of programming noise: their parameters only, with no sampling and no moments."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import TYPE_CHECKING, ClassVar, Literal
+
+import numpy as np
+
+from .._base import Array, InputError, fraction, number, real_array
+from ._traits import FIXED, NORMAL_GRID, Effect, Rare, Tail, Traits, kurtosis_of
+from ._user_code import snapshot
+
+if TYPE_CHECKING:
+    from ._hardware import Hardware
+
+# What `noise` exports of these.
+__all__ = [
+    "Custom", "Gaussian", "Laplace", "Law", "LogNormal", "Polynomial", "Proportional", "Saturating",
+    "StudentT", "Table", "Uniform",
+]  # fmt: skip
+
+
+class Spread(ABC):
+    """A standard deviation that depends on the target conductance."""
+
+    @abstractmethod
+    def __call__(self, g: Array) -> Array:
+        """σ in siemens at the targets `g`, in siemens."""
+
+
+@dataclass(frozen=True)
+class Proportional(Spread):
+    """σ = fraction · g."""
+
+    fraction: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "fraction", fraction("fraction", self.fraction))
+
+    def __call__(self, g: Array) -> Array:
+        return self.fraction * g
+
+
+@dataclass(frozen=True)
+class Polynomial(Spread):
+    """σ = Σ coefficients[i] · (g / g_ref)^i, with the coefficients and g_ref in siemens."""
+
+    coefficients: Sequence[float]
+    g_ref: float = 1.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "coefficients", _vector("coefficients", self.coefficients))
+        object.__setattr__(self, "g_ref", number("g_ref", self.g_ref, above=0))
+
+    def __call__(self, g: Array) -> Array:
+        return np.asarray(np.polyval(self.coefficients[::-1], g / self.g_ref), dtype=np.float64)
+
+
+@dataclass(frozen=True)
+class Saturating(Spread):
+    """σ = limit · (1 − exp(−g / g_ref)), all in siemens."""
+
+    limit: float
+    g_ref: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "limit", number("limit", self.limit, at_least=0))
+        object.__setattr__(self, "g_ref", number("g_ref", self.g_ref, above=0))
+
+    def __call__(self, g: Array) -> Array:
+        return -self.limit * np.expm1(-g / self.g_ref)
+
+
+@dataclass(frozen=True)
+class Table(Spread):
+    """σ and bias at rising targets, all in siemens, joined by straight lines.
+
+    The first and last targets bound the conductance range that the table may be used on.
+    """
+
+    targets: Sequence[float]
+    sigma: Sequence[float]
+    bias: Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        targets = _vector("targets", self.targets)
+        if len(targets) < 2 or targets[0] < 0 or np.any(np.diff(targets) <= 0):
+            raise InputError("targets must be two or more conductances, from 0 up and rising")
+        object.__setattr__(self, "targets", targets)
+        for name in ("sigma",) if self.bias is None else ("sigma", "bias"):
+            column = _vector(name, getattr(self, name))
+            if len(column) != len(targets):
+                raise InputError(
+                    f"{name} has {len(column)} values; give one for each of {len(targets)} targets"
+                )
+            object.__setattr__(self, name, column)
+        number("the table's least sigma", min(self.sigma), at_least=0)
+
+    def __call__(self, g: Array) -> Array:
+        return np.asarray(np.interp(g, self.targets, self.sigma))
+
+
+def _vector(name: str, value: object) -> tuple[float, ...]:
+    array = real_array(name, value)
+    if array.ndim != 1:
+        raise InputError(f"{name} must be a flat list of numbers, not of shape {array.shape}")
+    return tuple(array.tolist())
+
+
+Clip = Literal["none", "zero", "range"]
+SHAPES: dict[str, type["Shape"]] = {}
+"""The built-in shapes, by their spelling on the command line."""
+
+
+class Implied(str):
+    """A setting that nobody chose, and that so gives way to a new law's own.
+
+    `dataclasses.replace` passes every field on as if it had been chosen, so the value has to say.
+    """
+
+    __slots__ = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Law(Effect):
+    """What a device holds once it is programmed to a target conductance.
+
+    A law fitted to a device carries its `name`, the `g_range` in siemens outside which the fit
+    means nothing, and the `clip` that it was fitted with. `Hardware` takes the last two as its
+    defaults.
+    """
+
+    name: str | None = field(default=None, repr=False)
+    g_range: tuple[float, float] | None = field(default=None, repr=False)
+    clip: Clip = field(default="none", repr=False)
+
+    def __post_init__(self) -> None:
+        if self.g_range is not None:
+            if np.shape(self.g_range) != (2,):
+                raise InputError(f"g_range must be (lowest, highest), not {self.g_range!r}")
+            low = number("g_range[0]", self.g_range[0], at_least=0)
+            high = number("g_range[1]", self.g_range[1], above=low)
+            object.__setattr__(self, "g_range", (low, high))
+
+
+@dataclass(frozen=True)
+class Shape(Law):
+    """A law with mean g + bias(g) and standard deviation σ(g), before any clipping.
+
+    `sigma` is a number in siemens, or a `Proportional`, `Polynomial` or `Table`. Only a table
+    has a bias.
+    """
+
+    sigma: float | Spread
+    _positive: ClassVar[bool] = False
+    """Whether it can never take a conductance below zero."""
+
+    def __init_subclass__(cls, spelling: str | None = None) -> None:
+        SHAPES.update({spelling: cls} if spelling else {})
+
+    @classmethod
+    def _parameters(cls) -> list[str]:
+        """The names of its own numbers, which follow `sigma`."""
+        return [item.name for item in fields(cls)[len(fields(Shape)) :]]
+
+    def _traits(self, hardware: "Hardware") -> Traits:
+        random, additive = self.sigma not in (0, Proportional(0)), isinstance(self.sigma, float)
+        tails = self._tails(hardware) if random else ()
+        return replace(FIXED, random=random, in_paper=additive, tails=tails)
+
+    def _tails(self, hardware: "Hardware") -> tuple[Tail | Rare, ...]:
+        return ()
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.sigma, Spread):
+            object.__setattr__(self, "sigma", number("sigma", self.sigma, at_least=0))
+        elif isinstance(self.sigma, Table) and self.g_range is None:
+            object.__setattr__(self, "g_range", (self.sigma.targets[0], self.sigma.targets[-1]))
+        super().__post_init__()
+
+    @property
+    def biased(self) -> bool:
+        """Whether the mean is off target anywhere."""
+        return isinstance(self.sigma, Table) and any(self.sigma.bias or ())
+
+    def sigma_at(self, g: Array) -> Array:
+        """σ in siemens at the targets `g`."""
+        return self.sigma(g) if isinstance(self.sigma, Spread) else np.full_like(g, self.sigma)
+
+    def bias_at(self, g: Array) -> Array:
+        """The mean's distance from the targets `g`, in siemens."""
+        if isinstance(self.sigma, Table) and self.sigma.bias is not None:
+            return np.asarray(np.interp(g, self.sigma.targets, self.sigma.bias))
+        return np.zeros_like(g)
+
+
+@dataclass(frozen=True)
+class Gaussian(Shape, spelling="gaussian"):
+    """Normal noise. With a constant `sigma`, in siemens, this is the paper's model."""
+
+
+@dataclass(frozen=True)
+class Uniform(Shape, spelling="uniform"):
+    """Uniform noise of standard deviation `sigma`, so of half-width √3·σ."""
+
+
+@dataclass(frozen=True)
+class Laplace(Shape, spelling="laplace"):
+    """Double-exponential noise of standard deviation `sigma`."""
+
+
+@dataclass(frozen=True)
+class StudentT(Shape, spelling="student-t"):
+    """Student-t noise with `dof` > 2 degrees of freedom, scaled to standard deviation `sigma`."""
+
+    dof: float = 10.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "dof", number("dof", self.dof, above=2, at_most=1e6))
+
+    def _tails(self, hardware: "Hardware") -> tuple[Tail | Rare, ...]:
+        g_min, g_max, cut = hardware.g_min, hardware.g_max, hardware.clip == "range"
+        reason = f"Student-t noise with {self.dof:g} degrees of freedom has heavy tails"
+        tails: tuple[Tail | Rare, ...] = (Tail(reason, order=self.dof, cut=cut),)
+        # Where only clipping keeps the variance finite, it is the clipped devices that decide it.
+        scale = float(self.sigma_at(np.linspace(g_min, g_max, 65)).max()) * math.sqrt(self.dof - 2)
+        # Student's tail, to within a small factor, at the width of the range.
+        if cut and self.dof <= 4 and (chance := min(1.0, scale / (g_max - g_min)) ** self.dof):
+            reason = "the heavy tails of this Student-t noise are rarely clipped"
+            tails += (Rare(chance, g_min, g_max, reason),)
+        return tails
+
+
+@dataclass(frozen=True)
+class LogNormal(Shape, spelling="lognormal"):
+    """A log-normal conductance whose mean is the target and whose standard deviation is `sigma`."""
+
+    _positive: ClassVar[bool] = True
+
+    def _tails(self, hardware: "Hardware") -> tuple[Tail | Rare, ...]:
+        g = np.linspace(hardware.g_min, hardware.g_max, 65)[:, None]
+        mean = g + self.bias_at(g)
+        s2 = np.log1p((self.sigma_at(g) / np.where(mean > 0, mean, np.inf)) ** 2)
+        kurtosis = math.exp(min(4 * s2.max(), 100))
+        if hardware.clip == "range":
+            held = mean * np.exp(np.sqrt(s2) * NORMAL_GRID - s2 / 2) / hardware.g_max
+            kurtosis = kurtosis_of(np.minimum(held, 1))
+        return (Tail("wide log-normal noise has heavy tails", kurtosis),)
+
+
+@dataclass(frozen=True)
+class Custom(Law):
+    """Your own law.
+
+    `draw(g, z, u)` returns the programmed conductance in siemens, from the target `g`, a standard
+    normal `z` and an independent uniform `u` in (0, 1). numba compiles it, so it is plain
+    arithmetic on scalars, with no random numbers of its own. Each run sees the present values of
+    the variables that it reads. `mean(g)` and `variance(g)`, on arrays of targets, are its
+    moments: give both for an exact theory, or neither to simulate only.
+    """
+
+    draw: Callable[[float, float, float], float]
+    mean: Callable[[Array], Array | float] | None = None
+    variance: Callable[[Array], Array | float] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not callable(self.draw):
+            raise InputError(f"draw must be a function of (g, z, u), not {self.draw!r}")
+        snapshot(self.draw)  # It refuses a draw with random numbers of its own.
+        moments = (self.mean, self.variance)
+        if moments != (None, None) and not all(map(callable, moments)):
+            raise InputError("give both mean and variance as functions of g, or neither")
+
+    def _traits(self, hardware: "Hardware") -> Traits:
+        """Where its moments do not suffice, the theory says so itself."""
+        return replace(FIXED, random=True)

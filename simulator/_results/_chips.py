@@ -1,0 +1,148 @@
+"""How the error varies from chip to chip: a histogram, and the quantiles and yields from it."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._base import Array, InputError, number
+
+_ONE = int(np.float64(1).view(np.int64))
+_SHIFT = 44
+"""Of a float64's 52 mantissa bits, 8 stay: 256 bins to each doubling."""
+
+
+@dataclass(eq=False)
+class Histogram:
+    """Counts in bins that are scale / 256 wide at `centre`, and widen in step with the distance."""
+
+    centre: float
+    scale: float
+    least: float = np.inf
+    greatest: float = -np.inf
+    first: int = 0
+    counts: NDArray[np.int64] = field(default_factory=lambda: np.zeros(1, np.int64))
+
+    @classmethod
+    def around(cls, values: Array) -> Self:
+        """An empty histogram whose finest bins lie where `values` do."""
+        low, centre, high = np.sort(values)[np.array([1, 2, 3]) * len(values) // 4]
+        return cls(float(centre), float((high - low) / 4 or abs(centre) * 1e-9 or 1e-100))
+
+    def add(self, values: Array) -> None:
+        distance = (values - self.centre) / self.scale
+        bins = ((np.abs(distance) + 1).view(np.int64) - _ONE) >> _SHIFT
+        # Negative distances fill the bins −1, −2, … as the others fill 0, 1, ….
+        bins ^= distance.view(np.int64) >> 63
+        low, high = int(bins.min()), int(bins.max()) + 1
+        before, after = self.first - low, high - self.first - len(self.counts)
+        if before > 0 or after > 0:
+            self.counts = np.pad(self.counts, (max(before, 0), max(after, 0)))
+            self.first = min(self.first, low)
+        self.counts[low - self.first : high - self.first] += np.bincount(bins - low)
+        self.least = min(self.least, float(values.min()))
+        self.greatest = max(self.greatest, float(values.max()))
+
+    def edges(self) -> Array:
+        """The bounds of the bins, held to the least and the greatest value seen."""
+        bins = np.arange(self.first, self.first + len(self.counts) + 1)
+        distance = ((np.abs(bins) << _SHIFT) + _ONE).view(np.float64) - 1
+        edges = self.centre + np.sign(bins) * distance * self.scale
+        return np.asarray(np.clip(edges, self.least, self.greatest))
+
+
+class Interval(NamedTuple):
+    """An estimate, and the bounds of its confidence interval."""
+
+    value: float
+    low: float
+    high: float
+
+
+class Chips:
+    """The distribution, over programmed chips, of each chip's own MSE on the inputs.
+
+    It is kept as a fine histogram. Intervals are widened to the edges of its bins.
+    """
+
+    def __init__(self, histogram: Histogram, offset: float, signal: float | None) -> None:
+        self._edges = np.maximum(histogram.edges() + offset, 0)
+        self._below = np.concatenate([[0], np.cumsum(histogram.counts)])
+        self._count, self._signal = int(self._below[-1]), signal
+
+    def mse_quantile(self, share: float, *, confidence: float = 0.95) -> Interval:
+        """The MSE that `share` of the chips stay within.
+
+        With too few trials to bound the quantile, the interval runs to 0 or to infinity.
+        """
+        share = number("share", share, above=0, below=1)
+        count = self._count
+        low, high = _ranks(count, share, _tail(confidence))
+        return Interval(
+            self._at_rank(count * share),
+            float(self._edges[self._bin(low)]) if low >= 1 else 0.0,
+            float(self._edges[self._bin(high) + 1]) if high <= count else math.inf,
+        )
+
+    def nmse_quantile(self, share: float, *, confidence: float = 0.95) -> Interval:
+        """The NMSE that `share` of the chips stay within."""
+        signal = self._signal_energy()
+        return Interval(*(mse / signal for mse in self.mse_quantile(share, confidence=confidence)))
+
+    def yield_at(
+        self, *, nmse: float | None = None, mse: float | None = None, confidence: float = 0.95
+    ) -> Interval:
+        """The share of chips within a tolerance, with its Clopper–Pearson interval."""
+        from scipy.special import betaincinv
+
+        if (nmse is None) == (mse is None):
+            raise InputError("give the tolerance as either nmse or mse")
+        if mse is None:
+            mse = number("nmse", nmse, at_least=0) * self._signal_energy()
+        tolerance, count = number("mse", mse, at_least=0), self._count
+        tail = _tail(confidence)
+        passed = int(np.searchsorted(self._edges, tolerance, side="right"))
+        surely, maybe = self._below[np.clip([passed - 1, passed], 0, len(self._below) - 1)]
+        share = np.interp(tolerance, self._edges, self._below) if maybe > surely else surely
+        return Interval(
+            float(share / count),
+            float(betaincinv(surely, count - surely + 1, tail)) if surely else 0.0,
+            float(betaincinv(maybe + 1, count - maybe, 1 - tail)) if maybe < count else 1.0,
+        )
+
+    def histogram(self, edges: Array) -> Array:
+        """The share of chips whose MSE lies between each two of the rising `edges`."""
+        return np.asarray(np.diff(np.interp(edges, self._edges, self._below)) / self._count)
+
+    def _bin(self, rank: float) -> int:
+        return int(np.searchsorted(self._below, rank)) - 1
+
+    def _at_rank(self, rank: float) -> float:
+        span = slice(self._bin(rank), self._bin(rank) + 2)
+        return float(np.interp(rank, self._below[span], self._edges[span]))
+
+    def _signal_energy(self) -> float:
+        if self._signal is None:
+            raise InputError("NMSE is undefined, since inputs @ matrix is zero; use the MSE")
+        return self._signal
+
+
+def _tail(confidence: float) -> float:
+    return (1 - number("confidence", confidence, above=0, below=1)) / 2
+
+
+def _ranks(count: int, share: float, tail: float) -> tuple[int, int]:
+    """The ranks, from 1, of two chips that enclose a quantile, each failing with chance ≤ `tail`.
+
+    The chips below the quantile are binomial. Summing that law here spares importing SciPy.
+    """
+    reach = 9 * math.sqrt(count * share * (1 - share)) + 20
+    first, last = max(0, int(count * share - reach)), min(count, int(count * share + reach))
+    below = np.arange(first, last)
+    ratios = np.log((count - below) / (below + 1)) + math.log(share) - math.log1p(-share)
+    logs = np.concatenate([[0], np.cumsum(ratios)])
+    totals = np.cumsum(np.exp(logs - logs.max()))
+    low, high = np.searchsorted(totals, np.array([tail, 1 - tail]) * totals[-1])
+    return first + int(low), first + int(high) + 1

@@ -1,0 +1,226 @@
+"""Blocks of trials as tasks on a Dask cluster. Dask places them, and repeats those it loses."""
+
+import logging
+import math
+import threading
+import time
+import uuid
+import warnings
+from collections import OrderedDict, deque
+from collections.abc import Iterator
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from itertools import islice
+from statistics import median
+from typing import Any
+from weakref import WeakSet
+
+from .._base import Array, ClusterError, InputError, SimulationError, digest_of_array, require
+from .._results import Block
+from .._sampling import SAMPLER_VERSION, Plan
+from ._remote import Recipe, portable_tasks
+from ._workers import block_sizes
+
+_CONNECT_SECONDS = 5
+_RECOUNT_SECONDS = 2.0
+_TASKS_A_THREAD, _MOST_TASKS_A_THREAD = 4, 256
+
+_BACKLOG_SECONDS = 10.0
+"""An adaptive cluster grows only while each thread has more than 5 seconds of work waiting."""
+
+_LEAST_WORK, _MOST_WORK = 1 << 28, 1 << 31
+"""The random draws in a task: enough to hide Dask's own cost, and few enough to lose."""
+
+_MOST_VALUES = 1 << 20
+"""The values in a task's result."""
+
+_HELD_BYTES, _HELD_ARRAYS = 1 << 30, 1024
+"""Past these, the arrays that were used longest ago leave the cluster."""
+
+_HOLD, _RUN = portable_tasks()
+
+
+@contextmanager
+def open_cluster(client: Any) -> Iterator["Cluster"]:
+    """The cluster of a `distributed.Client`, which stays open, or at a scheduler's address."""
+    distributed = require("distributed", extra="dask", purpose="running on Dask")
+    with ExitStack() as stack:
+        if isinstance(client, str) and client.strip():
+            client = _connect(distributed, client)
+            stack.callback(client.close)
+        if not isinstance(client, distributed.Client) or client.asynchronous:
+            raise InputError(
+                "client must be a blocking distributed.Client, or a scheduler's address such as "
+                f"tcp://127.0.0.1:8786, not {client!r}"
+            )
+        cluster = Cluster(client)
+        stack.callback(cluster.release)
+        yield cluster
+
+
+def _connect(distributed: Any, address: str) -> Any:
+    try:
+        return distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ClusterError(
+            f"cannot reach a Dask scheduler at {address} ({error}); check that it is running, "
+            "and give the address that it printed"
+        ) from error
+
+
+class RemoteTask:
+    """Some consecutive blocks, on their way."""
+
+    weight = 1
+
+    def __init__(self, future: Any, durations: deque[float]) -> None:
+        self._future, self._durations = future, durations
+        self._ended: threading.Event | None = None
+
+    def wait(self, seconds: float) -> bool:
+        """Whether the task ended within this time."""
+        # distributed.wait needs a default client, and a timeout on `result` would cut a transfer.
+        if self._ended is None and not self._future.done():
+            ended = self._ended = threading.Event()
+            self._future.add_done_callback(lambda _: ended.set())
+        return self._ended is None or self._ended.wait(seconds)
+
+    def result(self) -> list[Block]:
+        from distributed import KilledWorker
+
+        try:
+            with _lost_contact():
+                # Asked for apart, so that a worker's OSError is not taken for a lost connection.
+                error = self._future.exception()
+                answer = self._future.result() if error is None else None
+        finally:
+            self._future.release()
+        if isinstance(error, KilledWorker):
+            raise SimulationError(
+                "every Dask worker that tried this work died; give the workers more memory"
+            ) from error
+        if answer is None:
+            raise error
+        if isinstance(answer, str):
+            raise ClusterError(
+                f"a Dask worker cannot load the work ({answer}); install the same version of "
+                "xbarmc, and any module that your noise law needs, on every worker"
+            )
+        blocks, seconds = answer
+        self._durations.append(seconds)
+        return list(blocks)
+
+
+class Cluster:
+    """Submits runs to a client."""
+
+    def __init__(self, client: Any) -> None:
+        self._client = client
+        self._held: OrderedDict[str, tuple[Any, int]] = OrderedDict()
+        self._futures: WeakSet[Any] = WeakSet()
+        self._durations: deque[float] = deque(maxlen=9)
+        self._tasks = self._run_bytes = 0
+        self._count_threads()
+        if not self._threads:
+            logging.getLogger("xbarmc").info("the Dask scheduler has no workers yet; waiting")
+
+    @property
+    def window(self) -> int:
+        """How many tasks to keep in flight. It follows a cluster that grows or shrinks."""
+        if time.monotonic() - self._counted > _RECOUNT_SECONDS:
+            self._count_threads()
+        threads = max(1, self._threads)
+        seconds = median(self._durations) if self._durations else 0.0
+        if seconds * _MOST_TASKS_A_THREAD < _BACKLOG_SECONDS:
+            # More workers would not help with tasks this short: the client sets the pace.
+            return _TASKS_A_THREAD * threads
+        # Each run that has a task in flight keeps its arrays in memory.
+        affordable = _HELD_BYTES * self._tasks // self._run_bytes
+        backlog = math.ceil(threads * _BACKLOG_SECONDS / seconds)
+        return max(_TASKS_A_THREAD * threads, min(backlog, affordable))
+
+    def tasks(self, plan: Plan, seed: int, trials: int, first: int) -> Iterator[RemoteTask]:
+        """Submit a run from block `first` on, one task each time that the next is asked for."""
+        import cloudpickle
+
+        design, batch, keep_outputs = plan.problem.design, plan.problem.batch, plan.keep_outputs
+        recipe = Recipe(
+            name=uuid.uuid4().hex,
+            hardware=design.hardware,
+            scales=tuple((stage.kappa, stage.replicas) for stage in design.stages),
+            seed=seed,
+            keep_outputs=keep_outputs,
+            sampler=(SAMPLER_VERSION, plan.block_trials),
+        )
+        arrays = [batch, design.matrix, *(stage.weights for stage in design.stages)]
+        outputs, block_work = design.matrix.shape[1], plan.work * plan.block_trials
+        values = plan.block_trials * (1 + keep_outputs * len(batch) * outputs) + 5 * outputs
+        sizes, spent = block_sizes(plan.block_trials, trials, first), 0.0
+        held: list[Any] = []
+        self._run_bytes += sum(array.nbytes for array in arrays)
+        while True:
+            # Tasks grow with the run, so that its last ones leave no thread idle for long.
+            share = spent / (4 * _TASKS_A_THREAD * max(1, self._threads))
+            work = min(max(share, _LEAST_WORK), _MOST_WORK)
+            count = math.ceil(min(work / block_work, _MOST_VALUES / values))
+            if not (chunk := list(islice(sizes, count))):
+                return
+            held, spent = held or self._hold(arrays), spent + count * block_work
+            name = f"xbarmc_sample-{recipe.name}-{chunk[0][0]}"
+            pickled = cloudpickle.dumps(partial(recipe.sample, chunk))
+            self._tasks += 1
+            yield RemoteTask(self._submit(name, _RUN, pickled, *held), self._durations)
+
+    def release(self) -> None:
+        """Take all our tasks and arrays off the cluster."""
+        for future in list(self._futures):
+            future.release()
+
+    def _hold(self, arrays: list[Array]) -> list[Any]:
+        """A future for each array. Unlike scattered data, a task outlives the worker it is on."""
+        futures = []
+        for array in arrays:
+            digest = digest_of_array(array)
+            if digest not in self._held:
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "Sending large graph")
+                    future = self._submit(f"xbarmc_array-{uuid.uuid4().hex}", _HOLD, array)
+                self._held[digest] = future, max(array.nbytes, _HELD_BYTES // _HELD_ARRAYS)
+            self._held.move_to_end(digest)
+            futures.append(self._held[digest][0])
+        held = sum(size for _, size in self._held.values())
+        while held > _HELD_BYTES and len(self._held) > len(arrays):
+            held -= self._held.popitem(last=False)[1][1]
+        return futures
+
+    def _submit(self, name: str, function: Any, *arguments: Any) -> Any:
+        self._check_running()
+        # Results are used in order, so earlier tasks must always come first.
+        future = self._client.submit(function, *arguments, key=name, fifo_timeout="0ms")
+        self._futures.add(future)
+        return future
+
+    def _count_threads(self) -> None:
+        self._check_running()
+        with _lost_contact():
+            self._threads: int = sum(self._client.nthreads().values())
+        self._counted = time.monotonic()
+
+    def _check_running(self) -> None:
+        if self._client.status != "running":
+            raise _lost(f"the client is {self._client.status}")
+
+
+@contextmanager
+def _lost_contact() -> Iterator[None]:
+    try:
+        yield
+    except (CancelledError, OSError) as error:
+        raise _lost(getattr(error, "reason", None) or type(error).__name__) from error
+
+
+def _lost(cause: str) -> ClusterError:
+    return ClusterError(
+        f"the Dask scheduler is gone, or cancelled the work ({cause}); connect and run again"
+    )

@@ -1,0 +1,146 @@
+"""Runs blocks of trials, on threads or on Dask, until a run has what it was asked for."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._base import MAX_ENTRIES, Array, InputError, Progress, check_seed, check_trials, number, warn
+from .._model import Design, Problem
+from .._results import Block, Reference, Run, Tally, summarise
+from ._workers import block_sizes, check_threads, in_order, local_mapper, open_workers
+
+DEFAULT_TRIALS = 10_000
+_LEAST_TRIALS_FOR_PRECISION = 1000
+_MOST_TRIALS_FOR_PRECISION = 10**9
+
+Need = Callable[[Run], float]
+"""From a run so far, the trials that it needs in all. It stops once it has that many."""
+
+
+def simulate(
+    design: Design,
+    inputs: Any,
+    *,
+    trials: int | None = None,
+    precision: float | None = None,
+    seed: int = 0,
+    threads: int | None = None,
+    client: Any = None,
+    keep_outputs: bool = False,
+    progress: bool | None = None,
+) -> Run:
+    """Program `trials` chips, memristor by memristor, and run all the inputs on each.
+
+    Args:
+        design: From `baseline`, `flas` or `analytic.optimize`.
+        inputs: One vector in volts, or a batch with one vector a row.
+        trials: How many chips; 10,000 by default. With `precision`, the most that may be used.
+            One chip has no spread to measure, so its standard errors are infinite.
+        precision: Stop once the standard errors of `mse`, `noise_mse` and the total power are
+            within this fraction of their values.
+        seed: The same seed gives the same bits, on any number of threads.
+        threads: By default, all cores.
+        client: A Dask `Client`, or a scheduler's address, to run on in place of local threads.
+        keep_outputs: Return the sampled outputs too. Only then does memory grow with the trials.
+        progress: Whether a long run shows a bar. By default it does on a terminal.
+    """
+    problem = Problem.of(design, inputs)
+    need = None
+    if precision is not None:
+        need = _need_for(number("precision", precision, above=0, below=1))
+    if trials is None:
+        trials = DEFAULT_TRIALS if need is None else _MOST_TRIALS_FOR_PRECISION
+    trials = check_trials(trials, at_least=1 if need is None else 2)
+    shape = (len(problem.batch),) * (np.ndim(inputs) == 2) + design.matrix.shape[1:]
+    if keep_outputs and need is None:
+        _check_kept(trials * math.prod(shape))
+    sampler = Sampler(problem, seed=seed, threads=threads, client=client, keep_outputs=keep_outputs)
+    problem.warn_of_overdrive()
+    run = sampler.run(trials, need, progress=progress)
+    if run.outputs is not None:
+        run = replace(run, outputs=run.outputs.reshape(-1, *shape))
+    if need is not None and need(run) > run.trials:
+        warn(f"precision = {precision:g} needs about {need(run):,.0f} trials; ran {run.trials:,}")
+    return run
+
+
+class Sampler:
+    """A problem's plan, and the threads or the cluster that sample it."""
+
+    def __init__(
+        self, problem: Problem, *, seed: int, threads: int | None, client: Any = None,
+        keep_outputs: bool = False,
+    ) -> None:  # fmt: skip
+        self.seed, self._threads = check_seed(seed), check_threads(threads, client)
+        self._client = client
+        from .._sampling import Plan
+
+        with local_mapper(self._threads) as mapper:
+            self.plan = Plan(problem, keep_outputs=keep_outputs, mapper=mapper)
+
+    def run(self, trials: int, need: Need | None = None, *, progress: bool | None = None) -> Run:
+        """Sample `trials` chips, or fewer if `need` is met first."""
+        plan, seed = self.plan, self.seed
+        with open_workers(self._threads, self._client) as workers:
+            steps = ((None, task) for task in workers.tasks(plan, seed, trials, 0))
+            blocks = (
+                block for _, task in in_order(workers, steps) if task for block in task.result()
+            )
+            if self._threads == 1 and self._client is None:
+                blocks = (
+                    plan.sample(seed, *size) for size in block_sizes(plan.block_trials, trials)
+                )
+            return gather(plan.reference, blocks, seed, trials, need, progress)
+
+
+def gather(
+    reference: Reference,
+    blocks: Iterator[Block],
+    seed: int,
+    trials: int,
+    need: Need | None = None,
+    progress: bool | None = None,
+) -> Run:
+    """Merge a run's blocks, given in order, until they end or `need` is met."""
+    tally: Tally | None = None
+    outputs: list[Array] = []
+    next_look = 0.0
+    with Progress(trials, "trials", progress) as bar:
+        for block in blocks:
+            if tally is None:
+                tally = Tally.of(block)
+            else:
+                tally.add(block)
+            bar.advance(block.trials)
+            if block.outputs is not None:
+                outputs.append(block.outputs)
+                _check_kept(tally.trials * block.outputs[0].size)
+            if need is not None and tally.trials >= next_look:
+                needed = need(summarise(reference, tally, seed))
+                if needed <= tally.trials:
+                    break
+                next_look = min(needed, 2 * tally.trials)
+                bar.advance(0, total=int(min(needed, trials)))
+    if tally is None:
+        raise ValueError("a run has at least one block")
+    return summarise(reference, tally, seed, np.concatenate(outputs) if outputs else None)
+
+
+def _need_for(precision: float) -> Need:
+    def need(run: Run) -> float:
+        watched = (run.mse, run.noise_mse, run.power.total)
+        worst = max(part.stderr / abs(part.mean) if part.mean else 0.0 for part in watched)
+        return max(_LEAST_TRIALS_FOR_PRECISION, run.trials * (worst / precision) ** 2)
+
+    return need
+
+
+def _check_kept(entries: int) -> None:
+    if entries > MAX_ENTRIES:
+        raise InputError(
+            f"keep_outputs would hold {entries:,} values, and the limit is {MAX_ENTRIES:,}; "
+            "use fewer trials or fewer inputs"
+        )

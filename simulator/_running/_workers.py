@@ -1,0 +1,139 @@
+"""Where blocks of trials run: on local threads, or on a Dask cluster."""
+
+import threading
+from collections import deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from operator import length_hint
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
+
+from .._base import InputError, thread_count
+from .._results import Block
+
+if TYPE_CHECKING:
+    from .._sampling import Map, Plan
+
+
+T = TypeVar("T")
+
+
+class Task(Protocol):
+    """Consecutive blocks of one run, on their way."""
+
+    @property
+    def weight(self) -> int:
+        """How much of the window it takes."""
+
+    def wait(self, seconds: float) -> bool:
+        """Whether it ended within this time."""
+
+    def result(self) -> list[Block]: ...
+
+
+class Workers(Protocol):
+    @property
+    def window(self) -> int:
+        """The weight of tasks to keep in flight."""
+
+    def tasks(self, plan: "Plan", seed: int, trials: int, first: int) -> Iterator[Task]:
+        """Submit a run from block `first` on, one task each time that the next is asked for."""
+
+
+def check_threads(threads: object, client: object) -> int:
+    """The local threads to use. A cluster's workers have their own."""
+    if threads is not None and client is not None:
+        raise InputError(
+            "threads has no effect on Dask, whose workers have their own; leave it out"
+        )
+    return thread_count(threads)
+
+
+def block_sizes(block_trials: int, trials: int, first: int = 0) -> Iterator[tuple[int, int]]:
+    """The number and the trials of each block of a run, from block `first` on."""
+    for block in range(first, -(-trials // block_trials)):
+        yield block, min(block_trials, trials - block * block_trials)
+
+
+@contextmanager
+def open_workers(threads: int, client: Any = None, depth: int = 2) -> Iterator[Workers]:
+    """A cluster, or threads with `depth` tasks queued for each. Leaving stops the work promptly."""
+    if client is not None:
+        from ._cluster import open_cluster
+
+        with open_cluster(client) as cluster:
+            yield cluster
+        return
+    # A block that waits for its panels holds a thread, so panels have a pool of their own.
+    with local_mapper(threads) as panels, _pool(threads) as blocks:
+        local = _Threads(threads, depth * threads, blocks, panels, threading.Event())
+        try:
+            yield local
+        finally:
+            local.leaving.set()
+
+
+@contextmanager
+def local_mapper(threads: int) -> Iterator["Map"]:
+    """Runs a plan's panels side by side, unless there is only one."""
+    with _pool(threads) as pool:
+        yield lambda function, items: (pool.map if length_hint(items) > 1 else map)(function, items)
+
+
+def in_order(
+    workers: Workers, steps: Iterable[tuple[T, Task | None]]
+) -> Iterator[tuple[T, Task | None]]:
+    """The steps, each held back until the window is full of later ones. One without a task waits
+    only for those before it."""
+    pending: deque[tuple[T, Task | None]] = deque()
+    load = 0
+    for step in steps:
+        pending.append(step)
+        load += step[1].weight if step[1] else 1
+        while pending and (load >= workers.window or pending[0][1] is None):
+            load -= pending[0][1].weight if pending[0][1] else 1
+            yield pending.popleft()
+    yield from pending
+
+
+@contextmanager
+def _pool(threads: int) -> Iterator[ThreadPoolExecutor]:
+    pool = ThreadPoolExecutor(threads, thread_name_prefix="xbarmc")
+    try:
+        yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+class _LocalTask(NamedTuple):
+    future: Future[Block]
+    weight: int
+
+    def wait(self, seconds: float) -> bool:
+        with suppress(TimeoutError):
+            self.future.exception(seconds)
+        return self.future.done()
+
+    def result(self) -> list[Block]:
+        return [self.future.result()]
+
+
+class _Threads(NamedTuple):
+    threads: int
+    window: int
+    blocks: ThreadPoolExecutor
+    panels: "Map"
+    leaving: threading.Event
+
+    def check(self) -> None:
+        if self.leaving.is_set():
+            raise CancelledError
+
+    def tasks(self, plan: "Plan", seed: int, trials: int, first: int) -> Iterator[Task]:
+        # Where blocks are too few to share out evenly, all threads work on each one.
+        blocks = trials / plan.block_trials - first
+        shared = blocks < 8 * self.threads and plan.panels >= 2 * self.threads
+        mapper: Map = self.panels if shared else map
+        for size in block_sizes(plan.block_trials, trials, first):
+            future = self.blocks.submit(plan.sample, seed, *size, mapper=mapper, check=self.check)
+            yield _LocalTask(future, 4 * self.threads if shared else 1)

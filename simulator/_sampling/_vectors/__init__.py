@@ -1,0 +1,44 @@
+"""The language that kernels are written in: vectors, random bits, and their compilation."""
+
+from ._compile import Routine, inline, kernel, routine
+from ._functions import (
+    DEPTH_UNIT,
+    at_least,
+    at_most,
+    depth,
+    draw_normals,
+    expm1,
+    log,
+    signed_uniform,
+    sine_over,
+    with_sign,
+)
+from ._generator import State, draw_bits, seed_state
+from ._lanes import LANES, Emitter, Vector, primitive
+from ._simd import (
+    FLOATS,
+    WORDS,
+    Lanes,
+    Pointer,
+    absolute,
+    at,
+    call_routine,
+    floats,
+    fma,
+    if_less,
+    int_bits,
+    load,
+    sqrt,
+    start,
+    store,
+    to_double,
+    to_float,
+)
+
+__all__ = [
+    "DEPTH_UNIT", "FLOATS", "LANES", "WORDS", "Emitter", "Lanes", "Pointer", "Routine", "State",
+    "Vector", "absolute", "at", "at_least", "at_most", "call_routine", "depth", "draw_bits",
+    "draw_normals", "expm1", "floats", "fma", "if_less", "inline", "int_bits", "kernel", "load",
+    "log", "primitive", "routine", "seed_state", "signed_uniform", "sine_over", "sqrt", "start",
+    "store", "to_double", "to_float", "with_sign",
+]  # fmt: skip

@@ -1,0 +1,115 @@
+"""One matrix under many noise models: each scheme simulated, and held against both theories."""
+
+from collections.abc import Iterable, Mapping
+from itertools import product
+from typing import Any
+
+from ....analytic._optimizer import (
+    CATALOGUE,
+    PAPER_SCHEMES,
+    NoLeastPower,
+    Optimizer,
+    TooNarrow,
+    check_fixed,
+    check_schemes,
+    fixed_design,
+    notes_in,
+    past_v_max,
+)
+from ....analytic._theory import NoTheoryError, evaluate
+from ....simulator import noise
+from ....simulator._base import InputError, Progress, as_inputs, as_matrix, check_trials
+from ....simulator._model import Hardware, Law, Problem, as_hardware, check_yield_limit
+from ....simulator._running import Sampler
+from ..._verdict import (
+    DEFAULT_FALSE_ALARM,
+    DEFAULT_TOLERANCE,
+    Candidate,
+    Judge,
+    Limit,
+    our_claims,
+    report_on,
+    run_for,
+)
+from ._model_table import Entry, ModelTable
+
+DEFAULT_NMSE = 0.2
+"""Loose enough that FLAS beats the baseline on the paper's example under the paper's own noise."""
+
+
+def compare(
+    matrix: Any,
+    inputs: Any,
+    models: Mapping[str, Hardware | Law] | None = None,
+    *,
+    schemes: str | Iterable[str] = PAPER_SCHEMES,
+    nmse: float = DEFAULT_NMSE,
+    rank: int | None = None,
+    replicas: tuple[int, int] | None = None,
+    trials: int | None = None,
+    seed: int = 0,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> ModelTable:
+    """Simulate the `schemes` under each of the named `models`, by default the presets.
+
+    Each scheme is optimised for each model, for the least power within `nmse`, and the cheapest
+    wins. With `rank`, and `replicas`, the designs are fixed at the full conductance range instead,
+    and the least error wins. Yields are at `nmse` either way, and a stated `v_max` binds as in
+    `analytic.optimize`. The other options are those of `validate`.
+    """
+    matrix = as_matrix(matrix)
+    batch = as_inputs(inputs, matrix.shape)
+    nmse = check_yield_limit(nmse, matrix, batch)
+    trials = None if trials is None else check_trials(trials)
+    if rank is None and replicas is not None:
+        raise InputError("replicas belong to a fixed FLAS design; give its rank too")
+    chips, schemes = _hardware(models), check_schemes(schemes)
+    for scheme in schemes if rank is not None else ():
+        check_fixed(scheme)
+    false_alarm = DEFAULT_FALSE_ALARM / (len(chips) * len(schemes))
+
+    def entry(name: str, scheme: str) -> Entry:
+        best = None
+        if rank is None:
+            best = Optimizer(matrix, batch, chips[name], scheme).least_power(nmse)
+            if (design := best.design) is None:
+                return Entry(name, scheme, best.notes[:1])
+        else:
+            chosen = rank if CATALOGUE[scheme].ranked else None
+            design = fixed_design(matrix, chips[name], chosen, replicas, batch=batch)
+            if overdriven := past_v_max(design, batch):
+                return Entry(name, scheme, (overdriven,))
+        problem = Problem(design, batch)
+        claims = our_claims(problem, "auto")
+        judge = Judge(problem, claims, false_alarm=false_alarm, tolerance=DEFAULT_TOLERANCE)
+        run = run_for(judge, Sampler(problem, seed=seed, threads=threads), trials, progress=False)
+        report = report_on(run, judge)
+        notes = (*notes_in([best] if best else [], NoLeastPower, TooNarrow), *report.notes)
+        missed = best and Candidate(best, Limit(problem, nmse).held(run)).outcome == "missed"
+        return Entry(name, scheme, notes, not missed, report, _paper_nmse(problem))
+
+    entries = []
+    with Progress(len(chips) * len(schemes), "designs", progress) as bar:
+        for name, scheme in product(chips, schemes):
+            entries.append(entry(name, scheme))
+            bar.advance()
+    return ModelTable(tuple(entries), nmse, optimised=rank is None)
+
+
+def _hardware(models: Mapping[str, Hardware | Law] | None) -> dict[str, Hardware]:
+    if models is None:
+        models = {"paper": Hardware()} | {name: noise.preset(name) for name in noise.PRESETS}
+    if not isinstance(models, Mapping) or not models:
+        raise InputError('models must map names to hardware, as {"mine": Hardware(...)} does')
+    return {
+        str(name): Hardware(noise=model) if isinstance(model, Law) else as_hardware(model)
+        for name, model in models.items()
+    }
+
+
+def _paper_nmse(problem: Problem) -> float | None:
+    try:
+        return evaluate(problem, "paper").nmse
+    except NoTheoryError:
+        return None

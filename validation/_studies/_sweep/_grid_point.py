@@ -1,0 +1,81 @@
+"""One point of a grid: what names it, and how its design is built."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from ....analytic._optimizer import Optimizer, fixed_design
+from ....simulator._base import Array, InputError, as_inputs, as_matrix, digest_of, digest_of_array
+from ....simulator._model import Decomposition, Design, Hardware, baseline, decompose
+
+
+class Arrays:
+    """A matrix and its batch, which later edits to the originals cannot reach."""
+
+    def __init__(self, matrix: Any, inputs: Any) -> None:
+        self.matrix = as_matrix(matrix)
+        self.batch: Array = as_inputs(inputs, self.matrix.shape).copy()
+        self.digests = digest_of_array(self.matrix), digest_of_array(self.batch)
+
+    @cached_property
+    def svd(self) -> Decomposition:
+        return decompose(self.matrix)
+
+
+class Blueprint(NamedTuple):
+    """A scheme, either with its rank, replicas and scale, or optimised for an NMSE."""
+
+    scheme: str
+    rank: int | None = None
+    replicas: tuple[int, int] | None = None
+    g_upper: float | None = None
+    nmse: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class GridPoint:
+    """One simulation. `hardware_digest` names the hardware."""
+
+    arrays: Arrays
+    hardware: Hardware
+    hardware_digest: str
+    shape: Blueprint
+    trials: int
+    seed: int
+
+    @property
+    def digest(self) -> str:
+        """Names all that was asked for, but for the number of trials."""
+        return digest_of(self.arrays.digests, self.hardware_digest, self.shape, self.seed)
+
+    def sample_digest(self, design: Design, sampler: tuple[int, int]) -> str:
+        """Names the chips that are sampled.
+
+        It covers the stages as built. Another machine's SVD or a newer optimiser may build other
+        ones, whose trials must not be added to these.
+        """
+        stages = [
+            (digest_of_array(stage.weights), digest_of_array(stage.kappa), stage.replicas)
+            for stage in design.stages
+        ]
+        return digest_of(self.arrays.digests, self.hardware_digest, stages, self.seed, sampler)
+
+    def check(self) -> None:
+        """Raise what `build` would, where that can be told without building."""
+        _, rank, _, g_upper, _ = self.shape
+        if rank is not None and rank > len(self.arrays.svd.s):
+            self.arrays.svd.factors(rank)
+        if g_upper is not None:
+            baseline([[1.0]], self.hardware, g_upper=g_upper)
+
+    def build(self) -> tuple[Design, tuple[str, ...]]:
+        """The design, and the optimiser's notes on it."""
+        matrix, hardware = self.arrays.matrix, self.hardware
+        scheme, rank, replicas, g_upper, nmse = self.shape
+        if nmse is not None:
+            best = Optimizer(matrix, self.arrays.batch, hardware, scheme).least_power(nmse)
+            if best.design is None:
+                raise InputError(best.notes[0])
+            return best.design, best.notes
+        svd = None if rank is None else self.arrays.svd
+        return fixed_design(matrix, hardware, rank, replicas, g_upper=g_upper, svd=svd), ()

@@ -1,0 +1,134 @@
+"""An assertion for test suites that does not flake, however often it is called."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...analytic._theory import Theory
+from ...simulator._base import Array, InputError, check_trials
+from ...simulator._model import Design, Problem
+from ...simulator._results import Run
+from ...simulator._running import Sampler
+from .._verdict import (
+    DEFAULT_FALSE_ALARM,
+    DEFAULT_TOLERANCE,
+    Judge,
+    Report,
+    check_rates,
+    claims_for,
+    most_trials,
+    one_nmse,
+    overall,
+    report_on,
+)
+from ._session import SESSIONS
+
+_LOOKS = 32
+"""A run is looked at each time that it doubles, so never more often than this."""
+
+_CONFIRMATION = 4
+"""A suspicion stands until this many times the trials that raised it have failed to confirm it."""
+
+_MOST_ENTRIES_SHOWN = 64
+
+
+def assert_agrees(
+    design: Design,
+    inputs: Any,
+    *,
+    trials: int | None = None,
+    seed: int | None = None,
+    threads: int | None = None,
+    theory: Theory = "auto",
+    tolerance: float | None = None,
+    false_alarm: float = 1e-6,
+    mse: float | None = None,
+    predicted_nmse: float | None = None,
+    nmse: float | None = None,
+    noise_mse: float | None = None,
+    power_total: float | None = None,
+    power_memristor: float | None = None,
+    power_tia: float | None = None,
+) -> Report:
+    """Raise `AssertionError` unless your values, or without any our theory, agree with simulation.
+
+    A suspected disagreement fails only once fresh trials confirm it. "inconclusive" fails too. The
+    same call always has the same outcome, and one that passes returns its report.
+
+    Args:
+        trials: Those of the first run. By default it stops as soon as there is a verdict.
+        seed: By default pytest's `--xbarmc-seed`, or 0.
+        tolerance: The relative error that a pass excludes. By default pytest's
+            `--xbarmc-tolerance`, or 0.02.
+        false_alarm: The greatest chance that one call says that right values disagree.
+        threads, theory, mse, predicted_nmse, nmse, noise_mse, power_total, power_memristor,
+            power_tia: As in `validate`.
+    """
+    __tracebackhide__ = True
+    session, problem = SESSIONS[-1], Problem.of(design, inputs)
+    if tolerance is None:
+        tolerance = session.tolerance or DEFAULT_TOLERANCE
+    false_alarm, tolerance = check_rates(false_alarm, tolerance)
+    trials = None if trials is None else check_trials(trials)
+    own = {"mse": mse, "nmse": one_nmse(nmse, predicted_nmse), "noise_mse": noise_mse}
+    own |= {"power_total": power_total, "power_memristor": power_memristor, "power_tia": power_tia}
+    claims = claims_for(problem, theory, own)
+    if not claims.expected:
+        raise InputError(f"there is nothing to assert: {claims.notes[0]}; or give mse=")
+    sampler = Sampler(problem, seed=session.seed if seed is None else seed, threads=threads)
+    options = {"seed": sampler.seed, "tolerance": tolerance, "false_alarm": false_alarm}
+
+    judge = Judge(problem, claims, false_alarm=DEFAULT_FALSE_ALARM, tolerance=tolerance)
+    run = _settle(judge, sampler) if trials is None else sampler.run(trials, progress=False)
+    report = report_on(run, judge)
+    session.counts.update(checks=1, trials=run.trials)
+    if report.verdict == "disagrees":
+        report = _confirm(report, judge.at(false_alarm / _LOOKS), sampler)
+        session.counts.update(trials=report.run.trials, cleared=int(report.verdict == "agrees"))
+    report = replace(report, false_alarm=false_alarm)
+    session.counts[report.verdict] += 1
+    if report.verdict != "agrees":
+        given = own | {"theory": None if theory == "auto" else f'"{theory}"', "trials": trials}
+        raise AssertionError(_explain(report, problem.batch, given | options))
+    return report
+
+
+def _settle(judge: Judge, sampler: Sampler, *, agree_from: int = 0) -> Run:
+    """Run until there is a verdict, or until the limit on work."""
+    most = max(most_trials(sampler), agree_from)
+
+    def need(run: Run) -> float:
+        found = judge.compare(run).values()
+        verdict = overall(comparison.verdict for comparison in found)
+        if verdict == "inconclusive" and any(item.blurred and item.verdict for item in found):
+            return math.inf if run.trials < max(judge.need(run), agree_from) else 0
+        settled = verdict == "disagrees" or (verdict == "agrees" and run.trials >= agree_from)
+        return 0 if settled or judge.trust.total > most else math.inf
+
+    return sampler.run(most, need, progress=False)
+
+
+def _confirm(suspicion: Report, judge: Judge, sampler: Sampler) -> Report:
+    """The verdict of trials that share nothing with those that raised the suspicion."""
+    first = suspicion.run
+    sampler.seed = int(np.random.SeedSequence([first.seed, 1]).generate_state(1, np.uint64)[0])
+    run = _settle(judge, sampler, agree_from=_CONFIRMATION * first.trials)
+    report = report_on(run, judge)
+    note = f"these fresh trials check a suspicion from {first.trials:,} with seed {first.seed}"
+    return replace(report, notes=(*report.notes, note))
+
+
+def _explain(report: Report, batch: Array, options: dict[str, Any]) -> str:
+    design = report.design
+    headline = "the prediction disagrees with the simulation"
+    if report.verdict == "inconclusive":
+        headline = "the verdict is inconclusive, which is not a pass; raise trials or tolerance"
+    lines = [headline, "", str(report), "", f"hardware: {design.hardware!r}"]
+    for name, array in (("matrix", design.matrix), ("inputs", batch)):
+        if array.size <= _MOST_ENTRIES_SHOWN:
+            lines.append(f"{name}: {array.tolist()}")
+    given = ", ".join(f"{name}={value}" for name, value in options.items() if value is not None)
+    lines.append(f"to repeat: assert_agrees(design, inputs, {given})")
+    return "\n".join(lines)

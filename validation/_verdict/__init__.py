@@ -1,0 +1,14 @@
+"""A theory, or a limit, held against a simulation."""
+
+from ._claims import claims_for, one_nmse, our_claims
+from ._comparison import Verdict, overall
+from ._confirm import Candidate, Limit, Outcome, confirm
+from ._judge import DEFAULT_FALSE_ALARM, DEFAULT_TOLERANCE, Judge, check_rates
+from ._report import Report
+from ._validate import most_trials, report_on, run_for, validate
+
+__all__ = [
+    "DEFAULT_FALSE_ALARM", "DEFAULT_TOLERANCE", "Candidate", "Judge", "Limit", "Outcome", "Report",
+    "Verdict", "check_rates", "claims_for", "confirm", "most_trials", "one_nmse", "our_claims",
+    "overall", "report_on", "run_for", "validate",
+]  # fmt: skip

@@ -1,0 +1,155 @@
+"""The outcome of a validation, as an object, as a table and as plain data."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ...analytic._theory import Prediction
+from ...simulator._base import Result, given_axes, percent, plain, quantity, table
+from ...simulator._model import Design, design_name, quantities
+from ...simulator._results import Run
+from ._comparison import Comparison, Verdict, overall
+from ._report_plot import plot_report
+
+_THEORIES = {
+    "paper": "the paper's formulas",
+    "exact": "each device's exact mean and variance",
+    "ideal-circuit": "each device's mean and variance, in an ideal circuit",
+    "yours": "your own values",
+    "none": "none",
+}
+_QUANTILES = (0.05, 0.5, 0.95)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Report(Result):
+    """A theory held against a simulation. It prints as a table.
+
+    Attributes:
+        quantities: Each comparison by name: `mse`, `noise_mse`, `power_total` and so on.
+        theory: `"yours"`, `"none"`, or as in `Prediction`.
+        prediction: Our theory's full prediction, where it is what was judged.
+        false_alarm: The greatest chance that a right theory is said to disagree.
+        tolerance: The relative error that "agrees" excludes.
+        notes: What else a reader should know, in sentences.
+        exceptions: The quantities so near zero that the tolerance is not relative to their value.
+    """
+
+    design: Design
+    run: Run
+    quantities: Mapping[str, Comparison]
+    theory: str
+    prediction: Prediction | None
+    false_alarm: float
+    tolerance: float
+    notes: tuple[str, ...] = ()
+    exceptions: tuple[str, ...] = ()
+
+    @property
+    def verdict(self) -> Verdict:
+        """`"agrees"`, `"disagrees"` or `"inconclusive"`."""
+        return overall(comparison.verdict for comparison in self.quantities.values())
+
+    def records(self) -> list[dict[str, Any]]:
+        """One flat row for each quantity."""
+        return [{"quantity": name, **item.to_dict()} for name, item in self.quantities.items()]
+
+    def plot(self, axes: Any = None, *, ax: Any = None) -> Any:
+        """Draw the MSE's convergence and its spread over chips on two axes, and return them."""
+        return plot_report(
+            self.design, self.run, self.quantities["mse"], given_axes(axes, ax, 1, 2)
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The report as plain data, in SI units."""
+        design, run, prediction = self.design, self.run, self.prediction
+        return {
+            "verdict": self.verdict,
+            "quantities": {name: item.to_dict() for name, item in self.quantities.items()},
+            "theory": self.theory,
+            "exact": prediction and prediction.exact,
+            "scheme": design.scheme,
+            "shape": list(design.matrix.shape),
+            "rank": design.rank,
+            "replicas": list(design.replicas),
+            "devices": design.devices,
+            "device_budget": design.device_budget,
+            "trials": run.trials,
+            "seed": run.seed,
+            "false_alarm": self.false_alarm,
+            "tolerance": self.tolerance,
+            "truncation": prediction and prediction.truncation,
+            "stage_noise": prediction and list(prediction.stage_noise),
+            "negative_share": prediction and prediction.negative_share,
+            "peak_voltages": list(run.peak_voltages),
+            "mse_quantiles": {
+                str(share): plain(run.chips.mse_quantile(share)) for share in _QUANTILES
+            },
+            "notes": list(self.notes),
+        }
+
+    def _summary(self) -> str:
+        return f"{design_name(self.design)}: {self.verdict} over {self.run.trials:,} trials"
+
+    def _lines(self) -> list[str]:
+        units = {name: item.unit for name, item in quantities(len(self.design.stages)).items()}
+        header = ("", "predicted", "simulated", "std. error", "difference", "verdict")
+        rows = [_row(name, item, units.get(name, "")) for name, item in self.quantities.items()]
+        notes = [f"note: {note}" for note in self.notes]
+        lines = [*self._heading(), "", table(header, rows), "", *self._facts(), *notes]
+        return [*lines, f"verdict: {self.verdict} ({self._meaning()})"]
+
+    def _heading(self) -> list[str]:
+        design, (m, n) = self.design, self.design.matrix.shape
+        exactness = ""
+        if self.prediction is not None:
+            exactness = f", {'' if self.prediction.exact else 'not '}exact for this hardware"
+        return [
+            f"{design_name(design)}: {m} inputs × {n} outputs, "
+            f"{design.devices:,} memristors (budget {design.device_budget:,})",
+            f"theory: {_THEORIES[self.theory]}{exactness}",
+            f"simulation: {self.run.trials:,} trials, seed {self.run.seed}",
+        ]
+
+    def _facts(self) -> list[str]:
+        run, prediction = self.run, self.prediction
+        name = "MSE" if run.nmse is None else "NMSE"
+        quantile = run.chips.mse_quantile if run.nmse is None else run.chips.nmse_quantile
+        spread = ", ".join(f"{share:.0%} ≤ {quantile(share).value:.4g}" for share in _QUANTILES)
+        volts = ", ".join(quantity(peak, "V", 3) for peak in run.peak_voltages)
+        facts = [f"{name} over chips: {spread}", f"peak voltage of each stage: {volts}"]
+        if prediction is not None and len(prediction.stage_noise) > 1:
+            parts = [f"stage {i} noise {v:.3g}" for i, v in enumerate(prediction.stage_noise, 1)]
+            facts.insert(
+                0, f"MSE terms: truncation {prediction.truncation:.3g}, {', '.join(parts)}"
+            )
+        if prediction is not None and (prediction.negative_share or 0) >= 1e-6:
+            share = percent(prediction.negative_share)
+            facts.append(f"idle devices programmed below zero: {share}, since nothing is clipped")
+        return facts + ["NMSE is undefined, since inputs @ matrix is zero"] * (run.nmse is None)
+
+    def _meaning(self) -> str:
+        rate = f"false-alarm rate {self.false_alarm:g}"
+        if self.verdict == "agrees":
+            but = ", but for what the notes say" if self.exceptions else ""
+            return f"errors of {self.tolerance * 100:g}% are excluded{but}; {rate}"
+        names = [name for name, item in self.quantities.items() if item.verdict == self.verdict]
+        if self.verdict == "disagrees":
+            return f"in {', '.join(names)}; {rate}"
+        needed = max(item.trials_needed for item in self.quantities.values())
+        if not names or math.isinf(needed) or any(self.quantities[name].blurred for name in names):
+            return "no number of trials can settle it"
+        return f"about {float(f'{1.1 * needed:.2g}'):,.0f} trials would settle it"
+
+
+def _row(name: str, comparison: Comparison, unit: str) -> tuple[str, ...]:
+    rounding_only = comparison.margin > abs(comparison.predicted or 0) or name == "bias"
+    return (
+        f"{name}, worst output" if name in ("bias", "variance") else name,
+        "–" if comparison.predicted is None else quantity(comparison.predicted, unit, 5),
+        quantity(comparison.simulated, unit, 5),
+        quantity(comparison.stderr, unit, 2),
+        percent(None if rounding_only else comparison.relative_difference, signed=True),
+        comparison.verdict or "not judged",
+    )

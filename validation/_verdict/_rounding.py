@@ -1,0 +1,130 @@
+"""How far rounding, and the tolerance of the wires' solver, may part a run from an exact theory.
+
+Within a stage the allowance comes from the sizes of the terms that are summed, which may far
+exceed their sum. From stage to stage the errors travel as errors do, through the signed weights:
+a worst case there would compound until it hid everything.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...analytic._theory import NoTheoryError, device_moments
+from ...simulator._base import Array
+from ...simulator._model import Hardware, Problem
+
+SINGLE = 2e-6
+"""The relative error of the kernel's float32 deviations, polynomials and sums included."""
+
+DOUBLE = 1e-14
+
+
+class Rounding(NamedTuple):
+    """Allowances in volts on each output, and in watts on each stage's power."""
+
+    outputs: Array
+    deviations: Array
+    """On the distance from the noise-free chip's outputs, which skips the float64 sums."""
+    power: Array
+    """For each stage: on the memristors' heat, and the TIAs' heat of the currents' errors alone."""
+    zero_error: float
+    zero_power: Array
+    """What float64 leaves of a squared error, and of each stage's power, that is exactly zero."""
+
+    def of_power(self, value: float, part: str = "total", stages: slice = slice(None)) -> float:
+        """On one part of the power of some stages."""
+        heat, tia = map(float, self.power[stages].sum(axis=0))
+        tia += 2 * math.sqrt(tia * abs(value))
+        return SINGLE * abs(value) + {"memristor": heat, "tia": tia}.get(part, heat + tia)
+
+    def of_squared_error(self, value: float, fixed: float, *, from_noise_free: bool) -> float:
+        """On a squared error, of which `fixed` is the same on every chip.
+
+        Rounding does not follow the noise, so only that part has a cross term with it.
+        """
+        amplitude = float(np.linalg.norm(self.deviations if from_noise_free else self.outputs))
+        return SINGLE * abs(value) + amplitude * (2 * math.sqrt(max(fixed, 0)) + amplitude)
+
+
+def rounding_of(problem: Problem, *, all_single: bool = False) -> Rounding:
+    """The allowances for our kernel, or with `all_single` for a simulator in float32 throughout.
+
+    The kernel holds only deviations in float32. Those that scatter around zero round in proportion
+    to the noise itself, so only the fixed part of a deviation needs a bound here.
+    """
+    hardware, batch = problem.hardware, problem.batch
+    floor, slope = (hardware.g_min, 1.0) if all_single else _fixed_deviation(hardware)
+    solver = hardware.wires.tolerance if hardware.wires else 0.0
+    # On each line: the float64 and the float32 errors, and the fixed deviation, which is at most
+    # a `share` of the signal's terms.
+    carried, share, watts = np.zeros((3, batch.shape[1])), 0.0, []
+    for bank in problem.layout.banks:
+        (double, single, fixed), volts = carried, _rms(batch)
+        slip, signs = double + single, np.sign(batch.sum(axis=0))
+        heat = (DOUBLE + solver + SINGLE * slope) * (volts + fixed) ** 2 + slip * (2 * volts + slip)
+        # Each pair's two conductances together, in units of weight.
+        pair = 2 / np.where(bank.kappa > 0, bank.kappa, np.inf)
+        both = np.abs(bank.weights) + hardware.g_min * pair
+        sums = np.array([volts, fixed, heat, double**2]) @ both
+        slipped, blurred, shifted = _passed_on(np.array([slip, double, fixed]), signs, both)
+
+        outputs = batch @ bank.weights
+        size = np.maximum(_rms(outputs), np.sqrt(volts**2 @ np.square(bank.weights)))
+        in_single = shifted + (slope + share) * size
+        if slope or floor or share:
+            terms = (slope + share) * both + (floor - slope * hardware.g_min) * pair
+            in_single += _running_sums(batch, terms)
+        added = np.array([DOUBLE * sums[0], SINGLE * in_single + solver * (sums[0] + sums[1])])
+        currents = bank.kappa * [slipped + added.sum(axis=0), blurred + added[0]]
+        tia = hardware.r_tia * np.square(currents).sum(axis=1)
+        watts.append(bank.replicas * np.array([sums[2:] @ bank.kappa, tia]))
+
+        moved = slope + _converted_share(hardware)
+        share = min(share + moved, max(1.0, moved))
+        added *= max(1.0, bank.gain)
+        carried = np.vstack([_passed_on(carried[:2], signs, bank.weights) + added, share * size])
+        batch = outputs
+    double, single, _ = carried
+    power, zero_power = np.moveaxis(np.array(watts), 2, 0)
+    return Rounding(double + single, single, power, float(double @ double), zero_power.sum(axis=1))
+
+
+def _rms(batch: Array) -> Array:
+    return np.asarray(np.sqrt(np.einsum("rj,rj->j", batch, batch) / len(batch)))
+
+
+def _running_sums(batch: Array, terms: Array) -> Array:
+    """About the most that each sum of `batch @ terms` reaches on its way."""
+    drift = _rms(np.abs(np.cumsum(batch, axis=1)).max(axis=1, keepdims=True)) * terms.mean(axis=0)
+    scatter = np.sqrt(_rms(batch) ** 2 @ np.square(terms))
+    return np.asarray(np.maximum(drift, _rms(batch @ terms)) + scatter)
+
+
+def _passed_on(errors: Array, signs: Array, weights: Array) -> Array:
+    """Errors of these sizes after a stage, if they are independent or if they follow the signal."""
+    independent = np.sqrt(errors**2 @ np.square(weights))
+    return np.asarray(np.maximum(independent, np.abs(errors * signs @ weights)))
+
+
+def _converted_share(hardware: Hardware) -> float:
+    """About how much of a signal the converters turn into a deviation."""
+    converters = [converter for converter in (hardware.dac, hardware.adc) if converter]
+    return max(
+        (1.0 if c.full_scale else min(1.0, 2.0 ** (3 - c.bits)) for c in converters), default=0
+    )
+
+
+def _fixed_deviation(hardware: Hardware) -> tuple[float, float]:
+    """(floor, slope) such that floor + slope·(g − g_min) bounds it for a device with target g."""
+    g_min = hardware.g_min
+    g = np.linspace(g_min, hardware.g_max, 33)
+    try:
+        shift = np.abs(device_moments(hardware, g)[0])
+    except NoTheoryError:
+        return g_min, 1.0
+    slope = max(0.0, float(np.max((shift[1:] - shift[0]) / (g[1:] - g_min))))
+    # A stuck device's jump is the difference of two conductances that are rounded already.
+    stuck = hardware.stuck
+    jumps = math.sqrt(stuck.low + stuck.high) if stuck and not stuck.certain else 0.0
+    return float(shift[0]) + jumps * g_min, slope + jumps

@@ -1,0 +1,95 @@
+"""How many trials a noise model needs before a sample's own moments can be believed.
+
+A sample that has not yet met a rare event looks normal, and is wrong. Only the model can say so.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...simulator._base import Array
+from ...simulator._model import Bank, Hardware, Problem, Rare, ReadNoise, Shape, Tail
+from ._comparison import LEAST_TRIALS
+
+_EVENTS = 50
+"""How often a rare event must be expected, for the sample's skewness to show it."""
+
+
+class Trust(NamedTuple):
+    """The least trials for sums over all outputs, and for single outputs. Both may be infinite."""
+
+    total: float
+    per_output: float
+    reason: str
+    tail: float = math.inf
+    """The order from which the errors' moments are infinite."""
+
+    def widening(self, trials: int) -> float:
+        """The factor by which a sample's standard error may fall short under such a tail.
+
+        Errors too rare to turn up in n trials hold about n^(4/tail − 1) of the squared error's
+        variance. An unlucky run sees no further than a typical one of a tenth its length.
+        """
+        if not 4 < self.tail < math.inf:
+            return 1.0
+        return 1 / math.sqrt(1 - max(2, trials / 10) ** (4 / self.tail - 1))
+
+
+def trust_in(problem: Problem) -> Trust:
+    """The strictest of the demands that the hardware's effects make."""
+    if not problem.effects.random:
+        return Trust(0, 0, "")
+    tails = [tail for effect in problem.effects.values() for tail in effect.tails]
+    demands = [Trust(LEAST_TRIALS, 10 * LEAST_TRIALS, "a mean of few trials is far from normal")]
+    demands += [_of_tail(tail) for tail in tails if isinstance(tail, Tail)]
+    if rare := [tail for tail in tails if isinstance(tail, Rare)]:
+        batch = problem.batch
+        for bank in problem.layout.banks:
+            squares = np.einsum("rj,rj->j", batch, batch)
+            demands += [_demand(event, bank, squares) for event in rare]
+            batch = batch @ bank.weights
+    strictest = max(demands, key=lambda demand: demand.total)
+    return strictest._replace(
+        per_output=max(demand.per_output for demand in demands),
+        tail=min(demand.tail for demand in demands),
+    )
+
+
+def idles_below_zero(hardware: Hardware) -> bool:
+    """Whether an idle device's noise can be negative and exceeds g_min, so that powers cancel."""
+    law, read = hardware.noise, hardware.read_noise
+    sigma = read.sigma if isinstance(read, ReadNoise) else 0.0
+    if hardware.clip == "none" and isinstance(law, Shape) and not law._positive:
+        sigma = math.hypot(sigma, law.sigma_at(np.array([hardware.g_min]))[0])
+    return sigma > hardware.g_min
+
+
+def _of_tail(tail: Tail) -> Trust:
+    if tail.order <= 4 and not tail.cut:
+        return Trust(math.inf, math.inf, f"{tail.reason}: its squared error has no finite variance")
+    if tail.order <= 8:
+        return Trust(10 * LEAST_TRIALS, math.inf, tail.reason, tail.order)
+    return Trust(_EVENTS * tail.kurtosis, 10 * _EVENTS * tail.kurtosis, tail.reason)
+
+
+def _demand(event: Rare, bank: Bank, squares: Array) -> Trust:
+    """A rare event must be met often among the devices where it matters."""
+    if not squares.any() or not len(bank.built):
+        return Trust(0, 0, "")
+    devices = _devices_that_matter(bank, squares / squares.max(), event)
+    trials = _EVENTS / event.chance
+    return Trust(trials / devices if devices else 0.0, trials, event.reason)
+
+
+def _devices_that_matter(bank: Bank, squares: Array, event: Rare) -> float:
+    """(Σw)² / Σw², where w is the squared error that the event causes in a device."""
+    first = second = 0.0
+    smallest = bank.kappa[bank.built].min()
+    for columns in bank.panels():
+        g = bank.targets(columns)
+        usual, rare = (g if v is None else np.full_like(g, v) for v in (event.usual, event.rare))
+        jump = (rare - usual) / bank.hardware.g_max
+        weights = squares[:, None] * (jump * (smallest / bank.kappa[columns])) ** 2
+        first, second = first + float(weights.sum()), second + float(np.square(weights).sum())
+    return bank.replicas * first**2 / second if second else 0.0
