@@ -5,10 +5,12 @@ from ._base._errors import InputError, OverdriveWarning, SimulationError, Xbarmc
 from ._io._design_file import load_design, save_design
 from ._io._export import save_conductances, target_conductances
 from ._io._netlist import OperatingPoint, save_netlist
+from ._io._readers._measurements import read_measurements
 from ._io._readers._read import read_inputs, read_matrix
 from ._model._design import Design, Stage
+from ._model._energy import Counts, Energy
 from ._model._hardware import Hardware
-from ._model._periphery import Converter, Wires
+from ._model._periphery import Converter, Costs, Wires
 from ._model._quantities import Power
 from ._model._schemes import baseline, flas, paper_example
 from ._results._chips import Chips, Interval
@@ -18,9 +20,11 @@ from ._running._simulate import simulate
 from ._running._twin import Samples, simulate_literally
 
 __all__ = [
-    "Chips", "Converter", "Design", "Estimate", "Hardware", "InputError", "Interval",
+    "Chips", "Converter", "Costs", "Counts", "Design", "Energy",
+    "Estimate", "Hardware", "InputError", "Interval",
     "OperatingPoint", "OverdriveWarning", "Power", "Run", "Samples", "SimulationError", "Stage",
     "Wires", "XbarmcWarning", "baseline", "flas", "load_design", "noise", "paper_example",
-    "read_inputs", "read_matrix", "sample_conductances", "save_conductances", "save_design",
+    "read_inputs", "read_matrix", "read_measurements",
+    "sample_conductances", "save_conductances", "save_design",
     "save_netlist", "simulate", "simulate_literally", "target_conductances",
 ]  # fmt: skip

@@ -196,7 +196,7 @@ def cases(
         rank = draw(st.integers(1, max(1, len(decompose(a).s))))
         design = flas(a, chip, rank=rank, replicas=(draw(replicas), draw(replicas)))
         peaks = Problem.of(design, volts).peak_voltages
-        if chip.v_max is None and overdrive_notes(chip, peaks):
+        if chip.v_max is None and overdrive_notes(chip, peaks, peaks[0]):
             design = replace(design, hardware=replace(chip, v_max=math.ceil(max(peaks))))
         return Case(design, volts)
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...simulator._base import Result, plain, warn
-from ...simulator._model import Design, warn_of_overdrive
+from ...simulator._model import Design, Energy, energy_of, lay_out, warn_of_overdrive
 from .._theory import Prediction
 
 
@@ -72,6 +72,13 @@ class Optimum(Result):
         return None if self.prediction is None else self.prediction.nmse
 
     @property
+    def energy(self) -> Energy | None:
+        """The joules for one product, if the hardware has a `read_time`."""
+        if self.design is None or self.prediction is None:
+            return None
+        return energy_of(lay_out(self.design), self.prediction.power)
+
+    @property
     def rank(self) -> int | None:
         """The rank k, or None for the baseline."""
         return None if self.design is None else self.design.rank
@@ -89,7 +96,7 @@ class Optimum(Result):
     def to_dict(self) -> dict[str, Any]:
         """The figures as plain data, in SI units. `save_design` stores the design itself."""
         names = "scheme feasible power nmse rank replicas proven checked lower_bound least_nmse"
-        names += " least_power held_out_nmse notes"
+        names += " least_power held_out_nmse energy notes"
         return {name: plain(getattr(self, name)) for name in names.split()} | {
             "devices": self.design and self.design.devices,
             "peak_voltages": self.prediction and list(self.prediction.peak_voltages),
@@ -116,8 +123,9 @@ def warn_of_optima(optima: Sequence[Optimum]) -> None:
     """Warn once of each scheme's highest voltages, and once of ranges that are too narrow."""
     for scheme in dict.fromkeys(best.scheme for best in optima):
         found = [best for best in optima if best.scheme == scheme]
-        peaks = [best.prediction.peak_voltages for best in found if best.prediction]
-        if chips := [best.design.hardware for best in found if best.design]:
-            warn_of_overdrive(chips[0], np.max(peaks, axis=0).tolist())
+        if predictions := [best.prediction for best in found if best.prediction]:
+            peaks = np.max([item.peak_voltages for item in predictions], axis=0).tolist()
+            hardware = next(best.design.hardware for best in found if best.design)
+            warn_of_overdrive(hardware, peaks, max(item.allowed_voltage for item in predictions))
     for note in notes_in(optima, TooNarrow):
         warn(note)

@@ -4,17 +4,8 @@ from statistics import NormalDist
 
 import numpy as np
 
-from ...simulator._base import InputError
-from ...simulator._model import (
-    Custom,
-    Gaussian,
-    Hardware,
-    Table,
-    altered,
-    effects_of,
-    snapshot,
-    without,
-)
+from ...simulator._base import InputError, snapshot
+from ...simulator._model import Custom, Gaussian, Hardware, Table, altered, effects_of, without
 from .._theory import NoTheoryError, device_moments, ideal_circuit_note
 
 _TARGETS, _DRAWS = 33, 4096

@@ -53,20 +53,25 @@ def _through(signal: Signal, bank: Bank) -> tuple[Signal, Array]:
     older += [] if signal.fresh is None else [np.zeros((lines, width))]
     memristor = current_squares = 0.0
     for columns in bank.panels():
-        g, kappa = bank.targets(columns), bank.kappa[columns]
-        bias, variance = device_moments(hardware, g)
-        ideal = (g[0] - g[1]) / kappa
-        error = (gain - 1) * ideal + gain * (bias[0] - bias[1]) / kappa
-        nominal[:, columns] = signal.nominal @ ideal
-        shift[:, columns] = signal.shift @ ideal + mean @ error
-        _pass_on(signal, ideal + error, older, columns)
-        current_variance = square @ (variance[0] + variance[1])
-        amplifiers = 2 * len(tiles) * (hardware.tia_noise / hardware.r_tia) ** 2
-        fresh[columns] = (gain / kappa) ** 2 * (current_variance + amplifiers) / bank.replicas
-        g += bias
-        memristor += float(square @ g.sum(axis=(0, 2)))
-        current_squares += float(current_variance.sum())
-        current_squares += sum(_mean_square_current(signal, mean, g, tile) for tile in tiles)
+        weights = np.zeros((lines, len(columns)))
+        for part in bank.slices:
+            g, kappa = part.targets(columns), part.kappa[columns]
+            bias, variance = device_moments(hardware, g)
+            ideal = (g[0] - g[1]) / kappa
+            error = (gain - 1) * ideal + gain * (bias[0] - bias[1]) / kappa
+            nominal[:, columns] += signal.nominal @ ideal
+            shift[:, columns] += signal.shift @ ideal + mean @ error
+            weights += ideal + error
+
+            current_variance = square @ (variance[0] + variance[1])
+            amplifiers = 2 * len(tiles) * (hardware.tia_noise / hardware.r_tia) ** 2
+            fresh[columns] += (gain / kappa) ** 2 * (current_variance + amplifiers) / bank.replicas
+
+            g += bias
+            memristor += float(square @ g.sum(axis=(0, 2)))
+            current_squares += float(current_variance.sum())
+            current_squares += sum(_mean_square_current(signal, mean, g, tile) for tile in tiles)
+        _pass_on(signal, weights, older, columns)
     power = by_term(
         memristor=bank.replicas * memristor, tia=bank.replicas * hardware.r_tia * current_squares
     )

@@ -43,6 +43,7 @@ class Prediction(Result):
         stage_noise: The variance that each stage's devices and TIAs add to the outputs. With
             `truncation` it adds up to `mse`, unless the devices are biased.
         negative_share: The share of idle devices programmed below zero; None for a Custom law.
+        allowed_voltage: What `peak_voltages` may reach: `v_max`, or else the inputs' peak.
     """
 
     theory: str
@@ -57,6 +58,7 @@ class Prediction(Result):
     negative_share: float | None
     bias: Array
     variance: Array
+    allowed_voltage: float = math.inf
 
     def _lines(self) -> list[str]:
         units = quantities(len(self.power.stages))
@@ -118,7 +120,7 @@ def evaluate(problem: Problem, theory: Theory = "auto") -> Prediction:
     truncation = _mean_energy(nominal_error)
     stage_noise = [float(variance.sum()) for variance in variances]
     mse = _mean_energy(error) + sum(stage_noise)
-    if name == "paper" and (terms := _theorems(design, modelled, batch)) is not None:
+    if name == "paper" and (terms := _theorems(design, layout.matrix, modelled, batch)) is not None:
         (truncation, *stage_noise), watts = terms
         powers = [by_term(memristor=memristor, tia=tia) for memristor, tia in watts]
         mse = truncation + sum(stage_noise)
@@ -135,6 +137,7 @@ def evaluate(problem: Problem, theory: Theory = "auto") -> Prediction:
         stage_noise=tuple(stage_noise),
         power=power,
         peak_voltages=problem.peak_voltages,
+        allowed_voltage=problem.allowed_voltage,
         negative_share=negative_share(problem.hardware),
         bias=error.mean(axis=0),
         variance=error.var(axis=0) + sum(variances),
@@ -142,19 +145,17 @@ def evaluate(problem: Problem, theory: Theory = "auto") -> Prediction:
 
 
 def _theorems(
-    design: Design, hardware: Hardware, x: Array
+    design: Design, matrix: Array, hardware: Hardware, x: Array
 ) -> tuple[tuple[float, ...], list[tuple[float, float]]] | None:
     """The terms of the paper's MSE and power, if the design is one that it treats."""
     first = design.stages[0]
     c = paper.Constants(hardware.g_min, hardware.r_tia, paper.paper_sigma(hardware) ** 2)
     if design.replicas == (1,):
-        errors = paper.truncation_error(x, design.matrix, first), paper.baseline_mse(x, first, c)
+        errors = paper.truncation_error(x, matrix, first), paper.baseline_mse(x, first, c)
         return errors, paper.baseline_power(x, first, c)
     if len(design.stages) == 2:
         second = design.stages[1]
-        return paper.flas_mse(x, design.matrix, first, second, c), paper.flas_power(
-            x, first, second, c
-        )
+        return paper.flas_mse(x, matrix, first, second, c), paper.flas_power(x, first, second, c)
     return None
 
 

@@ -52,8 +52,9 @@ def paper_sigma(hardware: Hardware, banks: Sequence[Bank] = ()) -> float:
         g = np.linspace(hardware.g_min, hardware.g_max, 4096)
         return math.sqrt(unclipped_moments(law, g)[1].mean())
     total = sum(
-        bank.replicas * unclipped_moments(law, bank.targets(columns))[1].sum()
+        bank.replicas * unclipped_moments(law, part.targets(columns))[1].sum()
         for bank in banks
+        for part in bank.slices
         for columns in bank.panels()
     )
     return math.sqrt(total / devices)

@@ -65,7 +65,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="X",
         help="also give the yield: the share of chips within this NMSE",
     )
-    add_output_options(parser, plot="the convergence and the spread of the error")
+    add_output_options(parser, plot="the convergence, the spread of the error and any energy")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -105,11 +105,13 @@ def run(args: argparse.Namespace) -> int:
         if len(reports) > 1:
             print(f"\noverall verdict: {verdict} (false-alarm rate {args.false_alarm:g})")
     if args.plot is not None:
-        figure = new_figure(10, 3.6 * len(reports))
-        for report, axes in zip(
-            reports, figure.subplots(len(reports), 2, squeeze=False), strict=True
-        ):
-            report.plot(axes)
+        columns = 2 if design.hardware.read_time is None else 3
+        figure = new_figure(5 * columns, 3.6 * len(reports))
+        rows = figure.subplots(len(reports), columns, squeeze=False)
+        for report, axes in zip(reports, rows, strict=True):
+            report.plot(axes[:2])
+            if (energy := report.energy) is not None:
+                energy.plot(axes[2])
         save_figure(figure, args.plot)
     return EXIT_STATUS[verdict]
 

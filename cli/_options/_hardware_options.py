@@ -4,12 +4,13 @@ import argparse
 import os
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import fields, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...simulator import noise
 from ...simulator._base import InputError, parse_quantity
-from ...simulator._model import UNITS, Converter, Hardware, Wires
+from ...simulator._model import UNITS, Converter, Costs, Hardware, Wires
 from ._noise_option import NOISE_HELP, noise_file, parse_noise
 from ._run_options import flag, parse_count, parts
 
@@ -129,11 +130,26 @@ def _tile(value: object, name: str) -> tuple[int, int]:
 
 
 def _converter(value: object, name: str) -> _Named:
-    bits, *volts = parts(value, name, "BITS or BITS,RANGE, such as 8,0.5V", most=2)
+    form = f"BITS, then any of a range such as 0.5V, {', '.join(_CONVERTER_WORDS)}"
+    bits, *rest = parts(value, name, form, most=5)
     named: dict[str, Any] = {"bits": parse_count(bits, f"the bits of {name}")}
-    if volts:
-        named["full_scale"] = None if volts == ["auto"] else parse_quantity(volts[0], "V", name)
+    for item in rest:
+        if isinstance(item, str) and item[:1].isalpha() and item not in _CONVERTER_WORDS:
+            raise InputError(f"{name} must be {form}, not {value!r}")
+        word = _CONVERTER_WORDS.get(str(item))
+        named |= word or {"full_scale": parse_quantity(item, "V", name)}
     return Converter, named
+
+
+def _levels(value: object, name: str) -> object:
+    items = parts(value, name, "a count, a list of conductances, or table", most=1 << 16)
+    if len(items) > 1:
+        return [parse_quantity(item, "S", name) for item in items]
+    return value if value == "table" else parse_count(items[0], name)
+
+
+def _cost(part: str, value: object, name: str) -> _Named:
+    return Costs, {part: parse_quantity(value, "" if part == "scale" else "J", name)}
 
 
 def _compensation(value: object, name: str) -> _Named:
@@ -150,7 +166,17 @@ def _word(value: object, name: str) -> object:
     return value
 
 
-_RANGE = "and its range (default: auto, which calibrates it)"
+_CONVERTER_WORDS: dict[str, dict[str, Any]] = {
+    "auto": {"full_scale": None, "per_column": False, "calibration": "peak"},
+    "signed": {"signed": True},
+    "unsigned": {"signed": False},
+    "per-column": {"per_column": True},
+    "least-error": {"calibration": "least-error"},
+}
+_RANGE = (
+    "then its range in volts (default: auto, the peak), or any of unsigned, per-column and "
+    "least-error"
+)
 # fmt: off
 _GROUPS = {"devices": {
     "g_min": _Option("G", "the lowest conductance (default: 1uS, or the noise model's)"),
@@ -158,7 +184,11 @@ _GROUPS = {"devices": {
     "noise": _Option("MODEL", f"{NOISE_HELP} (default: gaussian:0.707uS)"),
     "clip": _Option(
         "none|zero|range", "what programming is held to (default: none; presets: zero)", _word),
-    "levels": _Option("N", "round targets to this many conductances", parse_count),
+    "levels": _Option(
+        "N|G,G,...", "round targets to this many conductances, to a list of them, or with table "
+        "to the targets of a fitted --noise", _levels),
+    "weight_bits": _Option("B", "round weights to this many bits, with the sign", parse_count),
+    "slices": _Option("S", "spread those bits over this many pairs of arrays", parse_count),
     "stuck": _Option(
         "LOW[,HIGH]", "the chances of a device stuck at g_min and at g_max, as 1%%,0.1%%", _stuck),
     "drift": _Option(
@@ -180,15 +210,38 @@ _GROUPS = {"devices": {
     "wire_tolerance": _Option(
         "X", "the relative accuracy of each chip's solve (default: 1e-9)", _wire_tolerance,
         "wires"),
+    "r_driver": _Option("R", "the resistance in series with each word line's source"),
     "tile": _Option(
         "ROWS[,COLUMNS]", "the largest array; a larger matrix is split into tiles", _tile),
-    "dac": _Option("BITS[,V]", f"a converter on the inputs, {_RANGE}", _converter),
-    "adc": _Option("BITS[,V]", f"a converter on each stage's outputs, {_RANGE}", _converter),
+    "dac": _Option("BITS[,...]", f"a converter on the inputs; {_RANGE}", _converter),
+    "adc": _Option("BITS[,...]", "a converter on the outputs, with the same choices", _converter),
+    "adc_at": _Option(
+        "output|stage|tile", "after the last stage, each stage (default), or each tile, replica "
+        "and slice", _word),
+}, "energy": {
+    "read_time": _Option("T", "how long a stage is driven, as 100ns; turns on the energy report"),
+    "tia_static": _Option("P", "each TIA's static power (default: 0)"),
+    "dac_energy": _Option("E", "joules for one conversion", partial(_cost, "dac"), "costs"),
+    "adc_energy": _Option("E", "joules for one conversion", partial(_cost, "adc"), "costs"),
+    "add_energy": _Option("E", "joules for one addition", partial(_cost, "addition"), "costs"),
+    "cost_scale": _Option(
+        "X", "a factor on the default costs, which are floors", partial(_cost, "scale"), "costs"),
 }}
 # fmt: on
 _OPTIONS = {key: item for group in _GROUPS.values() for key, item in group.items()}
 _ADJUSTING = {"compensate_drift": "drift", "wire_tolerance": "wire"}
-_NEVER_OFF = ("g_min", "g_max", "r_tia", "tia_noise", "clip", *_ADJUSTING)
+_NEVER_OFF = (
+    "g_min",
+    "g_max",
+    "r_tia",
+    "tia_noise",
+    "clip",
+    "r_driver",
+    "adc_at",
+    "slices",
+    "tia_static",
+    *_ADJUSTING,
+)
 IN_PARTS = ("read_noise", *(key for key, item in _OPTIONS.items() if "," in item.metavar))
 HARDWARE_SETTINGS = tuple(_OPTIONS)
 """The keys that `parse_hardware` takes."""

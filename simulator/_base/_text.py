@@ -7,7 +7,9 @@ from collections.abc import Sequence
 _BEYOND_CP1252 = str.maketrans(
     {"≤": "<=", "≥": ">=", "−": "-", "σ": "sigma", "κ": "kappa", "ν": "nu", "Ω": "ohm"}
 )
-_PREFIXES = dict(zip(range(-15, 10, 3), ["f", "p", "n", "µ", "m", "", "k", "M", "G"], strict=True))
+_PREFIXES = dict(
+    zip(range(-18, 10, 3), ["a", "f", "p", "n", "µ", "m", "", "k", "M", "G"], strict=True)
+)
 
 
 def quantity(value: float | None, unit: str = "", digits: int = 4) -> str:

@@ -15,6 +15,7 @@ _DIMENSIONS = {
     "V": ("a voltage", "200mV", ("volt", "volts")),
     "A": ("a current", "10uA", ("amp", "amps")),
     "W": ("a power", "50uW", ("watt", "watts")),
+    "J": ("an energy", "0.7pJ", ("joule", "joules")),
     "Hz": ("a frequency", "10MHz", ("hertz", "hz")),
     "s": ("a time", "250ns or 2h", ("sec", "second", "seconds")),
     "": ("a plain number", "0.05 or 5%", ()),
@@ -37,8 +38,8 @@ _QUANTITY = re.compile(r"([+-]?(?:\d+(?:_\d+)*\.?\d*|\.\d+)(?:[eE][+-]?\d{1,4})?
 def parse_quantity(value: object, unit: str, name: str) -> float:
     """A finite number in SI units, from a number or from text with an optional prefix and unit.
 
-    `unit` is "S", "Ω" (or "ohm"), "V", "A", "W", "Hz", "s", or "" for a plain number, which may
-    be a percentage. `name` is what messages call the value.
+    `unit` is "S", "Ω" (or "ohm"), "V", "A", "W", "J", "Hz", "s", or "" for a plain number, which
+    may be a percentage. `name` is what messages call the value.
     """
     if not isinstance(value, str):
         return number(name, value)

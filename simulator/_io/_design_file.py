@@ -2,7 +2,8 @@
 
 Version 1 holds `design.json` (format, version, scheme, hardware, each stage's replicas),
 `matrix.npy`, and `weights1.npy`, `kappa1.npy` and so on for each stage, all little-endian float64.
-Version 2 adds `input_scale` to the header. A design that does not use it is written as version 1.
+Version 2 adds `input_scale` to the header, and may hold `input_offset.npy` and `input_signs.npy`. A
+design that uses none of them is written as version 1.
 """
 
 import json
@@ -20,6 +21,7 @@ from ._serial import from_data, to_data
 FORMAT = "xbarmc design"
 VERSION = 2
 _HEADER = "design.json"
+_STEPS = ("input_offset", "input_signs")
 _FLOAT = np.dtype("<f8")
 
 
@@ -36,9 +38,10 @@ def save_design(design: Design, path: str | os.PathLike[str]) -> None:
         "hardware": to_data(design.hardware),
         "replicas": design.replicas,
     }
-    if design.input_scale != 1:
+    steps = {name: array for name in _STEPS if (array := getattr(design, name)) is not None}
+    if design.input_scale != 1 or steps:
         header |= {"version": 2, "input_scale": design.input_scale}
-    arrays = {"matrix": design.matrix}
+    arrays = {"matrix": design.matrix, **steps}
     for number, stage in enumerate(design.stages, 1):
         arrays |= {f"weights{number}": stage.weights, f"kappa{number}": stage.kappa}
     # A bare ZipInfo has a fixed date, so equal designs give equal files.
@@ -97,7 +100,8 @@ def _read_design(archive: zipfile.ZipFile) -> Design:
     ]
     scale = header["input_scale"] if header["version"] > 1 else 1.0
     matrix = _read_array(archive, "matrix")
-    return Design(matrix, hardware, stages, scheme=scheme, input_scale=scale)
+    steps = {n: _read_array(archive, n) for n in _STEPS if f"{n}.npy" in archive.namelist()}
+    return Design(matrix, hardware, stages, scheme=scheme, input_scale=scale, **steps)
 
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> Array:

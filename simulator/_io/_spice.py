@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from .._base import Array
 from .._model import POWER_TERMS, Hardware, Quantiser, Wires
 from .._sampling._circuit import Chip, Tile
@@ -99,7 +101,7 @@ def _add_array(
 
 def _add_output(sheet: _Sheet, chip: Chip, index: int, column: int, node: str) -> str:
     """The source that holds one output of a stage. Returns its name."""
-    total, adc = f"sum{index + 1}_{column}", chip.adcs[index]
+    total, adc = f"sum{index + 1}_{column}", chip.adcs[index].output
     sheet.lines.append(f"R{total} {total} 0 1")
     if adc is None or not chip.layout.banks[index].kappa[column]:
         sheet.lines.append(f"E{node} {node} 0 {total} 0 1")
@@ -109,7 +111,7 @@ def _add_output(sheet: _Sheet, chip: Chip, index: int, column: int, node: str) -
 
 
 def _converted(volts: str, adc: Quantiser) -> str:
-    top = adc.full_scale
+    top = float(np.max(adc.full_scale))
     if adc.bits == 1 or top == 0:
         return f"({volts} > 0) ? {top!r} : {-top!r}"
     step = top / adc.steps

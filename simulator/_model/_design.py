@@ -86,6 +86,10 @@ class Design:
     `baseline` and `flas` build the usual ones. `scheme` is the name that reports show.
     `input_scale` is the factor that turned raw inputs, such as activations, into the volts that the
     design was made for. It is a record for whoever drives the chip: functions always take volts.
+
+    Two digital steps may surround the stages. The word lines get `input_signs` (±1) times the
+    inputs less `input_offset`, and `input_offset @ matrix` is added to the outputs. The stages
+    then stand for the matrix with those signs on its rows.
     """
 
     matrix: Array
@@ -93,6 +97,8 @@ class Design:
     stages: Sequence[Stage]
     scheme: str = field(default="custom", kw_only=True)
     input_scale: float = field(default=1.0, kw_only=True)
+    input_offset: Array | None = field(default=None, kw_only=True)
+    input_signs: Array | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "matrix", as_matrix(self.matrix))
@@ -105,6 +111,7 @@ class Design:
         ):
             raise InputError(f"stages must be a list of one or more Stage(...), not {stages!r}")
         object.__setattr__(self, "stages", tuple(stages))
+        self._check_digital_steps()
         self._check_shapes()
         self._check_range()
 
@@ -120,8 +127,8 @@ class Design:
 
     @property
     def devices(self) -> int:
-        """The memristors in all stages."""
-        return sum(stage.devices for stage in self.stages)
+        """The memristors in all stages and slices."""
+        return self.hardware.slices * sum(stage.devices for stage in self.stages)
 
     @property
     def device_budget(self) -> int:
@@ -132,6 +139,20 @@ class Design:
         m, n = self.matrix.shape
         rank = "" if self.rank is None else f", rank {self.rank}"
         return f"<Design {self.scheme}, {m} inputs × {n} outputs{rank}, replicas {self.replicas}>"
+
+    def _check_digital_steps(self) -> None:
+        for name in ("input_offset", "input_signs"):
+            if (value := getattr(self, name)) is not None:
+                vector = real_array(name, value).copy()
+                if vector.shape != self.matrix.shape[:1]:
+                    raise InputError(
+                        f"{name} has shape {vector.shape}; give one value for each of "
+                        f"{len(self.matrix)} inputs"
+                    )
+                vector.flags.writeable = False
+                object.__setattr__(self, name, vector)
+        if self.input_signs is not None and np.any(np.abs(self.input_signs) != 1):
+            raise InputError("each of input_signs must be 1 or -1")
 
     def _check_shapes(self) -> None:
         shapes = [stage.weights.shape for stage in self.stages]

@@ -3,22 +3,26 @@
 import copy
 import math
 import numbers
-from collections.abc import Iterable
-from dataclasses import dataclass, field, fields
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal, get_args
 
 import numpy as np
 
-from .._base import MAX_SIDE, MIN_RELATIVE_SIGMA, InputError, Spelling, integer, number, warn
+from .._base import MAX_SIDE, InputError, integer, number, real_array
+from ._consistency import check_consistency
 from ._effects import Drift, PcmReadNoise, ReadNoise, Stuck, fitted_to
-from ._fits import Fit, fit_named, preset
-from ._periphery import Converter, Wires
+from ._fits import preset
+from ._periphery import Converter, Costs, Wires
 from ._traits import EACH_READ, FIXED, IN_PAPER, Effect, Effects, Traits
 from .laws import Clip, Gaussian, Implied, Law, Shape, Table
 
 PAPER_RANGE = (1e-6, 100e-6)
 PAPER_NOISE = Gaussian(math.sqrt(0.5) * 1e-6)
 """The paper's variance, 5e-7, has no unit. Only in mS² does it give results like the paper's."""
+
+AdcAt = Literal["output", "stage", "tile"]
+_DRIVERS = replace(FIXED, theory="circuit", noun="wires")
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -34,12 +38,20 @@ class Hardware:
         noise: The law of programming noise, from `xbarmc.simulator.noise`, or a preset's name.
         clip: Hold programmed conductances to at least `"zero"`, to the `"range"`, or `"none"`.
             By default as the noise law was fitted, even one that `dataclasses.replace` brings.
-        levels: Round targets to this many evenly spaced conductances from g_min to g_max.
+        levels: Round targets to this many evenly spaced conductances from g_min to g_max, to a
+            list of conductances, or to the targets of the noise law's `"table"`. The ends of a
+            list are the default range.
+        weight_bits, slices: Round each column's weights to this many bits with the sign, and
+            spread those over so many pairs of arrays.
         stuck, drift, read_noise: Further device effects, from `xbarmc.simulator.noise`.
         tia_noise: The standard deviation, in volts, added at each TIA's output on each read.
         wires: The resistance of word and bit lines.
+        r_driver: The resistance in series with each word line's source, in each array.
         tile: The largest array, as (rows, columns) or one number for both.
-        dac, adc: Converters on the inputs and on each stage's outputs.
+        dac, adc: Converters on the inputs and on the outputs.
+        adc_at: ADCs follow each `"stage"`, the `"output"`, or each `"tile"`, replica and slice.
+        read_time: The seconds that a stage is driven for one product. It turns on the energy.
+        tia_static, costs: For the energy: each TIA's static watts, and your own `Costs`.
         v_max: The greatest voltage allowed on a word line. By default the inputs' own peak.
     """
 
@@ -48,7 +60,7 @@ class Hardware:
     r_tia: float = field(metadata={"traits": IN_PAPER, "unit": "Ω"})
     noise: Law
     clip: Clip = field(metadata={"traits": FIXED})
-    levels: int | None = field(metadata={"traits": FIXED})
+    levels: int | tuple[float, ...] | None = field(metadata={"traits": FIXED})
     stuck: Stuck | None
     drift: Drift | None = field(metadata={"unit": "s"})
     read_noise: ReadNoise | PcmReadNoise | None
@@ -58,6 +70,13 @@ class Hardware:
     dac: Converter | None
     adc: Converter | None
     v_max: float | None = field(metadata={"traits": IN_PAPER, "unit": "V"})
+    r_driver: float = field(metadata={"traits": _DRIVERS, "unit": "Ω"})
+    adc_at: AdcAt = field(metadata={"traits": IN_PAPER})
+    weight_bits: int | None = field(metadata={"traits": FIXED})
+    slices: int = field(metadata={"traits": FIXED})
+    read_time: float | None = field(metadata={"traits": IN_PAPER, "unit": "s"})
+    tia_static: float = field(metadata={"traits": IN_PAPER, "unit": "W"})
+    costs: Costs | None
 
     def __init__(
         self,
@@ -67,7 +86,7 @@ class Hardware:
         r_tia: float = 5e3,
         noise: Law | str = PAPER_NOISE,
         clip: Clip | None = None,
-        levels: int | None = None,
+        levels: int | Sequence[float] | Literal["table"] | None = None,
         stuck: Stuck | float | tuple[float, float] | None = None,
         drift: Drift | float | tuple[float, ...] | None = None,
         read_noise: ReadNoise | PcmReadNoise | float | Literal["pcm"] | None = None,
@@ -77,6 +96,13 @@ class Hardware:
         dac: Converter | int | tuple[int, float] | None = None,
         adc: Converter | int | tuple[int, float] | None = None,
         v_max: float | None = None,
+        r_driver: float = 0.0,
+        adc_at: AdcAt = "stage",
+        weight_bits: int | None = None,
+        slices: int = 1,
+        read_time: float | None = None,
+        tia_static: float = 0.0,
+        costs: Costs | None = None,
     ) -> None:
         noise = preset(noise) if isinstance(noise, str) else noise
         if isinstance(read_noise, str) and read_noise == "pcm":
@@ -86,14 +112,15 @@ class Hardware:
                 "noise must be a law such as noise.Gaussian(sigma=0.5e-6) or "
                 f'noise.preset("pcm-joshi"), not {noise!r}'
             )
-        low, high = noise.g_range or PAPER_RANGE
+        steps = _levels(levels, noise)
+        low, *_, high = steps if isinstance(steps, tuple) else noise.g_range or PAPER_RANGE
         vars(self).update(
             g_min=number("g_min", low if g_min is None else g_min, at_least=0),
             g_max=number("g_max", high if g_max is None else g_max, at_least=1e-18, at_most=1e9),
             r_tia=number("r_tia", r_tia, at_least=1e-9, at_most=1e18),
             noise=noise,
             clip=_clip(clip, noise),
-            levels=None if levels is None else integer("levels", levels, at_least=2, at_most=2**32),
+            levels=steps,
             stuck=_effect("stuck", stuck, Stuck, most=2),
             drift=fitted_to(noise, _effect("drift", drift, Drift, most=3)),
             read_noise=fitted_to(noise, _effect("read_noise", read_noise, ReadNoise, PcmReadNoise)),
@@ -103,11 +130,17 @@ class Hardware:
             dac=_effect("dac", dac, Converter, most=2),
             adc=_effect("adc", adc, Converter, most=2),
             v_max=None if v_max is None else number("v_max", v_max, above=0),
+            r_driver=number("r_driver", r_driver, at_least=0),
+            adc_at=adc_at,
+            weight_bits=weight_bits and integer("weight_bits", weight_bits, at_least=2, at_most=32),
+            slices=integer("slices", slices),
+            read_time=None if read_time is None else number("read_time", read_time, above=0),
+            tia_static=number("tia_static", tia_static, at_least=0),
+            costs=costs,
         )
         if self.clip not in get_args(Clip):
             raise InputError(f'clip must be "none", "zero" or "range", not {self.clip!r}')
-        _check_range(self)
-        _check_sigma(self)
+        check_consistency(self)
 
     def __repr__(self) -> str:
         shown = dict.fromkeys(("g_min", "g_max", "r_tia", "noise", *_switched_on(self)))
@@ -162,29 +195,6 @@ def as_hardware(value: object) -> Hardware:
     return value
 
 
-def borrowed_fit_note(hardware: Hardware) -> str | None:
-    """The warning that drift or read noise follows the fit of another device, if it does."""
-    sentences = [
-        f"the {effect} follows the law of {fit.name}, a phase-change device, and not a fit to "
-        f"{hardware.noise.name or 'your devices'}; for another law give {remedy}"
-        for effect, remedy, fit in _fits(hardware)
-        if fit.name != hardware.noise.name
-    ]
-    return "; ".join(sentences) or None
-
-
-def _fits(hardware: Hardware) -> list[tuple[str, str, Fit]]:
-    """Each effect that follows a phase-change fit, what can stand in the fit's place, and it."""
-    found, drift, read = [], hardware.drift, hardware.read_noise
-    if drift is not None and drift.nu is None:
-        own = "--drift TIME,NU" if Spelling.flags else "nu"
-        found.append(("drift", f"your own exponent ({own})", fit_named(drift.fit)))
-    if isinstance(read, PcmReadNoise):
-        own = "--read-noise 2%" if Spelling.flags else "ReadNoise"
-        found.append(("read noise", f"your own size ({own})", fit_named(read.fit)))
-    return found
-
-
 def _clip(clip: Clip | None, law: Law) -> str:
     """The chosen clipping, or else the law's. Where there is none, a later law may bring one."""
     if clip is not None and not isinstance(clip, Implied):
@@ -205,6 +215,32 @@ def _effect(name: str, value: object, *kinds: type, most: int = 1) -> Any:
     return None if no_wires or value in (Stuck(), ReadNoise()) else value
 
 
+def _levels(levels: Any, law: Law) -> int | tuple[float, ...] | None:
+    if isinstance(levels, str):
+        table = getattr(law, "sigma", None)
+        if levels != "table" or not isinstance(table, Table):
+            raise InputError(
+                f"levels must be a count, a list of conductances, or table with a noise law that "
+                f"was fitted as a table, not {levels!r} with {law.name or type(law).__name__}"
+            )
+        levels = table.targets
+    if levels is None or not np.ndim(levels):
+        return None if levels is None else integer("levels", levels, at_least=2, at_most=2**32)
+    values = real_array("levels", levels)
+    if values.ndim != 1 or len(np.unique(values)) < 2 or values.min() < 0:
+        raise InputError("a list of levels needs two or more different conductances, from 0 up")
+    return tuple(np.unique(values).tolist())
+
+
+def level_count(hardware: Hardware) -> int | None:
+    return len(hardware.levels) if isinstance(hardware.levels, tuple) else hardware.levels
+
+
+def is_resistive(hardware: Hardware) -> bool:
+    """Whether some of the power is the wires'."""
+    return hardware.wires is not None or hardware.r_driver > 0
+
+
 def _tile(tile: Any) -> tuple[int, int] | None:
     if tile is None:
         return None
@@ -215,63 +251,3 @@ def _tile(tile: Any) -> tuple[int, int] | None:
         integer("tile rows", rows, at_most=MAX_SIDE),
         integer("tile columns", columns, at_most=MAX_SIDE),
     )
-
-
-def _check_range(hardware: Hardware) -> None:
-    g_min, g_max, law = hardware.g_min, hardware.g_max, hardware.noise
-    if g_min >= g_max:
-        raise InputError(f"g_min = {g_min:g} S must be below g_max = {g_max:g} S")
-    if law.g_range is not None:
-        low, high = law.g_range
-        if g_min < low * (1 - 1e-9) or g_max > high * (1 + 1e-9):
-            raise InputError(
-                f"{law.name or 'the noise law'} is fitted from {low:g} to {high:g} S, but g_min = "
-                f"{g_min:g} S and g_max = {g_max:g} S; stay inside the fit, or leave both out"
-            )
-    for _, remedy, fit in _fits(hardware):
-        if g_max > fit.g_ref * (1 + 1e-9):
-            raise InputError(
-                f"the phase-change fits of drift and read noise end at {fit.g_ref:g} S, but g_max "
-                f"= {g_max:g} S; use a pcm preset, lower g_max, or give {remedy}"
-            )
-    if g_max >= 0.1:
-        warn(f"g_max = {g_max:g} is in siemens; if you meant {g_max:g} µS, write {g_max:g}e-6")
-    if hardware.r_tia <= 50 and g_max < 1e-3:
-        ohms = hardware.r_tia
-        warn(f"r_tia = {ohms:g} is in ohms; if you meant {ohms:g} kΩ, write {ohms:g}e3")
-    if (volts := hardware.tia_noise) >= 0.5:
-        warn(f"tia_noise = {volts:g} is in volts; if you meant {volts:g} mV, write {volts:g}e-3")
-
-
-def _check_sigma(hardware: Hardware) -> None:
-    law, g_max = hardware.noise, hardware.g_max
-    sigmas = {}
-    if isinstance(hardware.read_noise, ReadNoise):
-        sigmas["read noise sigma"] = hardware.read_noise.sigma
-    if isinstance(law, Shape):
-        g = np.linspace(hardware.g_min, g_max, 1025)
-        if isinstance(law.sigma, Table):
-            g = np.union1d(g, np.clip(law.sigma.targets, g[0], g[-1]))
-        sigma = law.sigma_at(g)
-        if sigma.min() < 0:
-            raise InputError(
-                f"sigma is {sigma.min():g} S at the target {g[sigma.argmin()]:g} S; "
-                "it must not be negative anywhere from g_min to g_max"
-            )
-        if law._positive and np.any((g + law.bias_at(g) <= 0) & (sigma > 0)):
-            raise InputError(
-                "a log-normal conductance with a spread needs a mean above 0; "
-                "raise g_min, or make sigma Proportional"
-            )
-        sigmas["sigma"] = float(sigma.max())
-    for name, value in sigmas.items():
-        if value and not MIN_RELATIVE_SIGMA <= value / g_max <= 1e12:
-            raise InputError(
-                f"{name} = {value:g} S must be 0, or between {MIN_RELATIVE_SIGMA:g} and 1e12 "
-                f"times g_max = {g_max:g} S"
-            )
-        if value > g_max:
-            warn(
-                f"{name} = {value:g} S is above g_max = {g_max:g} S; it is a standard deviation "
-                "in siemens, so 0.5 µS is 0.5e-6 and 5% of the target is Proportional(0.05)"
-            )

@@ -1,14 +1,18 @@
 """A design lowered into what is really built. Samplers, theories and exports read only this."""
 
 import copy
+import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._base import Array, peak, single_threaded_blas
-from ._design import Design, Stage
+from ._design import Design, Stage, column_peaks
+from ._energy import Counts
 from ._hardware import Hardware
 
 PANEL_ENTRIES = 1 << 18
@@ -19,17 +23,21 @@ class Bank:
     """One stage as it is built: pairs of arrays, in tiles and replicas.
 
     Each output is `gain` times its column's difference of currents over `kappa`, summed over the
-    tiles and averaged over the replicas. Only the `built` columns have devices.
+    tiles and averaged over the replicas. Only the `built` columns have devices. Where weights are
+    sliced, the devices belong to the `slices`, whose outputs add up.
     """
 
     def __init__(self, stage: Stage, hardware: Hardware) -> None:
         self.hardware, self.weights, self.kappa = hardware, stage.weights, stage.kappa
         self.replicas, self.built, self.peak = stage.replicas, stage.built, peak(stage._peaks)
+        self.share = 1.0
+        """How much of a stated range of the ADCs these outputs have."""
+        self._is_slice = hardware.weight_bits is None
         self.lines, self.width = len(stage.weights), len(stage.kappa)
 
     @property
     def devices(self) -> int:
-        return 2 * self.replicas * self.lines * len(self.built)
+        return 2 * self.replicas * self.lines * len(self.built) * len(self.slices)
 
     @property
     def tile(self) -> tuple[int, int]:
@@ -43,12 +51,29 @@ class Bank:
         height = self.tile[0]
         return [slice(first, first + height) for first in range(0, self.lines, height)]
 
-    def band(self, lines: slice) -> "Bank":
-        """Those word lines alone, with the same columns and the same gain."""
-        part = copy.copy(self)
-        part.weights, part.gain = self.weights[lines], self.gain
-        part.lines = len(part.weights)
-        return part
+    @property
+    def slices(self) -> list["Bank"]:
+        """The pairs of arrays that hold the weights' digits, from the least, or else this one."""
+        return [self] if self._is_slice else self._digits
+
+    @cached_property
+    def sections(self) -> list["Section"]:
+        """The parts whose outputs add up to the stage's: each row of tiles of each slice.
+
+        Where each tile has ADCs, each replica is a part too, with its share of the mean.
+        """
+        hardware, count = self.hardware, self.replicas
+        apart = hardware.adc is not None and hardware.adc_at == "tile" and count > 1
+        sections = []
+        for index, whole in enumerate(self.slices):
+            if apart:
+                whole = whole._with(whole.weights / count, whole.kappa * count, whole.share / count)
+                whole.replicas = 1
+            for lines in self.bands:
+                part = whole._with(whole.weights[lines], whole.kappa, whole.share)
+                part.gain = self.gain
+                sections += [Section(index, lines, part)] * (count if apart else 1)
+        return sections
 
     def panels(self, width: int | None = None) -> list[NDArray[np.intp]]:
         """The built columns, `width` at a time, or else about PANEL_ENTRIES weights."""
@@ -56,7 +81,8 @@ class Bank:
         return [self.built[first : first + width] for first in range(0, len(self.built), width)]
 
     def targets(self, columns: NDArray[np.intp]) -> Array:
-        """The target conductances of some built columns: (+, −) × lines × columns, in S."""
+        """A slice's target conductances in some built columns: (+, −) × lines × columns, in S."""
+        assert self._is_slice
         pair = np.empty((2, self.lines, len(columns)))
         # A slice is several times faster to read than the same columns by index.
         unbroken = len(columns) > 0 and bool(np.all(np.diff(columns) == 1))
@@ -69,9 +95,9 @@ class Bank:
         """What a chip gives with every device on its target, and no converter or gain."""
         outputs = np.zeros((len(batch), self.width))
         with single_threaded_blas():
-            for columns in self.panels():
-                positive, negative = self.targets(columns)
-                outputs[:, columns] = batch @ (positive - negative) / self.kappa[columns]
+            for part, columns in product(self.slices, self.panels()):
+                positive, negative = part.targets(columns)
+                outputs[:, columns] += batch @ (positive - negative) / part.kappa[columns]
         return outputs
 
     @cached_property
@@ -85,26 +111,112 @@ class Bank:
         if drift is None or not drift.compensate:
             return 1.0
         fresh = aged = 0.0
-        for columns in self.panels():
-            pair = self.targets(columns)
+        for part, columns in product(self.slices, self.panels()):
+            pair = part.targets(columns)
             drifted = pair * np.exp(-drift.log_time * drift.exponent_at(pair)[0])
-            fresh += float(np.abs(pair[0] - pair[1]).sum())
-            aged += float(np.abs(drifted[0] - drifted[1]).sum())
+            fresh += part.share * float(np.abs(pair[0] - pair[1]).sum())
+            aged += part.share * float(np.abs(drifted[0] - drifted[1]).sum())
         return fresh / aged if aged else 1.0
+
+    @cached_property
+    def _digits(self) -> list["Bank"]:
+        count, bits = self.hardware.slices, (self.hardware.weight_bits or 0) - 1
+        size, most, peaks = -(-bits // count), 2**bits - 1, column_peaks(self.weights)
+        whole = np.rint(np.abs(self.weights) * (most / np.where(peaks > 0, peaks, np.inf)))
+        unit, base = np.sign(self.weights) * peaks / most, 2**size
+        return [
+            self._with(
+                whole // base**i % base * base**i * unit,
+                self.kappa * most / ((base - 1) * base**i),
+                float(base) ** (i + 1 - count),
+            )
+            for i in range(count)
+        ]
+
+    def _with(self, weights: Array, kappa: Array, share: float) -> "Bank":
+        """One slice with other weights, on the same columns."""
+        part = copy.copy(self)
+        vars(part).update(weights=weights, kappa=kappa, share=share, _is_slice=True)
+        vars(part).pop("sections", None)
+        part.lines = len(weights)
+        return part
+
+
+class Section(NamedTuple):
+    """One row of tiles: the number of its slice, its word lines, and it as a bank of its own."""
+
+    digit: int
+    lines: slice
+    bank: Bank
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The `banks` in the order that the signal takes, which together stand for `matrix`."""
+    """The digital step `before`, the `banks` in the signal's order, and the digital step `after`.
+
+    The banks stand for `matrix`, which has the design's signs on its rows.
+    """
 
     matrix: Array
     banks: tuple[Bank, ...]
+    input_offset: Array | None
+    input_signs: Array | None
+    output_offset: Array | None
+
+    def before(self, inputs: Array) -> Array:
+        """The voltages for the first bank's converters or word lines."""
+        inputs = inputs if self.input_offset is None else inputs - self.input_offset
+        return inputs if self.input_signs is None else inputs * self.input_signs
+
+    def after(self, outputs: Array) -> Array:
+        """The design's outputs, from the last bank's."""
+        return outputs if self.output_offset is None else outputs + self.output_offset
+
+    def adc_place(self, index: int) -> Literal["stage", "tile"] | None:
+        """Where a stage has ADCs, if it has any."""
+        hardware = self.banks[index].hardware
+        if hardware.adc is None or (hardware.adc_at == "output" and index < len(self.banks) - 1):
+            return None
+        return "tile" if hardware.adc_at == "tile" else "stage"
+
+    @property
+    def converter_bits(self) -> dict[str, list[tuple[int, int]]]:
+        """For "dac", "adc" and "addition", rows of (bits, count). 0 bits are not stated.
+
+        One DAC drives a line in all tiles, replicas and slices, and one follows each ADC between
+        two stages. Analog sums are no additions.
+        """
+        hardware, first, last = self.banks[0].hardware, self.banks[0], self.banks[-1]
+        dac, adc = (
+            converter.bits if converter else 0 for converter in (hardware.dac, hardware.adc)
+        )
+        found = {"dac": [(dac, first.lines)] if dac else [], "adc": [], "addition": []}
+        for index, bank in enumerate(self.banks):
+            if (place := self.adc_place(index)) is None:
+                continue
+            columns, parts = len(bank.built), len(bank.sections) if place == "tile" else 1
+            shifts = 0 if parts == 1 else round(-math.log2(bank.slices[0].share))
+            word = adc + shifts + math.ceil(math.log2(parts))
+            found["adc"].append((adc, parts * columns))
+            found["addition"].append((word, (parts - 1) * columns))
+            found["dac"] += [] if bank is last else [(adc, columns)]
+        if self.input_offset is not None:
+            found["addition"] += [(dac and dac + 1, first.lines), (adc and adc + 1, last.width)]
+        return found
+
+    @property
+    def counts(self) -> Counts:
+        dacs, adcs, additions = (sum(n for _, n in rows) for rows in self.converter_bits.values())
+        tias = sum(bank.devices // bank.lines * len(bank.bands) for bank in self.banks)
+        return Counts(sum(bank.devices for bank in self.banks), tias, dacs, adcs, additions)
 
 
 def lay_out(design: Design, hardware: Hardware | None = None) -> Layout:
     """The layout of `design` on its own hardware, or on another."""
     banks = tuple(Bank(stage, hardware or design.hardware) for stage in design.stages)
-    return Layout(design.matrix, banks)
+    matrix, offset, signs = design.matrix, design.input_offset, design.input_signs
+    added = None if offset is None else np.einsum("j,jk->k", offset, matrix)
+    return Layout(matrix if signs is None else signs[:, None] * matrix, banks, offset, signs, added)
 
 
 def written(excess: Array, hardware: Hardware) -> Array:
@@ -117,6 +229,9 @@ def written(excess: Array, hardware: Hardware) -> Array:
     if hardware.stuck is not None and hardware.stuck.certain:
         return np.full_like(excess, g_min if hardware.stuck.low == 1 else g_max)
     np.clip(excess, 0, g_max - g_min, out=excess)
+    if isinstance(hardware.levels, tuple):
+        levels = np.array(hardware.levels)
+        return levels[np.searchsorted((levels[1:] + levels[:-1]) / 2 - g_min, excess)]
     if hardware.levels is not None:
         step = (g_max - g_min) / (hardware.levels - 1)
         excess = np.rint(excess / step) * step

@@ -1,15 +1,21 @@
-"""The circuit around the devices: wires and converters."""
+"""The circuit around the devices: wires, converters, and what those cost."""
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple, Self
+from dataclasses import dataclass, field, fields, replace
+from typing import TYPE_CHECKING, Literal, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
-from .._base import Array, integer, number, peak
-from ._traits import FIXED, Effect, Traits
+from .._base import Array, InputError, integer, number
+from ._traits import FIXED, IN_PAPER, Effect, Traits
 
 if TYPE_CHECKING:
     from ._hardware import Hardware
+
+
+_SHARES_OF_PEAK = np.geomspace(1, 1 / 64, 73)
+_CALIBRATED_VALUES = 1 << 20
+"""A search for the range of least error looks at evenly spaced rows with about this many values."""
 
 
 @dataclass(frozen=True, init=False)
@@ -40,49 +46,124 @@ class Converter(Effect):
     """A DAC or an ADC that saturates at ±`full_scale` volts.
 
     It rounds to the nearest of 2^bits − 1 evenly spaced levels, one of which is 0. One bit keeps
-    only the sign: +`full_scale` above 0, and otherwise −`full_scale`. Without `full_scale`, the
-    range is calibrated to the noise-free peak that the inputs cause.
+    only the sign: +`full_scale` above 0, and otherwise −`full_scale`. If it is not `signed`, it
+    has 2^bits levels from 0 to `full_scale`.
+
+    Without `full_scale`, the noise-free signal that the inputs cause calibrates the range: to its
+    `"peak"`, or for the `"least-error"`. With `per_column`, each converter gets a range of its own.
     """
 
     bits: int
     full_scale: float | None = None
+    signed: bool = field(default=True, kw_only=True)
+    per_column: bool = field(default=False, kw_only=True)
+    calibration: Literal["peak", "least-error"] = field(default="peak", kw_only=True)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "bits", integer("converter bits", self.bits, at_most=32))
+        vars(self).update(signed=bool(self.signed), per_column=bool(self.per_column))
+        if self.calibration not in ("peak", "least-error"):
+            raise InputError(
+                f'calibration must be "peak" or "least-error", not {self.calibration!r}'
+            )
         if self.full_scale is not None:
             object.__setattr__(self, "full_scale", number("full_scale", self.full_scale, above=0))
+            if self.per_column or self.calibration != "peak":
+                raise InputError(
+                    "a converter with a stated range is not calibrated; leave out the range, or "
+                    "the choice of how to calibrate it"
+                )
+
+    def __repr__(self) -> str:
+        chosen = [f for f in fields(self) if getattr(self, f.name) != f.default]
+        return f"Converter({', '.join(f'{f.name}={getattr(self, f.name)!r}' for f in chosen)})"
 
     def _traits(self, hardware: "Hardware") -> Traits:
         return replace(FIXED, linear=False, theory="circuit", noun="converters")
 
 
 class Quantiser(NamedTuple):
-    """A converter whose range is settled."""
+    """A converter whose range is settled: one `full_scale`, or one for each column."""
 
     bits: int
-    full_scale: float
+    full_scale: float | Array
+    signed: bool = True
 
     @classmethod
-    def of(cls, converter: Converter, signal: Array) -> Self:
-        """`converter` with its own range, or else with the peak of `signal`."""
-        return cls(converter.bits, converter.full_scale or peak(signal))
+    def of(cls, converter: Converter, signal: Array, share: float = 1.0) -> Self:
+        """`converter` with `share` of its own range, or else calibrated on rows of `signal`."""
+        if converter.full_scale is not None:
+            return cls(converter.bits, converter.full_scale * share, converter.signed)
+        sizes, axis = (
+            np.abs(signal) if converter.signed else signal,
+            0 if converter.per_column else None,
+        )
+        best = cls(converter.bits, np.maximum(sizes.max(axis=axis), 0), converter.signed)
+        if converter.calibration == "least-error":
+            sample = signal[:: max(1, signal.size // _CALIBRATED_VALUES)]
+            ranges = np.multiply.outer(_SHARES_OF_PEAK, best.full_scale)
+            errors = [
+                np.square(best._replace(full_scale=top).convert(sample) - sample).sum(axis=axis)
+                for top in ranges
+            ]
+            best = best._replace(full_scale=best.full_scale * _SHARES_OF_PEAK[np.argmin(errors, 0)])
+        return best if converter.per_column else best._replace(full_scale=float(best.full_scale))
 
     @property
     def steps(self) -> int:
-        """The levels above zero, for two bits or more."""
-        return (1 << (self.bits - 1)) - 1
+        """The levels above zero. A sign alone has none."""
+        return (1 << (self.bits - self.signed)) - 1
+
+    def of_columns(self, columns: NDArray[np.intp]) -> Self:
+        """The converters of some columns. Indices with a further axis give ranges with one."""
+        top = self.full_scale
+        return self._replace(full_scale=top[columns]) if isinstance(top, np.ndarray) else self
 
     def convert(self, volts: Array) -> Array:
         """The nearest level to each voltage. One level always has the same bits."""
-        if self.full_scale == 0:
-            return np.zeros_like(volts)
-        if self.bits == 1:
+        top = self.full_scale
+        if not self.steps:
             # Multiplying by 0 lets a NaN through, for the run to find.
-            return np.where(volts > 0, self.full_scale, -self.full_scale) + 0 * volts
-        levels = np.clip(volts, -self.full_scale, self.full_scale)
-        levels /= self.full_scale
+            return np.asarray(np.where(volts > 0, top, -top) + 0 * volts)
+        levels: Array = np.clip(volts, -top if self.signed else 0.0, top)
+        levels /= np.where(top > 0, top, 1.0)
         levels *= self.steps
         np.rint(levels, out=levels)
         levels /= self.steps
-        levels *= self.full_scale
+        levels *= top
         return levels
+
+
+@dataclass(frozen=True, kw_only=True)
+class Costs(Effect):
+    """Joules for one conversion of a `dac` or an `adc`, and for one `addition`.
+
+    One that is not given depends on the bits, as in the source of ZigZag-IMC (KU Leuven) for 28 nm
+    and 0.9 V. Those are floors, and `scale` multiplies them.
+    """
+
+    dac: float | None = None
+    adc: float | None = None
+    addition: float | None = None
+    scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if value is not None or name == "scale":
+                most = 1e9 if name == "scale" else 1e-3
+                vars(self)[name] = number(f"the costs' {name}", value, at_least=0, at_most=most)
+
+    def of_dac(self, bits: int) -> float:
+        return self._either(self.dac, 50e-15 * bits if bits > 1 else 0.0)
+
+    def of_adc(self, bits: int) -> float:
+        return self._either(self.adc, 100e-15 * bits + 1e-18 * 4.0**bits)
+
+    def of_addition(self, bits: int) -> float:
+        return self._either(self.addition, 4.2e-15 * bits)
+
+    def _either(self, joules: float | None, farads: float) -> float:
+        return self.scale * farads * 0.9**2 if joules is None else joules
+
+    def _traits(self, hardware: "Hardware") -> Traits:
+        return IN_PAPER

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -20,17 +20,24 @@ from .._base import (
 )
 from ._design import Design, as_design
 from ._hardware import Hardware, effects_of
-from ._layout import Layout, lay_out
-from ._periphery import Quantiser
+from ._layout import Bank, Layout, lay_out
+from ._periphery import Converter, Quantiser
 from ._traits import Effects
+
+
+class Adcs(NamedTuple):
+    """A stage's ADCs: on its `output`, or one entry for each of its bank's `sections`."""
+
+    output: Quantiser | None
+    sections: tuple[Quantiser, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Each part is worked out once, on first use. `batch` is checked volts, rows × inputs."""
+    """Each part is worked out once, on first use. `inputs` is checked volts, rows × inputs."""
 
     design: Design
-    batch: Array
+    inputs: Array
 
     @classmethod
     def of(cls, design: object, inputs: Any) -> Self:
@@ -51,9 +58,14 @@ class Problem:
         return lay_out(self.design)
 
     @cached_property
+    def batch(self) -> Array:
+        """The inputs after the digital step. The banks are to give `batch @ layout.matrix`."""
+        return self.layout.before(self.inputs)
+
+    @cached_property
     def signal(self) -> float | None:
         """The denominator of NMSE, as in `signal_energy`."""
-        return signal_energy(self.design.matrix, self.batch)
+        return signal_energy(self.design.matrix, self.inputs)
 
     @cached_property
     def dac(self) -> Quantiser | None:
@@ -61,13 +73,17 @@ class Problem:
         return None if (dac := self.hardware.dac) is None else Quantiser.of(dac, self.batch)
 
     @cached_property
-    def adcs(self) -> list[Quantiser | None]:
+    def adcs(self) -> list[Adcs]:
         """The same on each stage's outputs. Ranges are calibrated without the converters."""
         adc, signal, adcs = self.hardware.adc, self.batch, []
-        for bank in self.layout.banks:
-            if adc is not None and adc.full_scale is None:
+        for index, bank in enumerate(self.layout.banks):
+            place, calibrated = self.layout.adc_place(index), adc and adc.full_scale is None
+            sections = _on_sections(adc, bank, signal) if adc and place == "tile" else ()
+            if calibrated and not (sections and bank is self.layout.banks[-1]):
                 signal = bank.outputs(signal)
-            adcs.append(None if adc is None else Quantiser.of(adc, signal))
+            adcs.append(
+                Adcs(Quantiser.of(adc, signal) if adc and place == "stage" else None, sections)
+            )
         return adcs
 
     @cached_property
@@ -76,15 +92,42 @@ class Problem:
         driven = self.batch if self.dac is None else self.dac.convert(self.batch)
         peaks = [peak(driven)]
         for index, bank in enumerate(self.layout.banks[:-1]):
+            adc, sections = self.adcs[index]
             with single_threaded_blas():
-                driven = driven @ bank.weights
-            if (adc := self.adcs[index]) is not None:
-                driven = adc.convert(driven) * (bank.kappa > 0)
+                parts = zip(sections, bank.sections if sections else (), strict=True)
+                converted = [q.convert(driven[:, s.lines] @ s.bank.weights) for q, s in parts]
+                driven = np.sum(converted, axis=0) if sections else driven @ bank.weights
+            driven = (driven if adc is None else adc.convert(driven)) * (bank.kappa > 0)
             peaks.append(peak(driven))
         return tuple(peaks)
 
+    @property
+    def allowed_voltage(self) -> float:
+        """A stated `v_max`, or else the peak that the plain inputs would put on the word lines."""
+        plain = self.batch is self.inputs
+        return self.hardware.v_max or (self.peak_voltages[0] if plain else peak(self.inputs))
+
+    def overdrive_notes(self) -> list[str]:
+        return overdrive_notes(self.hardware, self.peak_voltages, self.allowed_voltage)
+
     def warn_of_overdrive(self) -> None:
-        warn_of_overdrive(self.hardware, self.peak_voltages)
+        warn_of_overdrive(self.hardware, self.peak_voltages, self.allowed_voltage)
+
+
+def _on_sections(adc: Converter, bank: Bank, batch: Array) -> tuple[Quantiser, ...]:
+    """A slice's tiles and replicas share one range, unless each converter has its own."""
+    sections = bank.sections
+    if adc.full_scale is not None:
+        return tuple(Quantiser.of(adc, batch, section.bank.share) for section in sections)
+    groups = [section.bank if adc.per_column else section.digit for section in sections]
+    settled = {}
+    for group in dict.fromkeys(groups):
+        parts = {s.bank: s.lines for s, own in zip(sections, groups, strict=True) if own == group}
+        outputs = (part.outputs(batch[:, lines]) for part, lines in parts.items())
+        if adc.calibration == "peak":
+            outputs = (np.array([rows.min(axis=0), rows.max(axis=0)]) for rows in outputs)
+        settled[group] = Quantiser.of(adc, np.vstack(list(outputs)))
+    return tuple(settled[group] for group in groups)
 
 
 def signal_energy(matrix: Array, batch: Array) -> float | None:
@@ -96,9 +139,8 @@ def signal_energy(matrix: Array, batch: Array) -> float | None:
     return energy if energy > 1e-30 * float(np.mean(terms**2)) else None
 
 
-def overdrive_notes(hardware: Hardware, peaks: Sequence[float]) -> list[str]:
+def overdrive_notes(hardware: Hardware, peaks: Sequence[float], allowed: float) -> list[str]:
     """One sentence for each stage whose peak voltage passes the allowed one."""
-    allowed = peaks[0] if hardware.v_max is None else hardware.v_max
     limit = allowed * (1 + 1e-9)
 
     def advice(index: int) -> str:
@@ -117,9 +159,9 @@ def overdrive_notes(hardware: Hardware, peaks: Sequence[float]) -> list[str]:
     ]
 
 
-def warn_of_overdrive(hardware: Hardware, peaks: Sequence[float]) -> None:
+def warn_of_overdrive(hardware: Hardware, peaks: Sequence[float], allowed: float) -> None:
     """Warn of each stage whose peak voltage passes the allowed one."""
-    for note in overdrive_notes(hardware, peaks):
+    for note in overdrive_notes(hardware, peaks, allowed):
         warn(note, OverdriveWarning)
 
 

@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, ClassVar, Literal
 
 import numpy as np
 
-from .._base import Array, InputError, fraction, number, real_array
+from .._base import Array, InputError, fraction, number, real_array, snapshot
 from ._traits import FIXED, NORMAL_GRID, Effect, Rare, Tail, Traits, kurtosis_of
-from ._user_code import snapshot
 
 if TYPE_CHECKING:
     from ._hardware import Hardware

@@ -153,7 +153,7 @@ class Cluster:
             keep_outputs=keep_outputs,
             sampler=(SAMPLER_VERSION, plan.block_trials),
         )
-        arrays = [batch, design.matrix, *(stage.weights for stage in design.stages)]
+        arrays = [batch, plan.problem.layout.matrix, *(stage.weights for stage in design.stages)]
         outputs, block_work = design.matrix.shape[1], plan.work * plan.block_trials
         values = plan.block_trials * (1 + keep_outputs * len(batch) * outputs) + 5 * outputs
         sizes, spent = block_sizes(plan.block_trials, trials, first), 0.0

@@ -61,7 +61,7 @@ def simulate(
     problem.warn_of_overdrive()
     run = sampler.run(trials, need, progress=progress)
     if run.outputs is not None:
-        run = replace(run, outputs=run.outputs.reshape(-1, *shape))
+        run = replace(run, outputs=problem.layout.after(run.outputs).reshape(-1, *shape))
     if need is not None and need(run) > run.trials:
         warn(f"precision = {precision:g} needs about {need(run):,.0f} trials; ran {run.trials:,}")
     return run

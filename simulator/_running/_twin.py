@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base import MAX_ENTRIES, Array, InputError, as_inputs, check_seed, integer
-from .._model import Design, Hardware, PcmReadNoise, Stage, as_design, effects_of, snapshot
+from .._base import MAX_ENTRIES, Array, InputError, as_inputs, check_seed, integer, snapshot
+from .._model import Design, Hardware, PcmReadNoise, Stage, as_design, effects_of
 from .._model import laws as laws
 
 
@@ -56,7 +56,9 @@ def simulate_literally(design: Design, inputs: Any, *, trials: int, seed: int = 
 def _targets(stage: Stage, hardware: Hardware) -> Array:
     scaled = (stage.weights * stage.kappa)[:, stage.built]
     g = hardware.g_min + np.maximum([scaled, -scaled], 0)
-    if hardware.levels is not None:
+    if isinstance(hardware.levels, tuple):
+        g = np.take(hardware.levels, abs(g[..., None] - hardware.levels).argmin(axis=-1))
+    elif hardware.levels is not None:
         step = (hardware.g_max - hardware.g_min) / (hardware.levels - 1)
         g = hardware.g_min + step * np.round(np.maximum([scaled, -scaled], 0) / step)
     if hardware.stuck is not None and hardware.stuck.certain:

@@ -198,7 +198,9 @@ class Plan:
 
 def _circuit_of(problem: Problem) -> "Circuit | None":
     """None where the direct kernel does all. With ideal wires, a tile's width changes nothing."""
-    tiled = any(len(bank.bands) > 1 for bank in problem.layout.banks)
+    tiled = (
+        any(len(bank.bands) > 1 for bank in problem.layout.banks) or problem.hardware.weight_bits
+    )
     if not tiled and problem.effects.keys() == problem.effects.under("exact").keys():
         return None
     from ._circuit import Circuit

@@ -20,7 +20,7 @@ from xbarmc.simulator import (
     simulate,
     simulate_literally,
 )
-from xbarmc.simulator._model._user_code import snapshot
+from xbarmc.simulator._base._user_code import snapshot
 from xbarmc.simulator._sampling._kernel._steps import custom
 
 SIGMA = 1e-6

@@ -12,7 +12,7 @@ from ...analytic._optimizer import (
     notes_in,
     warn_of_optima,
 )
-from ...simulator._base import Result, percent, quantity, table
+from ...simulator._base import Result, percent, plain, quantity, table
 from .._verdict import Candidate, Outcome, confirm
 
 
@@ -39,6 +39,7 @@ class Contest(Result):
         return {
             "limit": {"nmse": self.nmse, "power": self.power},
             "best": winner.optimum.scheme if winner and winner.outcome == "met" else None,
+            "energy": winner and plain(winner.energy),
             "schemes": {item.optimum.scheme: _entry(item) for item in self.candidates},
         }
 
@@ -73,6 +74,14 @@ class Contest(Result):
                     0, f"{percent(ours / base - 1, signed=True)} power against the baseline"
                 )
             lines += [f"{best.scheme}: {note}" for note in notes]
+        for item in self.candidates:
+            if (energy := item.energy) is not None:
+                first, *rest = energy._lines()
+                lines += [
+                    "",
+                    f"{item.optimum.scheme} {first}",
+                    *rest[: None if item is self.candidates[-1] else 1],
+                ]
         return [self._summary(), "", table(header, rows), *([""] if lines else []), *lines]
 
 
@@ -94,7 +103,8 @@ def contest(
 def _entry(item: Candidate) -> dict[str, Any]:
     power, nmse = item.figures
     simulated = item.simulation and item.simulation.to_dict()
-    found = {"feasible": item.outcome == "met", "power": power, "nmse": nmse}
+    found: dict[str, Any] = {"feasible": item.outcome == "met", "power": power, "nmse": nmse}
+    found["energy"] = plain(item.energy)
     return item.optimum.to_dict() | found | {"simulated": simulated}
 
 

@@ -8,10 +8,11 @@ import numpy as np
 
 from ...analytic._optimizer import Optimum, check_one_limit
 from ...simulator._base import InputError, Result, check_trials, number, option, quantity
-from ...simulator._model import Design, Problem
+from ...simulator._model import Design, Energy, Problem
 from ...simulator._results import Estimate, Run
 from ...simulator._running import Sampler
 from ._judge import DEFAULT_TOLERANCE
+from ._report import simulated_energy
 from ._rounding import rounding_of
 from ._trust import trust_in
 
@@ -84,6 +85,13 @@ class Candidate:
             return "missed"
         seen = self.simulation.outcome if self.simulation else "inconclusive"
         return "met" if self.optimum.checked and seen != "missed" else seen
+
+    @property
+    def energy(self) -> Energy | None:
+        """The joules for one product at the power in `figures`."""
+        if self.simulation and self.optimum.design and not self.optimum.checked:
+            return simulated_energy(self.optimum.design, self.simulation.run)
+        return self.optimum.energy
 
     @property
     def figures(self) -> tuple[float | None, float | None]:

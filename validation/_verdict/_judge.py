@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from ...simulator._base import number
-from ...simulator._model import Problem, named, quantities
+from ...simulator._model import Problem, is_resistive, named, quantities
 from ...simulator._results import Estimate, Run
 from ._claims import Claims
 from ._comparison import Comparison, Test, Verdict
@@ -95,7 +95,7 @@ class Judge:
         ]
 
     def _named(self, run: Run) -> dict[str, Estimate[float]]:
-        return named(run, wires=self.problem.hardware.wires is not None)
+        return named(run, wires=is_resistive(self.problem.hardware))
 
     def _stages(self, name: str) -> slice:
         stage = self._quantities[name].stage

@@ -7,7 +7,17 @@ from typing import Any
 
 from ...analytic._theory import Prediction
 from ...simulator._base import Result, given_axes, percent, plain, quantity, table
-from ...simulator._model import Design, design_name, quantities
+from ...simulator._model import (
+    POWER_TERMS,
+    Design,
+    Energy,
+    by_term,
+    design_name,
+    energy_of,
+    lay_out,
+    quantities,
+    summed_power,
+)
 from ...simulator._results import Run
 from ._comparison import Comparison, Verdict, overall
 from ._report_plot import plot_report
@@ -51,6 +61,11 @@ class Report(Result):
         """`"agrees"`, `"disagrees"` or `"inconclusive"`."""
         return overall(comparison.verdict for comparison in self.quantities.values())
 
+    @property
+    def energy(self) -> Energy | None:
+        """The joules for one product at the simulated power, if the hardware has a `read_time`."""
+        return simulated_energy(self.design, self.run)
+
     def records(self) -> list[dict[str, Any]]:
         """One flat row for each quantity."""
         return [{"quantity": name, **item.to_dict()} for name, item in self.quantities.items()]
@@ -86,6 +101,7 @@ class Report(Result):
             "mse_quantiles": {
                 str(share): plain(run.chips.mse_quantile(share)) for share in _QUANTILES
             },
+            "energy": plain(self.energy),
             "notes": list(self.notes),
         }
 
@@ -98,6 +114,7 @@ class Report(Result):
         rows = [_row(name, item, units.get(name, "")) for name, item in self.quantities.items()]
         notes = [f"note: {note}" for note in self.notes]
         lines = [*self._heading(), "", table(header, rows), "", *self._facts(), *notes]
+        lines += [] if (energy := self.energy) is None else ["", *energy._lines(), ""]
         return [*lines, f"verdict: {self.verdict} ({self._meaning()})"]
 
     def _heading(self) -> list[str]:
@@ -141,6 +158,15 @@ class Report(Result):
         if not names or math.isinf(needed) or any(self.quantities[name].blurred for name in names):
             return "no number of trials can settle it"
         return f"about {float(f'{1.1 * needed:.2g}'):,.0f} trials would settle it"
+
+
+def simulated_energy(design: Design, run: Run) -> Energy | None:
+    """None without a read time, or without all of the power."""
+    parts = {term: getattr(run.power, term) for term in POWER_TERMS}
+    if None in parts.values():
+        return None
+    watts = by_term(**{term: found.mean for term, found in parts.items()})
+    return energy_of(lay_out(design), summed_power([watts]))
 
 
 def _row(name: str, comparison: Comparison, unit: str) -> tuple[str, ...]:

@@ -103,6 +103,7 @@ def _run_of(problem: Problem, samples: Array) -> Run:
     for bank in problem.layout.banks:
         noise_free = bank.outputs(noise_free)
     error = noise_free - batch @ problem.layout.matrix
+    noise_free = problem.layout.after(noise_free)
     reference = Reference(
         mse=float(np.vdot(error, error)) / len(batch),
         signal=problem.signal,

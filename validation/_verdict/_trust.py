@@ -47,7 +47,7 @@ def trust_in(problem: Problem) -> Trust:
         batch = problem.batch
         for bank in problem.layout.banks:
             squares = np.einsum("rj,rj->j", batch, batch)
-            demands += [_demand(event, bank, squares) for event in rare]
+            demands += [_demand(event, part, squares) for event in rare for part in bank.slices]
             batch = batch @ bank.weights
     strictest = max(demands, key=lambda demand: demand.total)
     return strictest._replace(

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....simulator._base import Array
-from ....simulator._model import Bank, Hardware, column_peaks, scaled_stage, written
+from ....simulator._model import Bank, Hardware, column_peaks, level_count, scaled_stage, written
 from ..._theory import device_moments
 
 _STEPS = 4096
@@ -41,7 +41,9 @@ class MomentTable:
     def typical_sigma(self, input_energy: float) -> float:
         """A σ at which the paper's model has about as much error, to start the search from."""
         hardware = self.hardware
-        rounding = 0 if hardware.levels is None else (self.span / (hardware.levels - 1)) ** 2 / 24
+        rounding = (
+            0 if (levels := level_count(hardware)) is None else (self.span / (levels - 1)) ** 2 / 24
+        )
         amplifier = (hardware.tia_noise / hardware.r_tia) ** 2 / input_energy
         variance = np.average(self._table[1][0], weights=_KNOTS**3)  # even in √(g − g_min)
         return float(np.sqrt(variance + rounding + amplifier))

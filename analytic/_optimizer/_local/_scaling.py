@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ....simulator._base import Array
-from ....simulator._model import PANEL_ENTRIES
+from ....simulator._model import PANEL_ENTRIES, level_count
 from .._factors import Integers
 from .._proven import LEAST_FRACTION
 from ._response import Layer, Response, Voltages
@@ -151,7 +151,7 @@ def _grid(layers: list[Layer], fractions: Array, zoom: int) -> Array:
         factors = np.exp(np.linspace(-1, 1, _NARROW) * 0.25 / 3 ** (zoom - 1))
         return np.asarray(np.clip(factors[:, None] * fractions, LEAST_FRACTION, 1.0))
     least, count = np.clip(fractions / 8, LEAST_FRACTION, 2e-3), _WIDE
-    if (levels := layers[0].devices.hardware.levels) is not None:
+    if (levels := level_count(layers[0].devices.hardware)) is not None:
         # Under half a level a column rounds to nothing. Above, its error has narrow valleys.
         least = np.maximum(least, 0.499 / (levels - 1))
         count = min(

@@ -37,10 +37,12 @@ class Chip(Circuit):
         self._solved = True
         self.tiles: list[list[Tile]] = [[] for _ in self.layout.banks]
         self.inputs = batch[row] if self.dac is None else self.dac.convert(batch[row])
-        plan = Plan(Problem(problem.design, batch[row : row + 1]), keep_outputs=True, circuit=self)
+        plan = Plan(
+            Problem(problem.design, problem.inputs[row : row + 1]), keep_outputs=True, circuit=self
+        )
         block = plan.sample(seed, 0, 1)
         assert block.outputs is not None
-        self.outputs: Array = block.outputs[0, 0]
+        self.outputs: Array = self.layout.after(block.outputs[0, 0])
         found = summarise(plan.reference, Tally.of(block), seed).power.stages
         watts = [by_term(**{t: getattr(stage, t).mean for t in POWER_TERMS}) for stage in found]
         self.power = summed_power(watts)

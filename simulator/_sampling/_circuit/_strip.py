@@ -14,15 +14,15 @@ from .._vectors import LANES, State, seed_state
 
 
 def bands(drive: Drive) -> list[Drive]:
-    """For each row of tiles, the drive of a stage that has only its word lines."""
+    """For each of the bank's sections, the drive of a stage that has only that."""
     return [
         replace(
             drive,
-            bank=drive.bank.band(lines),
+            bank=bank,
             voltages=drive.voltages[:, lines],
             triangular=drive.triangular and lines.start == 0,
         )
-        for lines in drive.bank.bands
+        for _, lines, bank in drive.bank.sections
     ]
 
 
@@ -50,6 +50,7 @@ class Band(NamedTuple):
     driven: Drive
     tile: Callable[[NDArray[np.intp]], Panel]
     """Builds the tile that has the given columns."""
+    adc: Quantiser | None
 
 
 class Strip:
@@ -84,12 +85,16 @@ class Strip:
                 errors = None if incoming is None else incoming[:, :, band.lines]
                 tile = self._tiles[number] if self._tiles else band.tile(self.columns)
                 part = tile.sample(stream, errors, groups, check)
-                deviations += part.deviations
+                deviations += self._converted(part.deviations, tile.outputs, band.adc)
                 power += part.power
-        if self._adc is not None:
-            deviations *= self._unit
-            deviations += self.outputs[..., None]
-            deviations = self._adc.convert(deviations)
-            deviations -= self.outputs[..., None]
-            deviations /= self._unit
-        return PanelSample(deviations, power)
+        return PanelSample(self._converted(deviations, self.outputs, self._adc), power)
+
+    def _converted(
+        self, deviations: Deviations, outputs: Array, adc: Quantiser | None
+    ) -> Deviations:
+        if adc is None:
+            return deviations
+        volts = deviations.astype(np.float64, copy=False) * self._unit + outputs[..., None]
+        return (
+            adc.of_columns(self.columns[:, None]).convert(volts) - outputs[..., None]
+        ) / self._unit

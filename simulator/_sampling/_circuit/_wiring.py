@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base import Array, InputError, option
-from ..._model import PANEL_ENTRIES, Problem
+from ..._model import PANEL_ENTRIES, Problem, is_resistive
 from .._kernel import cost_per_device, direct_builder
 from .._panel import Cut, Drive, Panel
 from ._strip import Band, Strip, bands
@@ -28,35 +28,37 @@ class Circuit:
 
     def __init__(self, problem: Problem) -> None:
         self.layout, self.dac, self.adcs = problem.layout, problem.dac, problem.adcs
-        self._solved = problem.hardware.wires is not None
+        self._solved = is_resistive(problem.hardware)
 
     def cut(self, drive: Drive) -> Cut:
         """A stage's strips. With ideal wires, the direct kernel samples each tile."""
-        bank, adc, ideal = drive.bank, self.adcs[drive.index], bands(drive)
+        bank, (adc, own), ideal = drive.bank, self.adcs[drive.index], bands(drive)
         driven = ideal
         if self.dac is not None and drive.index == 0:
             driven = bands(replace(drive, voltages=self.dac.convert(drive.voltages)))
         rows = [
-            Band(lines, band, fed, self._tiles(lines, fed))
-            for lines, band, fed in zip(bank.bands, ideal, driven, strict=True)
+            Band(section.lines, band, fed, self._tiles(section.lines, fed), own[i] if own else None)
+            for i, (section, band, fed) in enumerate(zip(bank.sections, ideal, driven, strict=True))
         ]
         lines, width = bank.tile
         if self._solved:
             _check_size(lines, width)
             column = sum(wired_cost(band.driven, width) for band in rows)
         else:
-            column = 2 * bank.replicas * bank.lines * cost_per_device(drive)
+            column = 2 * bank.replicas * bank.lines * len(bank.slices) * cost_per_device(drive)
             lines = max(lines, min(bank.lines, _LEAST_LINES))
             width = max(1, PANEL_ENTRIES // (lines * bank.replicas * int(cost_per_device(drive))))
-        column += len(drive.voltages) * (_DRAWS_A_SUM * len(rows) + _DRAWS_A_CONVERSION * bool(adc))
+        column += len(drive.voltages) * (
+            _DRAWS_A_SUM * len(rows) + _DRAWS_A_CONVERSION * (bool(adc) + len(own))
+        )
         strips = [partial(Strip, rows, adc, columns) for columns in bank.panels(width)]
         return Cut(strips, column * len(bank.built))
 
     def settle(self, outputs: Array) -> None:
         """Put outputs that were rebuilt from deviations back on exactly the last ADC's levels."""
-        if (adc := self.adcs[-1]) is not None:
+        if (adc := self.adcs[-1].output) is not None:
             built = self.layout.banks[-1].built
-            outputs[..., built] = adc.convert(outputs[..., built])
+            outputs[..., built] = adc.of_columns(built).convert(outputs[..., built])
 
     def _tiles(self, lines: slice, drive: Drive) -> Callable[[NDArray[np.intp]], Panel]:
         return partial(WiredTile, drive) if self._solved else direct_builder(drive)

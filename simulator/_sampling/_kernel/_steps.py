@@ -21,7 +21,8 @@ import numba
 import numpy as np
 from numba import types
 
-from ..._model import Snapshot, laws, snapshot
+from ..._base import Snapshot, snapshot
+from ..._model import laws
 from .._vectors import (
     DEPTH_UNIT,
     FLOATS,

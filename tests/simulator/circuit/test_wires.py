@@ -171,7 +171,7 @@ def test_the_size_of_the_inputs_changes_only_units(scale):
 
 def test_negative_conductances_that_make_the_circuit_unstable_are_an_error():
     wild = {"noise": noise.Gaussian(100e-6), "wires": Wires(2e4, 2e4)}
-    with pytest.raises(SimulationError, match='negative conductances.*clip="zero"'):
+    with pytest.raises(SimulationError, match=r'negative conductances.*clip="zero"'):
         simulate(baseline(A, Hardware(**wild)), B, trials=200)
     assert simulate(baseline(A, Hardware(**wild, clip="zero")), B, trials=200).mse.mean > 0
 

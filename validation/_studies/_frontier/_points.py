@@ -70,6 +70,7 @@ class FrontierPoint(Candidate):
             "proven": best.proven,
             "checked": best.checked,
             "least_nmse": best.least_nmse,
+            "energy_total": self.energy and self.energy.total,
         }
 
 
@@ -149,7 +150,13 @@ def points_text(points: Sequence[FrontierPoint], *, with_r_tia: bool) -> list[st
     rows = [header, *map(_cells, points)]
     if any(point.simulation for point in points):
         rows[0] += ["simulated NMSE", "simulated power", "limit"]
-    keep = [column for column in range(len(rows[0])) if with_r_tia or column != 2]
+    if any(point.energy for point in points):
+        rows[0][len(rows[0]) :] = [""] * (len(rows[1]) - len(rows[0])) + ["energy"]
+        for row, point in zip(rows[1:], points, strict=True):
+            row.append(quantity(point.energy.total, "J") if point.energy else "")
+    keep = [
+        column for column in range(len(rows[0])) if rows[0][column] and (with_r_tia or column != 2)
+    ]
     first, *rest = ([row[column] for column in keep] for row in rows)
     notes = _notes(points)
     return [table(first, rest), *([""] if notes else []), *notes]

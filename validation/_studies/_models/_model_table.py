@@ -25,7 +25,7 @@ COLUMNS = (
     *("nmse_simulated", "nmse_stderr", "nmse_predicted", "nmse_paper", "paper_error"),
     *("power_total_simulated", "power_total_stderr", "power_total_predicted"),
     *("yield", "yield_low", "yield_high"),
-    *("theory", "verdict", "winner"),
+    *("theory", "verdict", "winner", "energy_total"),
 )
 
 _CLEAR = 3.3
@@ -114,7 +114,14 @@ class ModelTable(Result):
             goal = f"least power within NMSE {self.nmse:g} (for real devices, a local optimum)"
         header = ("model", "scheme", "NMSE", "predicted", "verdict", "paper's error", "power")
         cells = [_cells(row, row["scheme"] == self.rows[0]["scheme"]) for row in self.rows]
-        body = table((*header, "yield", "winner"), cells, left=2)
+        last = ["yield", "winner"]
+        if any(row["energy_total"] is not None for row in self.rows):
+            last.append("energy")
+            for line, row in zip(cells, self.rows, strict=True):
+                line.append(
+                    "" if row["energy_total"] is None else quantity(row["energy_total"], "J")
+                )
+        body = table((*header, *last), cells, left=2)
         legend = f"± is a 95% interval; the yield is the share of chips within NMSE {self.nmse:g}"
         notes = (f"note: {note}" for note in self.notes)
         return [goal, "", body, "", legend, *notes]
@@ -145,6 +152,7 @@ class ModelTable(Result):
             "yield": chips.value,
             "yield_low": chips.low,
             "yield_high": chips.high,
+            "energy_total": report.energy and report.energy.total,
             "theory": report.theory,
             "verdict": report.verdict if exact else None,
         }

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from ....simulator._base import InputError, SimulationError
-from ....simulator._model import Problem, overdrive_notes
+from ....simulator._model import Problem
 from ....simulator._results import Run
 from ..._verdict import Judge, our_claims, report_on
 
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 Findings = dict[str, Any]
 
-JUDGE_VERSION = 2
+JUDGE_VERSION = 3
 """Raised by any change to the judge, the theory or the optimiser that can alter a row. Stored
 rows are then judged again, from their stored trials."""
 
@@ -22,13 +22,14 @@ def judged(study: "Study", problem: Problem, run: Run, notes: tuple[str, ...]) -
     design, claims = problem.design, our_claims(problem, study.theory)
     share = study.false_alarm / len(study)
     report = report_on(run, Judge(problem, claims, false_alarm=share, tolerance=study.tolerance))
-    overdrive = overdrive_notes(design.hardware, run.peak_voltages)
+    overdrive = problem.overdrive_notes()
     return failed(None) | {
         "verdict": report.verdict,
         "theory": report.theory,
         "rank": design.rank,
         "replicas": list(design.replicas),
         "devices": design.devices,
+        "energy_total": report.energy and report.energy.total,
         "overdriven": bool(overdrive),
         "notes": [*report.notes, *notes, *overdrive],
         "quantities": {name: item.to_dict() for name, item in report.quantities.items()},
@@ -56,6 +57,7 @@ def failed(reason: str | None) -> Findings:
     """The outcome of a point that gave no numbers."""
     return {
         "devices": None,
+        "energy_total": None,
         "verdict": "failed",
         "error": reason,
         "theory": None,

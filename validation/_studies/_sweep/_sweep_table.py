@@ -38,6 +38,7 @@ class RowFile(Sequence[Row]):
 
     def put(self, index: int, settings: Mapping[str, Any], outcome: Mapping[str, Any]) -> None:
         row = {**settings, **outcome}
+        row.setdefault("energy_total", None)
         line = json.dumps(row, allow_nan=False).encode() + b"\n"
         try:
             self._offsets[index] = self._file.seek(0, 2)
@@ -145,9 +146,15 @@ class Sweep(Result):
         keys = [key for key, labels in self.grid.items() if len(labels) > 1]
         keys += ["rank", "replicas"] * ("nmse" in self.grid)
         header = [*keys, "MSE", "std. error", "vs theory", "power", "vs theory", "verdict"]
-        lines: list[str] = [
-            table(header, [_line(row, keys) for row in self.rows[:_SHOWN_ROWS]], left=len(keys))
-        ]
+        shown = self.rows[:_SHOWN_ROWS]
+        cells = [_line(row, keys) for row in shown]
+        if any(row["energy_total"] is not None for row in shown):
+            header.insert(-1, "energy")
+            for line, row in zip(cells, shown, strict=True):
+                line.insert(
+                    -1, "–" if row["energy_total"] is None else quantity(row["energy_total"], "J")
+                )
+        lines: list[str] = [table(header, cells, left=len(keys))]
         if len(self.rows) > _SHOWN_ROWS:
             lines.append(f"… and {len(self.rows) - _SHOWN_ROWS:,} more points")
         lines.append("")

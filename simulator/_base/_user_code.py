@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base import InputError
+from ._errors import InputError
 
 _LIBRARIES = {"numpy", "numba", "scipy", "math", "cmath", "operator", "builtins"}
 """Packages whose contents do not change, and which numba knows by identity."""

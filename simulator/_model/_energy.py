@@ -1,0 +1,120 @@
+"""The energy of one product: the arrays and their TIAs, the converters, and digital additions."""
+
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from .._base import COLOURS, Result, label, new_axes, percent, quantity, table
+from ._periphery import Costs
+from ._quantities import Power
+
+if TYPE_CHECKING:
+    from ._layout import Layout
+
+_UNSTATED_BITS = 16
+_NAMES = {"tia": "TIAs", "dac": "DACs", "adc": "ADCs"}
+
+
+class Counts(NamedTuple):
+    """What a design is built from. Each converter and adder works once for a product."""
+
+    devices: int
+    tias: int
+    dacs: int
+    adcs: int
+    additions: int
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Energy(Result):
+    """Joules for one product, or for one inference. With the default costs they are floors.
+
+    `operations` counts a multiplication and an addition for each weight of the matrix.
+    """
+
+    total: float
+    arrays: float
+    tia: float
+    dac: float
+    adc: float
+    digital: float
+    counts: Counts
+    operations: int
+    notes: tuple[str, ...] = ()
+
+    @property
+    def parts(self) -> dict[str, float]:
+        """The terms of `total`."""
+        return {item.name: getattr(self, item.name) for item in fields(self)[1:6]}
+
+    @property
+    def tops_per_watt(self) -> float | None:
+        """10¹² operations a joule, or None where nothing is spent."""
+        return self.operations / self.total / 1e12 if self.total > 0 else None
+
+    def to_dict(self) -> dict[str, Any]:
+        """The energy as plain data."""
+        return super().to_dict() | {"tops_per_watt": self.tops_per_watt}
+
+    def records(self) -> list[dict[str, Any]]:
+        """One row for each part."""
+        rows = zip(self.parts.items(), self.counts, strict=True)
+        return [{"part": part, "energy": joules, "count": count} for (part, joules), count in rows]
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw a bar for each part, and return the axes."""
+        from matplotlib.ticker import EngFormatter
+
+        ax = new_axes(height=2.8) if ax is None else ax
+        names = [label(_NAMES.get(part, part)) for part in self.parts]
+        bars = ax.barh(names, list(self.parts.values()), color=COLOURS[0])
+        ax.bar_label(bars, [quantity(joules, "J", 3) for joules in self.parts.values()], padding=3)
+        ax.set(xlabel=f"energy, {quantity(self.total, 'J', 3)} in all")
+        ax.xaxis.set_major_formatter(EngFormatter("J"))
+        ax.locator_params(axis="x", nbins=5)
+        ax.margins(x=0.25)
+        ax.invert_yaxis()
+        return ax
+
+    def _summary(self) -> str:
+        return f"{quantity(self.total, 'J')}, {quantity(self.tops_per_watt, digits=3)} TOPS/W"
+
+    def _lines(self) -> list[str]:
+        rows = [
+            (
+                _NAMES.get(part, part),
+                quantity(joules, "J"),
+                percent(joules / self.total if self.total else None),
+                f"{count:,}",
+            )
+            for (part, joules), count in zip(self.parts.items(), self.counts, strict=True)
+        ]
+        body = table(("", "energy", "share", "count"), rows)
+        return [f"energy: {self._summary()}", body, *(f"note: {note}" for note in self.notes)]
+
+
+def energy_of(layout: "Layout", power: Power[float]) -> Energy | None:
+    """The energy of one product at this mean power, or None without a read time."""
+    hardware = layout.banks[0].hardware
+    if (seconds := hardware.read_time) is None:
+        return None
+    costs, counts, bits = hardware.costs or Costs(), layout.counts, layout.converter_bits
+    parts = (
+        (power.memristor + power.wire) * seconds,
+        (power.tia + hardware.tia_static * counts.tias) * seconds,
+        sum(costs.of_dac(size) * count for size, count in bits["dac"]),
+        sum(costs.of_adc(size) * count for size, count in bits["adc"]),
+        sum(costs.of_addition(size or _UNSTATED_BITS) * count for size, count in bits["addition"]),
+    )
+    left_out = [
+        f"{name}, since none is stated"
+        for name, stated in (("the DACs", hardware.dac), ("the ADCs", hardware.adc))
+        if stated is None
+    ]
+    left_out += [] if hardware.tia_static else ["the TIAs' static power, which is yours to give"]
+    left_out.append("each column's scaling, buffers and moving the data")
+    notes = [f"left out: {'; '.join(left_out)}"]
+    if None in (costs.dac, costs.adc, costs.addition):
+        notes.insert(0, "the default costs are floors: they rank designs, and predict no chip")
+    arrays, tia, dac, adc, digital = map(float, parts)
+    operations = 2 * layout.matrix.size
+    return Energy(sum(parts), arrays, tia, dac, adc, digital, counts, operations, tuple(notes))
