@@ -55,6 +55,7 @@ class Job(NamedTuple):
     """Groups × rows × lines × LANES."""
     r_word: float
     r_bit: float
+    r_driver: float
     tolerance: float
     most_steps: int
     currents: Array
@@ -76,7 +77,7 @@ def advance(job: Job, memory: Array, cursor: NDArray[np.intp], steps: int) -> in
     words = at(scalars, _SCALARS * WIDTH)
     bits = at(words, lines * WIDTH)
     drops, devices = at(bits, columns * WIDTH), at(bits, 2 * columns * WIDTH)
-    grid = Mesh(lines, columns, job.r_word, job.r_bit, devices, words, bits, drops)
+    grid = Mesh(lines, columns, job.r_word, job.r_bit, job.r_driver, devices, words, bits, drops)
     for _ in range(steps):
         solve, step = cursor[0], cursor[1]
         if solve == groups * 2 * PARTS * rows:

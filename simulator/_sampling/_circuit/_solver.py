@@ -22,11 +22,12 @@ _DEVICES_IN_CACHE = 1 << 15
 """A larger array is swept at about half the speed."""
 
 
-def solve_cost(wires: Wires | None, lines: int, columns: int, conductance: float) -> float:
+def solve_cost(hardware: Hardware, lines: int, columns: int, conductance: float) -> float:
     """The work of one solve of an array of about that conductance, in units of one random draw."""
-    wires, devices = wires or _IDEAL, lines * columns
-    # Z's largest eigenvalue is that of a word line plus that of a bit line.
+    wires, devices = hardware.wires or _IDEAL, lines * columns
+    # Z's largest eigenvalue is that of a word line plus that of a bit line and of a driver.
     load = conductance * (wires.r_word * columns**2 + wires.r_bit * lines**2) * 4 / math.pi**2
+    load += conductance * hardware.r_driver * columns
     root = math.sqrt(1 + min(max(load, 1e-12), (lines + columns) ** 2))
     steps = min(math.log(wires.tolerance) / math.log((root - 1) / (root + 1)), devices)
     sweeps = _DRAWS_A_DEVICE_STEP * devices * (1 if devices <= _DEVICES_IN_CACHE else 2)
@@ -44,6 +45,7 @@ class Solver:
         self, hardware: Hardware, targets: Array, scale: float, check: Callable[[], None]
     ) -> None:
         self._wires, self._g_max = hardware.wires or _IDEAL, hardware.g_max
+        self._r_driver = hardware.r_driver
         self._targets, self._scale, self._check = targets, scale, check
         self._memory = aligned(2 * memory_size(*targets.shape[1:])).view(np.float64)
 
@@ -57,6 +59,7 @@ class Solver:
             x=np.require(x, requirements=("C", "W")),
             r_word=wires.r_word * self._g_max,
             r_bit=wires.r_bit * self._g_max,
+            r_driver=self._r_driver * self._g_max,
             tolerance=wires.tolerance,
             most_steps=1000 + 100 * (lines + columns),
             currents=np.empty((groups, rows, 2, columns, LANES)),
@@ -76,14 +79,17 @@ class Solver:
             return "a sampled conductance is not finite: the noise law returned NaN or raised"
         _, lines, columns = self._targets.shape
         wires = self._wires
-        array = f"a {lines} × {columns} array with wires of {wires.r_word:g} and {wires.r_bit:g} Ω"
+        parts = [] if wires is _IDEAL else [f"wires of {wires.r_word:g} and {wires.r_bit:g} Ω"]
+        parts += [f"drivers of {self._r_driver:g} Ω"] if self._r_driver else []
+        array = f"a {lines} × {columns} array with {' and '.join(parts) or 'ideal wires'}"
         negative = (self._targets + self._scale * cells.min(axis=(0, -1))).min() < 0
         if status == UNSTABLE and negative:
             return (
                 f"negative conductances make {array} unstable; clip them "
-                f"({option('clip', 'zero')}), or lower the noise or the wires' resistance"
+                f"({option('clip', 'zero')}), or lower the noise or the resistance"
             )
+        advice = "is that of one segment, use smaller tiles, or loosen the wires' tolerance"
         return (
             f"the solve of {array} does not converge to {wires.tolerance:g}; check that the "
-            "resistance is that of one segment, use smaller tiles, or loosen the wires' tolerance"
+            f"resistance {'is in ohms, or use smaller tiles' if wires is _IDEAL else advice}"
         )

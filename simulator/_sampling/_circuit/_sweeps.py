@@ -2,8 +2,9 @@
 
 Device currents i cause drops Z·i along the wires. A line is a chain, so Z is two running sums:
 `gather` adds currents up from the lines' open ends, and `spread` adds the drops up on the way
-back. Devices are stored from the corner where both lines are open, so that one sweep runs forwards
-through memory and the other starts on what is still in the cache.
+back, from the one in the word line's driver. Devices are stored from the corner where both lines
+are open, so that one sweep runs forwards through memory and the other starts on what is still in
+the cache.
 """
 
 from typing import NamedTuple
@@ -62,6 +63,7 @@ class Mesh(NamedTuple):
     columns: int
     r_word: float
     r_bit: float
+    r_driver: float
     devices: Pointer
     word_currents: Pointer
     bit_currents: Pointer
@@ -75,7 +77,7 @@ def gather(grid: Mesh, purpose: int, x: Pointer, length: Lanes) -> Lanes:
     `START` first sets currents and residual to those of ideal wires under the voltages `x`, and
     `STEP` moves them by `length` along the search direction. `FINISH` sums the currents instead.
     """
-    zero = word_heat = bit_heat = doubles(0.0)
+    zero = word_heat = bit_heat = driver_heat = doubles(0.0)
     back = zero - length
     for k in range(grid.columns):
         put(grid.bit_currents, k, zero)
@@ -98,7 +100,8 @@ def gather(grid: Mesh, purpose: int, x: Pointer, length: Lanes) -> Lanes:
             put(grid.bit_currents, k, bit)
             word_heat, bit_heat = fma(word, word, word_heat), fma(bit, bit, bit_heat)
         put(grid.word_currents, j, word)
-    return word_heat * grid.r_word + bit_heat * grid.r_bit
+        driver_heat = fma(word, word, driver_heat)
+    return fma(driver_heat, grid.r_driver, word_heat * grid.r_word + bit_heat * grid.r_bit)
 
 
 @inline
@@ -112,7 +115,8 @@ def spread(grid: Mesh, purpose: int, x: Pointer, memory: Lanes) -> Lanes:
     for k in range(grid.columns):
         put(grid.bit_drops, k, zero)
     for j in range(grid.lines - 1, -1, -1):
-        word, word_drop, volts = get(grid.word_currents, j), zero, get(x, j * PARTS)
+        word, volts = get(grid.word_currents, j), get(x, j * PARTS)
+        word_drop = word * grid.r_driver
         for k in range(grid.columns - 1, -1, -1):
             device = at(grid.devices, (j * grid.columns + k) * FIELDS * WIDTH)
             residual = get(device, RESIDUAL if purpose == STEP else CURRENT)

@@ -37,7 +37,7 @@ def wired_cost(drive: Drive, width: int) -> float:
     rows, lines = len(drive.voltages), bank.lines
     reads, solves = (1, min(rows, lines)) if hardware.read_noise is None else (rows, rows)
     excess = float(np.abs(bank.weights).mean(axis=0) @ bank.kappa) / max(1, len(bank.built))
-    solve = solve_cost(hardware.wires, lines, width, hardware.g_min + excess / 2)
+    solve = solve_cost(hardware, lines, width, hardware.g_min + excess / 2)
     read = 2 * lines * width + _DRAWS_A_CALL / _bundle(2 * lines * width, rows)
     mixing = (rows > solves) * rows * lines * (width / 2 + 2 * lines * (drive.index > 0))
     return (bank.replicas * (reads * read + 2 * solves * solve) + mixing) / width
