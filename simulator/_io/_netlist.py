@@ -47,8 +47,8 @@ def save_netlist(
 ) -> OperatingPoint:
     """Program one chip, write it as a netlist, and return xbarmc's own solution of it.
 
-    `ngspice -b PATH` prints the same outputs and power terms. With wires and a single input
-    vector, the chip is the first one that `simulate` draws from the same seed.
+    `ngspice -b PATH` prints the same outputs and power terms. With wires or drivers and a single
+    input vector, the chip is the first one that `simulate` draws from the same seed.
 
     Args:
         inputs: One vector in volts, or a batch. All of a batch calibrates the converters.

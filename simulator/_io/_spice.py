@@ -14,8 +14,9 @@ xbarmc netlist, format 1
 * One sampled chip, seed {seed}. Run it with: ngspice -b FILE
 * Nodes: in<j> are the inputs, x<s>_<k> the outputs of stage s but the last, and out<k> the last's.
 * An array is named s<stage>r<replica>t<tile><p or n>. In it, Rm, Rw and Rb at _<line>_<column> are
-* a memristor and the word-line and bit-line segments beside it. A TIA is a virtual ground, Vt,
-* whose current Ft copies into Rt.
+* a memristor and the word-line and bit-line segments beside it, and Rd at _<line> is a driver.
+* A TIA is a virtual ground, Vt, whose current Ft copies into Rt. Each slice has tiles of its own,
+* and so has each replica where tiles have ADCs.
 .options reltol=1e-9 vntol=1e-12 abstol=1e-15"""
 
 
@@ -36,9 +37,9 @@ class _Sheet(NamedTuple):
 def netlist(chip: Chip, seed: int) -> Iterator[str]:
     """The circuit, and then ngspice commands that solve it and print the results."""
     yield _HEADING.format(seed=seed)
-    nodes = [f"in{j}" for j in range(len(chip.inputs))]
-    yield from (f"Vin{j} in{j} 0 {volts!r}" for j, volts in enumerate(chip.inputs.tolist()))
-    sources, heats = [f"v{node}" for node in nodes], []
+    front: list[str] = []
+    (nodes, sources), heats = _add_inputs(front, chip), []
+    yield from front
     # ngspice looks a name up in time that grows with all that it has saved, so it saves little.
     saved = []
     for index, bank in enumerate(chip.layout.banks):
@@ -46,7 +47,7 @@ def netlist(chip: Chip, seed: int) -> Iterator[str]:
         sheet.heat["source"] = [f"-v({n})*i({s})" for n, s in zip(nodes, sources, strict=True)]
         saved += [f"v({n}) i({s})" for n, s in zip(nodes, sources, strict=True)]
         for number, tile in enumerate(chip.tiles[index]):
-            _add_tile(sheet, chip, index, number, tile, nodes[tile.first_line :])
+            _add_tile(sheet, chip, index, number, tile, nodes)
         prefix = "out" if index == len(chip.tiles) - 1 else f"x{index + 1}_"
         nodes = [f"{prefix}{k}" for k in range(bank.width)]
         sources = [_add_output(sheet, chip, index, k, node) for k, node in enumerate(nodes)]
@@ -56,17 +57,45 @@ def netlist(chip: Chip, seed: int) -> Iterator[str]:
     yield from _commands(nodes, heats)
 
 
+def _add_inputs(lines: list[str], chip: Chip) -> tuple[list[str], list[str]]:
+    """The nodes that drive the first stage, after any digital step, and their sources."""
+    offset, signs, count = chip.layout.input_offset, chip.layout.input_signs, len(chip.inputs)
+    plain = offset is None and signs is None
+    held = chip.driven if plain else chip.inputs
+    lines.extend(f"Vin{j} in{j} 0 {volts!r}" for j, volts in enumerate(held.tolist()))
+    if plain:
+        return [f"in{j}" for j in range(count)], [f"vin{j}" for j in range(count)]
+    lines.append("* x0_<j> is input j less its offset, times its sign, after any DAC.")
+    # An input may lie just between two levels, where SPICE's rounding must fall as ours did.
+    halves = 0.5 + 1e-6 * np.sign(chip.driven - chip.layout.before(chip.inputs))
+    for j in range(count):
+        node = f"x0_{j}" if chip.dac is None else f"c{j}"
+        lines.append(f"Voff{j} off{j} 0 {0.0 if offset is None else float(offset[j])!r}")
+        lines.append(f"E{node} {node} 0 in{j} off{j} {1 if signs is None else int(signs[j])}")
+        if chip.dac is not None:
+            lines.append(f"Bx0_{j} x0_{j} 0 V={_converted(node, chip.dac, j, float(halves[j]))}")
+    nodes = [f"x0_{j}" for j in range(count)]
+    return nodes, [f"{'e' if chip.dac is None else 'b'}{node}" for node in nodes]
+
+
 def _add_tile(
     sheet: _Sheet, chip: Chip, index: int, number: int, tile: Tile, inputs: list[str]
 ) -> None:
-    """All arrays of a tile. Each TIA's output is scaled into a current at its column's sum."""
-    bank = chip.layout.banks[index]
-    hardware = bank.hardware
+    """All arrays of a tile. Each TIA's output is scaled into a current at its column's sum.
+
+    A tile with ADCs has sums of its own, and passes their levels on to the stage's.
+    """
+    digit, lines, bank = chip.layout.banks[index].sections[tile.section]
+    hardware, adcs, stage = bank.hardware, chip.adcs[index].sections, f"sum{index + 1}"
     share = bank.gain / (bank.replicas * hardware.r_tia)
+    total = f"{stage}t{number}" if adcs else stage
+    if hardware.slices > 1:
+        sheet.lines.append(f"* Tile {number} holds slice {digit}, counted from the lowest bits.")
     for replica, drawn in enumerate(tile.replicas):
         for side, (letter, sign) in enumerate((("p", 1), ("n", -1))):
             array = f"s{index + 1}r{replica}t{number}{letter}"
-            _add_array(sheet, hardware, array, drawn.conductances[side], inputs, tile)
+            rows = enumerate(zip(inputs[lines], drawn.conductances[side], strict=True), lines.start)
+            _add_array(sheet, hardware, array, dict(rows), tile.columns.tolist())
             for k, noise in zip(tile.columns, drawn.tia_noise[side].tolist(), strict=True):
                 name, output = f"{array}_{k}", f"z{array}_{k}"
                 sheet.lines.extend([f"Vt{name} t{name} 0 0", f"Ft{name} 0 {output} Vt{name} 1"])
@@ -75,24 +104,34 @@ def _add_tile(
                     sheet.lines.append(f"Vn{name} n{name} {output} {noise!r}")
                     output = f"n{name}"
                 weight = float(sign * share / bank.kappa[k])
-                sheet.lines.append(f"G{name} 0 sum{index + 1}_{k} {output} 0 {weight!r}")
+                sheet.lines.append(f"G{name} 0 {total}_{k} {output} 0 {weight!r}")
+    for k in tile.columns.tolist() if adcs else ():
+        node = f"{total}_{k}"
+        level = _converted(node, adcs[tile.section], k)
+        sheet.lines.extend([f"R{node} {node} 0 1", f"B{node} 0 {stage}_{k} I={level}"])
 
 
 def _add_array(
-    sheet: _Sheet, hardware: Hardware, array: str, conductances: Array, inputs: list[str],
-    tile: Tile,
+    sheet: _Sheet, hardware: Hardware, array: str, rows: dict[int, tuple[str, Array]],
+    columns: list[int],
 ) -> None:  # fmt: skip
-    """SPICE takes no resistor of 0 Ω or 0 S, so an ideal line is one node and a 0 S is left out."""
-    wires, last = hardware.wires or Wires(0, 0), len(conductances) - 1
-    for j, row in enumerate(conductances.tolist()):
-        word, line = inputs[j], tile.first_line + j
-        for k, siemens in zip(tile.columns, row, strict=True):
+    """`rows` has each word line's input node and conductances.
+
+    SPICE takes no resistor of 0 Ω or 0 S, so an ideal line is one node and a 0 S is left out.
+    """
+    wires = hardware.wires or Wires(0, 0)
+    for line, (word, row) in rows.items():
+        if hardware.r_driver:
+            driver = f"d{array}_{line}"
+            sheet.resistor("wire", f"R{driver}", (word, driver), hardware.r_driver)
+            word = driver
+        for k, siemens in zip(columns, row.tolist(), strict=True):
             place, bit = f"{array}_{line}_{k}", f"t{array}_{k}"
             if wires.r_word:
                 sheet.resistor("wire", f"Rw{place}", (word, f"w{place}"), wires.r_word)
                 word = f"w{place}"
             if wires.r_bit:
-                below = bit if j == last else f"b{array}_{line + 1}_{k}"
+                below = f"b{array}_{line + 1}_{k}" if line + 1 in rows else bit
                 bit = f"b{place}"
                 sheet.resistor("wire", f"Rb{place}", (bit, below), wires.r_bit)
             if siemens:
@@ -103,19 +142,25 @@ def _add_output(sheet: _Sheet, chip: Chip, index: int, column: int, node: str) -
     """The source that holds one output of a stage. Returns its name."""
     total, adc = f"sum{index + 1}_{column}", chip.adcs[index].output
     sheet.lines.append(f"R{total} {total} 0 1")
+    base, added = "0", chip.layout.output_offset
+    if added is not None and index == len(chip.tiles) - 1:
+        base = f"add{column}"
+        sheet.lines.append(f"V{base} {base} 0 {float(added[column])!r}")
     if adc is None or not chip.layout.banks[index].kappa[column]:
-        sheet.lines.append(f"E{node} {node} 0 {total} 0 1")
+        sheet.lines.append(f"E{node} {node} {base} {total} 0 1")
         return f"e{node}"
-    sheet.lines.append(f"B{node} {node} 0 V={_converted(f'v({total})', adc)}")
+    sheet.lines.append(f"B{node} {node} {base} V={_converted(total, adc, column)}")
     return f"b{node}"
 
 
-def _converted(volts: str, adc: Quantiser) -> str:
-    top = float(np.max(adc.full_scale))
-    if adc.bits == 1 or top == 0:
-        return f"({volts} > 0) ? {top!r} : {-top!r}"
-    step = top / adc.steps
-    return f"{step!r} * floor(min(max({volts}, {-top!r}), {top!r}) / {step!r} + 0.5)"
+def _converted(node: str, converter: Quantiser, column: int, half: float = 0.5) -> str:
+    """The level that one column's converter gives for a node's voltage."""
+    tops = converter.full_scale
+    top = float(tops[column] if isinstance(tops, np.ndarray) else tops)
+    if not converter.steps or top == 0:
+        return f"(v({node}) > 0) ? {top!r} : {-top!r}"
+    step, bottom = top / converter.steps, -top if converter.signed else 0.0
+    return f"{step!r} * floor(min(max(v({node}), {bottom!r}), {top!r}) / {step!r} + {half!r})"
 
 
 def _commands(outputs: list[str], heats: list[dict[str, list[str]]]) -> Iterator[str]:

@@ -7,120 +7,102 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base import MAX_ENTRIES, Array, InputError, as_inputs, check_seed, integer, snapshot
-from .._model import Design, Hardware, PcmReadNoise, Stage, as_design, effects_of
-from .._model import laws as laws
+from .._base import MAX_ENTRIES, Array, InputError, as_inputs, check_seed, integer
+from .._model import Design, Hardware, Stage, as_design, effects_of
+from ._twin_circuit import converting, solve_arrays
+from ._twin_devices import drift_gain, read_devices, sliced_targets
+
+_CIRCUIT = {"wires", "r_driver", "dac", "adc"}
 
 
-class Samples(NamedTuple):
-    """Each trial's outputs (trials × rows × n), and each stage's watts (stages × trials)."""
-
+class _Unpacked(NamedTuple):
     outputs: Array
     memristor_power: Array
     tia_power: Array
 
 
-def simulate_literally(design: Design, inputs: Any, *, trials: int, seed: int = 0) -> Samples:
-    """A slow second opinion on `simulate`, for small designs without wires or converters.
+class Samples(_Unpacked):
+    """Each trial's outputs (trials × rows × n), and each stage's watts (stages × trials).
 
-    It holds every device of every trial in memory, and draws from NumPy's own generator.
+    It unpacks into `outputs`, `memristor_power` and `tia_power`. `wire_power` is read by name.
     """
-    batch, hardware = as_inputs(inputs, as_design(design).matrix.shape), design.hardware
-    if lacking := effects_of(hardware).keys() - effects_of(hardware).under("exact"):
+
+    wire_power: Array
+
+
+def simulate_literally(design: Design, inputs: Any, *, trials: int, seed: int = 0) -> Samples:
+    """A slow second opinion on `simulate`, for small designs.
+
+    It holds every device of every trial in memory, and draws from NumPy's own generator. With wires
+    or drivers, an array has at most 1,024 devices.
+    """
+    clean, hardware = as_inputs(inputs, as_design(design).matrix.shape), design.hardware
+    effects = effects_of(hardware)
+    if lacking := effects.keys() - effects.under("exact") - _CIRCUIT:
         raise InputError(
             f"the literal simulator has no {' or '.join(sorted(lacking))}; use simulate"
         )
-    most = MAX_ENTRIES // 8 // (len(batch) * max(design.devices, design.matrix.size))
+    most = MAX_ENTRIES // 8 // (len(clean) * max(design.devices, design.matrix.size))
     trials = integer("trials", trials, at_most=most)
     rng = np.random.default_rng(check_seed(seed))
-    x = np.broadcast_to(batch, (trials, *batch.shape))
-    memristor, tia = np.zeros((2, len(design.stages), trials))
+    offset = np.zeros(clean.shape[1]) if design.input_offset is None else design.input_offset
+    clean = (clean - offset) * (1 if design.input_signs is None else design.input_signs)
+    x = np.broadcast_to(converting(hardware.dac, clean)(clean), (trials, *clean.shape))
+    watts = np.zeros((3, len(design.stages), trials))
     for index, stage in enumerate(design.stages):
-        g, kappa = _targets(stage, hardware), stage.kappa[stage.built]
-        height = hardware.tile[0] if hardware.tile else len(stage.weights)
-        outputs = np.zeros((trials, len(batch), len(stage.kappa)))
+        x, clean, watts[:, index] = _run_stage(rng, stage, hardware, x, clean)
+        last = index == len(design.stages) - 1
+        if hardware.adc_at == "stage" or (hardware.adc_at == "output" and last):
+            x[..., stage.built] = converting(hardware.adc, clean[:, stage.built])(
+                x[..., stage.built]
+            )
+    samples = Samples(x + offset @ design.matrix, watts[0], watts[1])
+    samples.wire_power = watts[2]
+    return samples
+
+
+def _run_stage(
+    rng: np.random.Generator, stage: Stage, hardware: Hardware, x: Array, clean: Array
+) -> tuple[Array, Array, Array]:
+    """The chips' outputs for `x`, a flawless chip's for `clean`, and the three kinds of watts."""
+    (trials, rows, lines), built, kappa = x.shape, stage.built, stage.kappa[stage.built]
+    height = hardware.tile[0] if hardware.tile else lines
+    bands = [slice(top, top + height) for top in range(0, lines, height)]
+    targets, worths = sliced_targets(stage, hardware)
+    gain, adc = drift_gain(targets, worths, hardware), hardware.adc
+    outputs, flawless = (
+        np.zeros((trials, rows, len(stage.kappa))),
+        np.zeros((rows, len(stage.kappa))),
+    )
+    watts = np.zeros((3, trials))
+    for g, worth in zip(targets, worths, strict=True):
+        parts = [clean[:, band] @ (g[0] - g[1])[band] * worth / kappa for band in bands]
+        flawless[:, built] += sum(parts)
+        seen = parts if adc and adc.per_column else [np.vstack(parts)] * len(parts)
+        own = adc if hardware.adc_at == "tile" else None
+        adcs = [converting(own, volts, worth / worths[-1]) for volts in seen]
         for _ in range(stage.replicas):
             # Axes: trial, row of the batch, array of the pair, word line, column.
-            devices = _read(rng, hardware, np.broadcast_to(g, (trials, 1, *g.shape)), len(batch))
-            flows = devices * x[:, :, None, :, None]
-            memristor[index] += (flows * x[:, :, None, :, None]).sum(axis=(2, 3, 4)).mean(axis=1)
-            for top in range(0, len(stage.weights), height):
-                z = hardware.r_tia * flows[:, :, :, top : top + height].sum(axis=3)
-                tia[index] += (z**2 / hardware.r_tia).sum(axis=(2, 3)).mean(axis=1)
+            devices = read_devices(rng, hardware, np.broadcast_to(g, (trials, 1, *g.shape)), rows)
+            for band, convert in zip(bands, adcs, strict=True):
+                z, heat = _row_of_tiles(devices[..., band, :], x[..., band], hardware)
+                watts += heat
                 z += rng.normal(0, hardware.tia_noise, z.shape)
-                outputs[..., stage.built] += (z[:, :, 0] - z[:, :, 1]) / (hardware.r_tia * kappa)
-        x = outputs / stage.replicas * _compensation(g, hardware)
-    return Samples(x, memristor, tia)
+                volts = (z[:, :, 0] - z[:, :, 1]) * gain * worth / (hardware.r_tia * kappa)
+                outputs[..., built] += convert(volts) / stage.replicas
+    return outputs, flawless, watts
 
 
-def _targets(stage: Stage, hardware: Hardware) -> Array:
-    scaled = (stage.weights * stage.kappa)[:, stage.built]
-    g = hardware.g_min + np.maximum([scaled, -scaled], 0)
-    if isinstance(hardware.levels, tuple):
-        g = np.take(hardware.levels, abs(g[..., None] - hardware.levels).argmin(axis=-1))
-    elif hardware.levels is not None:
-        step = (hardware.g_max - hardware.g_min) / (hardware.levels - 1)
-        g = hardware.g_min + step * np.round(np.maximum([scaled, -scaled], 0) / step)
-    if hardware.stuck is not None and hardware.stuck.certain:
-        g[:] = hardware.g_min if hardware.stuck.low else hardware.g_max
-    return np.asarray(g)
-
-
-def _program(rng: np.random.Generator, law: laws.Law, g: Array) -> Array:
-    if isinstance(law, laws.Custom):
-        draw = np.vectorize(snapshot(law.draw).function, otypes=[float])
-        return np.asarray(draw(g, rng.normal(size=g.shape), rng.random(g.shape)))
-    assert isinstance(law, laws.Shape)
-    mean, sigma = g + law.bias_at(g), law.sigma_at(g)
-    if isinstance(law, laws.Uniform):
-        return mean + sigma * rng.uniform(-np.sqrt(3), np.sqrt(3), g.shape)
-    if isinstance(law, laws.Laplace):
-        return rng.laplace(mean, sigma / np.sqrt(2))
-    if isinstance(law, laws.StudentT):
-        return np.asarray(
-            mean + sigma * np.sqrt(1 - 2 / law.dof) * rng.standard_t(law.dof, g.shape)
-        )
-    if isinstance(law, laws.LogNormal):
-        log_variance = np.log1p((sigma / np.where(sigma > 0, mean, 1)) ** 2)
-        return np.asarray(mean * rng.lognormal(-log_variance / 2, np.sqrt(log_variance)))
-    return rng.normal(mean, sigma)
-
-
-def _read(rng: np.random.Generator, hardware: Hardware, g: Array, rows: int) -> Array:
-    """Program the devices, let them age, and read them once for each row."""
-    programmed = _program(rng, hardware.noise, g)
-    if hardware.clip == "zero":
-        programmed = np.maximum(programmed, 0)
-    if hardware.clip == "range":
-        programmed = np.clip(programmed, hardware.g_min, hardware.g_max)
-    if hardware.stuck is not None:
-        u = rng.random(g.shape)
-        programmed[u < hardware.stuck.low] = hardware.g_min
-        programmed[u >= 1 - hardware.stuck.high] = hardware.g_max
-    aged, drift, read = programmed, hardware.drift, hardware.read_noise
-    if drift is not None:
-        aged = programmed * (1 + drift.time / drift.t0) ** -abs(rng.normal(*drift.exponent_at(g)))
-    if read is None:
-        return aged
-    xi = rng.normal(size=(2, len(g), rows, *g.shape[2:]))
-    if isinstance(read, PcmReadNoise):
-        q = _pcm_q(read, programmed)
-        return np.asarray(aged * np.maximum(0, 1 + q * read.time_factor(drift) * xi[0]))
-    return np.asarray(aged * np.maximum(0, 1 + read.relative * xi[0]) + read.sigma * xi[1])
-
-
-def _pcm_q(read: PcmReadNoise, programmed: Array) -> Array:
-    if read.fit == "pcm-hermes":
-        w = np.maximum(programmed / 10.35e-6, 1e-7)
-        low = np.clip(-0.0078 * np.log(w) + 0.0038, 0.0179, 0.04)
-        return np.where(w < 0.1591, low, 0.0664 * w**3 - 0.1352 * w**2 + 0.0768 * w + 0.0088)
-    power = np.maximum(programmed / 25e-6, 0) ** 0.65
-    return np.asarray(np.minimum(0.2, 0.0088 / np.maximum(power, 1e-3)))
-
-
-def _compensation(g: Array, hardware: Hardware) -> float:
-    drift = hardware.drift
-    if drift is None or not drift.compensate or np.array_equal(g[0], g[1]):
-        return 1.0
-    aged = g * (1 + drift.time / drift.t0) ** -drift.exponent_at(g)[0]
-    return float(abs(g[0] - g[1]).sum() / abs(aged[0] - aged[1]).sum())
+def _row_of_tiles(devices: Array, x: Array, hardware: Hardware) -> tuple[Array, Array]:
+    """The TIAs' volts, and each trial's watts in the memristors, the TIAs and the wires."""
+    columns = devices.shape[-1]
+    width = hardware.tile[1] if hardware.tile else max(1, columns)
+    z, watts = np.zeros((*x.shape[:2], 2, columns)), np.zeros((3, *x.shape[:2]))
+    for tile in (slice(left, left + width) for left in range(0, columns, width)):
+        across, wire = solve_arrays(devices[..., tile], x, hardware)
+        flows = devices[..., tile] * across
+        z[..., tile] = hardware.r_tia * flows.sum(axis=3)
+        watts[0] += (flows * across).sum(axis=(2, 3, 4))
+        watts[2] += wire.sum(axis=2)
+    watts[1] = (z**2 / hardware.r_tia).sum(axis=(2, 3))
+    return z, watts.mean(axis=2)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +18,9 @@ from ._wiring import Circuit
 
 
 class Tile(NamedTuple):
-    """A tile's place in its stage, and what each of its replicas drew."""
+    """A tile's place among its bank's sections and columns, and what each of its replicas drew."""
 
-    first_line: int
+    section: int
     columns: NDArray[np.intp]
     replicas: list[Drawn]
 
@@ -28,15 +29,17 @@ class Chip(Circuit):
     """The first chip of a seed, under one row of the batch that calibrates its converters.
 
     It is solved as a circuit even where the wires are ideal, since the direct kernel keeps no
-    device. `tiles` has a list for each stage.
+    device. `tiles` has a list for each stage. `inputs` is the row as the user gave it, and `driven`
+    is what reaches the word lines.
     """
 
     def __init__(self, problem: Problem, row: int, seed: int) -> None:
         super().__init__(problem)
-        batch = problem.batch
         self._solved = True
         self.tiles: list[list[Tile]] = [[] for _ in self.layout.banks]
-        self.inputs = batch[row] if self.dac is None else self.dac.convert(batch[row])
+        self._sections = [count() for _ in self.layout.banks]
+        self.inputs, volts = problem.inputs[row], problem.batch[row]
+        self.driven = volts if self.dac is None else self.dac.convert(volts)
         plan = Plan(
             Problem(problem.design, problem.inputs[row : row + 1]), keep_outputs=True, circuit=self
         )
@@ -48,9 +51,10 @@ class Chip(Circuit):
         self.power = summed_power(watts)
 
     def _tiles(self, lines: slice, drive: Drive) -> Callable[[NDArray[np.intp]], Panel]:
-        return partial(self._recorded, lines.start, drive)
+        """It is asked once for each section, in their order."""
+        return partial(self._recorded, next(self._sections[drive.index]), drive)
 
-    def _recorded(self, first_line: int, drive: Drive, columns: NDArray[np.intp]) -> Panel:
-        tile = Tile(first_line, columns, [])
+    def _recorded(self, section: int, drive: Drive, columns: NDArray[np.intp]) -> Panel:
+        tile = Tile(section, columns, [])
         self.tiles[drive.index].append(tile)
         return WiredTile(drive, columns, tile.replicas.append)

@@ -2,11 +2,10 @@
 
 import json
 import re
-import shutil
-import subprocess
 
 import numpy as np
 import pytest
+from circuit_cases import ngspice
 from support import A, B, close
 
 from xbarmc.cli import main
@@ -51,15 +50,6 @@ HARDWARE = {
     ),
 }
 SCHEMES = {"baseline": baseline, "flas": lambda *both: flas(*both, rank=3, replicas=(2, 3))}
-
-
-def ngspice(path):
-    """All that the netlist prints, by name."""
-    if shutil.which("ngspice") is None:
-        pytest.skip("ngspice is not installed")
-    done = subprocess.run(["ngspice", "-b", path], capture_output=True, text=True, check=True)
-    assert not re.search("error|warning", done.stdout + done.stderr, re.IGNORECASE)
-    return {name: float(v) for name, v in re.findall(r"^(\S+) = (\S+)$", done.stdout, re.MULTILINE)}
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)

@@ -182,6 +182,22 @@ def test_a_solve_that_cannot_meet_its_tolerance_is_an_error(ohms):
         one_chip(baseline(A, Hardware(noise=EXACT, wires=Wires(ohms, ohms))), B)
 
 
+def test_drivers_that_leave_no_digits_are_named_in_the_error():
+    with pytest.raises(SimulationError, match=r"array with drivers of 1e\+18 Ω does not converge"):
+        one_chip(baseline(A, Hardware(noise=EXACT, r_driver=1e18)), B)
+
+
+@pytest.mark.parametrize("ohms", [1e-3, 100, 1e5])
+def test_a_driver_and_its_whole_word_line_divide_the_voltage(ohms):
+    rng = np.random.default_rng(6)
+    g, volts = rng.uniform(1e-6, 100e-6, (70, 300)), rng.uniform(-0.1, 0.2, 70)
+    hardware = Hardware(g_min=0, noise=EXACT, r_driver=ohms)
+    run, load = one_chip(Design(g, hardware, [Stage(g, 1)]), volts), g.sum(axis=1)
+    left = volts / (1 + ohms * load)
+    assert run.outputs[0] == close(left @ g, 1e-8)
+    assert run.power.wire.mean == close(ohms * np.sum((left * load) ** 2), 1e-8)
+
+
 def test_a_noise_law_that_gives_nan_is_named():
     hardware = Hardware(noise=noise.Custom(lambda g, z, u: np.nan), wires=Wires(2, 2))
     with pytest.raises(SimulationError, match="noise law"):
