@@ -1,9 +1,11 @@
-"""Draws docs/images/wire-limits.png: the array size at which the paper's formulas are 10% off."""
+"""Draws docs/images/wire-limits.png: the array size at which the paper's formulas are 10% off,
+and the error of the theory of wires on the same problems."""
 
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from xbarmc import analytic
 from xbarmc.simulator import Hardware, Wires, baseline, simulate
@@ -14,18 +16,19 @@ LIMIT = 0.1
 
 
 def errors(size, ohms):
-    """|formula − simulation| / simulation, for the MSE and for the total power.
+    """|theory − simulation| / simulation: (the paper's, ours) × (MSE, total power).
 
-    Both are summed over many problems: standard normal weights, and inputs of 0.02–0.2 V.
+    All are summed over many problems: standard normal weights, and inputs of 0.02–0.2 V.
     """
-    rng, totals = np.random.default_rng(size), np.zeros((2, 2))
-    for seed in range(max(8, 2048 // size)):
+    rng, totals = np.random.default_rng(size), np.zeros((3, 2))
+    for seed in range(max(2, 512 // size)):
         design = baseline(rng.standard_normal((size, size)), Hardware(wires=Wires(ohms, ohms)))
         volts = rng.uniform(0.02, 0.2, size)
-        theory = analytic.predict(design, volts, theory="paper")
-        run = simulate(design, volts, trials=max(16, 2**15 // size**2), seed=seed)
-        totals += [(theory.mse, theory.power.total), (run.mse.mean, run.power.total.mean)]
-    return np.abs(totals[0] / totals[1] - 1)
+        theories = [analytic.predict(design, volts, theory=name) for name in ("paper", "auto")]
+        run = simulate(design, volts, trials=max(16, 2**18 // size**2), seed=seed)
+        totals[:2] += [(theory.mse, theory.power.total) for theory in theories]
+        totals[2] += run.mse.mean, run.power.total.mean
+    return np.abs(totals[:2] / totals[2] - 1)
 
 
 def crossing(values):
@@ -42,7 +45,9 @@ def draw(path):
     panes = figure.subplots(1, 2, sharey=True)
     for ohms, colour in RESISTANCES.items():
         curves = np.array([errors(size, ohms) for size in SIZES]).T
-        for axes, values in zip(panes, curves, strict=True):
+        print(f"{ohms:g} Ω: ours is off by at most", *(f"{c[1].max():.2%}" for c in curves))
+        for axes, (values, ours) in zip(panes, curves, strict=True):
+            axes.plot(SIZES, 100 * ours, "--", color=colour, linewidth=1.2)
             axes.plot(SIZES, 100 * values, color=colour, label=f"{ohms:g} Ω")
             if (size := crossing(values)) is not None:
                 axes.plot(size, 100 * LIMIT, "o", color=colour)
@@ -50,11 +55,14 @@ def draw(path):
                 axes.annotate(f"{np.ceil(size):.0f}", (size, 100 * LIMIT), color=colour, **place)
     for axes, title in zip(panes, ("MSE", "Total power"), strict=True):
         axes.axhline(100 * LIMIT, color="0.4", linestyle=":", linewidth=1)
-        axes.set(title=title, xlabel="n, of an n × n array", xscale="log", ylim=(0, 50))
+        axes.set(title=title, xlabel="n, of an n × n array", xscale="log", ylim=(-2, 50))
         axes.set_xticks(SIZES[::2], map(str, SIZES[::2]))
         axes.minorticks_off()
-    panes[0].set_ylabel("error of the paper's formula (%)")
+    panes[0].set_ylabel("error of the theory (%)")
     panes[1].legend(title="a segment", loc="upper left")
+    styles = {"-": "the paper's formulas", "--": "the theory of wires"}
+    lines = [Line2D([], [], color="0.2", linestyle=style) for style in styles]
+    figure.legend(lines, styles.values(), loc="outside upper center", ncols=2, frameon=False)
     figure.savefig(path, dpi=130)
 
 

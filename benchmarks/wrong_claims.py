@@ -6,7 +6,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from xbarmc.analytic import predict
 from xbarmc.simulator import Converter, Design, Hardware, Stage, Wires, baseline, noise
 from xbarmc.simulator._model._problem import Problem
 from xbarmc.simulator._running._simulate import Sampler
@@ -67,7 +66,7 @@ def judge_case(design, batch, seed, most_work=1e10):
     """The verdict on our theory, where it is exact, and those on claims that are off.
 
     A claim is off by twice the tolerance, either way, or it is zero. The true value is our
-    theory's, or with wires or converters the simulation's own.
+    theory's, or where that is approximate the simulation's own.
     """
 
     problem = Problem(design, batch)
@@ -76,8 +75,8 @@ def judge_case(design, batch, seed, most_work=1e10):
         claims = claims_for(problem, "auto", own)
         return Judge(problem, claims, false_alarm=1e-4, tolerance=TOLERANCE)
 
-    theory, sampler = predict(design, batch), Sampler(problem, seed=seed, threads=1)
-    judge = judged()
+    judge, sampler = judged(), Sampler(problem, seed=seed, threads=1)
+    theory = judge.claims.prediction
     trials = int(np.clip(most_work / sampler.plan.work, 400, 200_000))
     run = sampler.run(trials, judge.need, progress=False)
     right = report_on(run, judge)

@@ -1,7 +1,7 @@
 """Carries means and variances through any chain of stages.
 
 Devices are independent of each other and of the voltages that drive them, so error and power
-depend only on each device's mean and variance. Wires and converters are not part of this.
+depend only on each device's mean and variance. Wires and ADCs are not part of this.
 """
 
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...simulator._base import Array
-from ...simulator._model import Bank, Layout, by_term
+from ...simulator._model import Bank, Layout, Quantiser, by_term
 from ._moments import device_moments
 
 
@@ -34,9 +34,10 @@ class Signal:
         return older if self.fresh is None else [*older, self.fresh]
 
 
-def carry(batch: Array, layout: Layout) -> tuple[Signal, list[Array]]:
+def carry(batch: Array, layout: Layout, dac: Quantiser | None = None) -> tuple[Signal, list[Array]]:
     """The outputs' moments, and each stage's mean power, as `by_term` gives it."""
-    signal, powers = Signal(batch, np.zeros_like(batch)), []
+    driven = batch if dac is None else dac.convert(batch)
+    signal, powers = Signal(batch, driven - batch), []
     for bank in layout.banks:
         signal, power = _through(signal, bank)
         powers.append(power)

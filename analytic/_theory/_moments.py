@@ -10,6 +10,7 @@ from ...simulator._model import (
     HERMES,
     NANDAKUMAR,
     Drift,
+    Gaussian,
     Hardware,
     PcmReadNoise,
     ReadNoise,
@@ -57,6 +58,19 @@ def power_is_free(hardware: Hardware) -> bool:
     if hardware.g_min or hardware.tia_noise or hardware.levels:
         return False
     return not any(moment.any() for moment in device_moments(hardware, np.zeros(1)))
+
+
+def reads_gaussian(hardware: Hardware) -> bool:
+    """Whether every read of every device is exactly Gaussian."""
+    read, drift = hardware.read_noise, hardware.drift
+    g = np.linspace(hardware.g_min, hardware.g_max, 33)
+    return (
+        isinstance(hardware.noise, Gaussian)
+        and hardware.clip == "none"
+        and hardware.stuck is None
+        and (drift is None or not np.any(drift.exponent_at(g)[1]))
+        and (read is None or (isinstance(read, ReadNoise) and not read.relative))
+    )
 
 
 def _stuck_values(hardware: Hardware) -> list[tuple[float, float, float]]:

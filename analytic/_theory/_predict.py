@@ -7,7 +7,7 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
-from ...simulator._base import Array, InputError, Result, quantity, table, warn
+from ...simulator._base import Array, InputError, Result, option, quantity, table, warn
 from ...simulator._model import (
     Design,
     Effects,
@@ -17,6 +17,7 @@ from ...simulator._model import (
     Problem,
     altered,
     by_term,
+    is_resistive,
     lay_out,
     named,
     quantities,
@@ -24,11 +25,14 @@ from ...simulator._model import (
     without,
 )
 from . import _theorems as paper
-from ._chain import carry
+from ._built import LARGEST_SIDE, carry_built, is_solvable
+from ._chain import Signal, carry
+from ._moments import reads_gaussian
 from ._programming import NoTheoryError, negative_share
 
-Theory = Literal["auto", "paper"]
+Theory = Literal["auto", "paper", "ideal-circuit"]
 THEORIES = get_args(Theory)
+Exactness = Literal["exact", "approximate", "absent"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,12 +40,13 @@ class Prediction(Result):
     """What theory expects. Names shared with `simulator.Run` mean the same, as plain numbers.
 
     Attributes:
-        theory: `"paper"`, `"exact"` for the devices' own moments, or `"ideal-circuit"` for those
-            moments with wires and converters left out.
-        exact: Whether that theory covers all of this hardware.
+        theory: `"paper"`, `"exact"` for the devices' own moments, `"circuit"` for those moments
+            with the wires and converters, or `"ideal-circuit"` with these left out.
+        exact: Whether that theory is exact for all of this hardware. See also `exactness`.
+        caveats: What it approximates or leaves out, in sentences.
         truncation: The MSE of a noise-free chip: low rank, and rounding to levels.
         stage_noise: The variance that each stage's devices and TIAs add to the outputs. With
-            `truncation` it adds up to `mse`, unless the devices are biased.
+            `truncation` it adds up to `mse`, unless the devices or the circuit add a bias.
         negative_share: The share of idle devices programmed below zero; None for a Custom law.
         allowed_voltage: What `peak_voltages` may reach: `v_max`, or else the inputs' peak.
     """
@@ -59,35 +64,51 @@ class Prediction(Result):
     bias: Array
     variance: Array
     allowed_voltage: float = math.inf
+    caveats: tuple[str, ...] = ()
+
+    @property
+    def exactness(self) -> Exactness:
+        """`"exact"`, `"approximate"`, or `"absent"` if some of the hardware is left out."""
+        if self.exact:
+            return "exact"
+        return "approximate" if self.theory == "circuit" else "absent"
+
+    def to_dict(self) -> dict[str, Any]:
+        """The prediction as plain data, in SI units."""
+        return super().to_dict() | {"exactness": self.exactness}
 
     def _lines(self) -> list[str]:
         units = quantities(len(self.power.stages))
         rows = [(name, quantity(value, units[name].unit)) for name, value in named(self).items()]
-        return [table(("", "predicted"), rows), self._summary()]
+        notes = [f"note: {caveat}" for caveat in self.caveats]
+        return [table(("", "predicted"), rows), *notes, self._summary()]
 
     def _summary(self) -> str:
         figures = f"MSE {quantity(self.mse)}, {quantity(self.power.total, 'W')}"
-        return f"{self.theory} theory{'' if self.exact else ', not exact here'}: {figures}"
+        kind = {"exact": "", "approximate": ", approximate", "absent": ", not exact here"}
+        return f"{self.theory} theory{kind[self.exactness]}: {figures}"
 
 
 def predict(design: Design, inputs: Any, *, theory: Theory = "auto") -> Prediction:
     """The expected error and power of `design` on one input vector, in volts, or on a batch.
 
     `theory="auto"` is exact for every built-in device model, and is the paper's formulas where
-    they hold. It warns if wires or converters, which have no closed form, are left out.
-    `theory="paper"` uses the paper's formulas whatever the hardware.
+    they hold. It is exact for a DAC too, and for wires and ADCs it is mostly approximate: see the
+    result's `exactness`. It warns if an array is too large for the theory of wires.
+    `theory="paper"` uses the paper's formulas whatever the hardware, and `"ideal-circuit"` leaves
+    out the wires and converters.
     """
     problem = Problem.of(design, inputs)
     prediction = evaluate(problem, theory)
     problem.warn_of_overdrive()
-    if prediction.theory == "ideal-circuit":
-        warn(ideal_circuit_note(problem.effects))
+    if theory == "auto" and prediction.exactness == "absent":
+        warn("; ".join(prediction.caveats))
     return prediction
 
 
 def check_theory(theory: object) -> None:
     if theory not in THEORIES:
-        raise InputError(f"theory must be {' or '.join(map(json.dumps, THEORIES))}, not {theory!r}")
+        raise InputError(f"theory must be one of {json.dumps(THEORIES)[1:-1]}, not {theory!r}")
 
 
 def ideal_circuit_note(effects: Effects) -> str:
@@ -104,19 +125,26 @@ def evaluate(problem: Problem, theory: Theory = "auto") -> Prediction:
     check_theory(theory)
     design, batch, effects, layout = problem.design, problem.batch, problem.effects, problem.layout
     covered, modelled = effects.all_are("in_paper"), problem.hardware
+    caveats: tuple[str, ...] = ()
     name = "paper" if covered or theory == "paper" else "exact"
     if name == "paper" and not covered:
         sigma = paper.paper_sigma(modelled, layout.banks)
         others = [key for key, traits in effects.items() if not traits.in_paper]
         modelled = altered(without(modelled, others), noise=Gaussian(sigma))
-        layout = lay_out(design, modelled)
+        layout, shown = lay_out(design, modelled), quantity(sigma, "S", 3)
+        caveats = (f"the paper's formulas see only additive noise, here of σ = {shown}",)
     elif unknown := effects.under("absent"):
         raise NoTheoryError(f"there is no theory of {', '.join(unknown.values())}; use simulate")
     elif effects.under("circuit"):
-        name = "ideal-circuit"
-    signal, powers = carry(batch, layout)
+        caveats = _left_out(problem, theory)
+        name = "ideal-circuit" if caveats else "circuit"
+    if name == "circuit":
+        signal, variances, powers, caveats = _with_circuit(problem)
+    else:
+        signal, powers = carry(batch, layout)
+        variances = signal.variances()
     nominal_error = signal.nominal - batch @ layout.matrix
-    error, variances = nominal_error + signal.shift, signal.variances()
+    error = nominal_error + signal.shift
     truncation = _mean_energy(nominal_error)
     stage_noise = [float(variance.sum()) for variance in variances]
     mse = _mean_energy(error) + sum(stage_noise)
@@ -129,7 +157,8 @@ def evaluate(problem: Problem, theory: Theory = "auto") -> Prediction:
         raise InputError("the prediction overflows; rescale the matrix, the inputs or the noise")
     return Prediction(
         theory=name,
-        exact=covered or name == "exact",
+        exact=not caveats,
+        caveats=caveats,
         mse=mse,
         nmse=None if problem.signal is None else mse / problem.signal,
         noise_mse=_mean_energy(signal.shift) + sum(stage_noise),
@@ -142,6 +171,36 @@ def evaluate(problem: Problem, theory: Theory = "auto") -> Prediction:
         bias=error.mean(axis=0),
         variance=error.var(axis=0) + sum(variances),
     )
+
+
+def _left_out(problem: Problem, theory: Theory) -> tuple[str, ...]:
+    """Why the circuit is taken as ideal, if it is."""
+    nouns = " and ".join(dict.fromkeys(problem.effects.under("circuit").values()))
+    note = f"the prediction leaves out the {nouns}"
+    if theory == "ideal-circuit":
+        return (note,)
+    if all(map(is_solvable, problem.layout.banks)):
+        return ()
+    largest = f"{LARGEST_SIDE} × {LARGEST_SIDE}"
+    return (f"{note}, since it solves arrays of up to about {largest}; set {option('tile')}",)
+
+
+def _with_circuit(problem: Problem) -> tuple[Signal, list[Array], list[Array], tuple[str, ...]]:
+    """The outputs, each stage's variances and power, and what is approximate in them."""
+    hardware, nominal, banks = problem.hardware, problem.batch, problem.layout.banks
+    if hardware.adc is None and not is_resistive(hardware):
+        signal, powers = carry(nominal, problem.layout, problem.dac)
+        return signal, signal.variances(), powers, ()
+    built, noisy, caveats = carry_built(problem), problem.effects.random, []
+    for bank in banks:
+        nominal = bank.outputs(nominal)
+    if noisy and is_resistive(hardware):
+        caveats.append("with wires, the theory takes the devices' noise to first order")
+    if noisy and hardware.adc and (caveats or len(banks) > 1 or not reads_gaussian(hardware)):
+        caveats.append("the theory takes each ADC's input as Gaussian, which it is not exactly")
+    if built.tied:
+        caveats.append("an ADC's input lies on a threshold, where rounding decides its code")
+    return Signal(nominal, built.mean - nominal), built.variances, built.powers, tuple(caveats)
 
 
 def _theorems(

@@ -147,7 +147,9 @@ class _StudentT(_Symmetric):
 
 
 class _LogNormal(Standardised):
-    """The closed forms of its partial moments cancel badly at small spreads, so it integrates."""
+    """The closed forms of its partial moments cancel at small spreads, so there it integrates."""
+
+    _LEAST_SPREAD = 0.01
 
     def __init__(self, variation: Array) -> None:
         self.variation, self.spread = variation, np.sqrt(np.log1p(variation**2))
@@ -161,13 +163,25 @@ class _LogNormal(Standardised):
         return np.asarray(logarithm / self.spread + self.spread / 2)
 
     def above(self, t: Array) -> Array:
-        end = 2 * self.spread + REACH
-        return self._moments(t, np.minimum(self.to_normal(t), end), end)
+        return self._beyond(t, 1)
 
     def below(self, t: Array) -> Array:
-        return self._moments(-t, np.full_like(t, -REACH), np.maximum(self.to_normal(-t), -REACH))
+        return self._beyond(-t, -1)
 
-    def _moments(self, threshold: Array, low: Array, high: Array) -> Array:
+    def _beyond(self, threshold: Array, side: int) -> Array:
+        v, xi, ndtr = self.variation, self.to_normal(threshold), special().ndtr
+        cut, narrow = np.maximum(1 + threshold * v, 0), self.spread < self._LEAST_SPREAD
+        chance, first, second = (ndtr(side * (k * self.spread - xi)) for k in range(3))
+        square = (1 + v * v) * second - cut * (2 * first - cut * chance)
+        moments = np.array([side * (first - cut * chance) / v, square / v / v])
+        if narrow.any():
+            end = side * (REACH + 2 * self._LEAST_SPREAD)
+            start = np.clip(xi[narrow], -abs(end), abs(end))
+            ends = np.minimum(start, end), np.maximum(start, end)
+            moments[:, narrow] = _LogNormal(v[narrow])._integrated(threshold[narrow], *ends)
+        return moments
+
+    def _integrated(self, threshold: Array, low: Array, high: Array) -> Array:
         def powers(xi: Array) -> Array:
             distance = abs(self.from_normal(xi) - threshold)
             return np.array([distance, distance**2])

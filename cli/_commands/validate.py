@@ -41,7 +41,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--theory",
         choices=THEORIES,
         default="auto",
-        help="the exact theory of the devices, or the paper's formulas whatever the devices",
+        help="auto: the theory of the devices, wires and converters (default); paper: the paper's "
+        "formulas, whatever the hardware; ideal-circuit: the devices without wires and converters",
     )
     add(
         "--tolerance",

@@ -13,11 +13,11 @@ from support import close as within
 from xbarmc.analytic import predict
 from xbarmc.analytic._theory._chain import carry
 from xbarmc.analytic._theory._moments import device_moments
+from xbarmc.analytic._theory._shapes import _LogNormal, normal_density
 from xbarmc.simulator import (
     Hardware,
     InputError,
     Wires,
-    XbarmcWarning,
     baseline,
     flas,
     noise,
@@ -160,6 +160,15 @@ def test_phase_change_read_noise_of_many_devices_is_interpolated_closely():
 def test_what_has_no_exact_theory_says_so():
     with pytest.raises(InputError, match="no exact theory"):
         predict(baseline(A, Hardware(noise=CUSTOM, clip="zero")), B)
-    with pytest.warns(XbarmcWarning, match="wires have no exact closed form"):
-        theory = predict(baseline(A, Hardware(wires=Wires(2, 2))), B)
-    assert (theory.theory, theory.exact) == ("ideal-circuit", False)
+    theory = predict(baseline(A, Hardware(wires=Wires(2, 2))), B)
+    assert (theory.theory, theory.exact) == ("circuit", False)
+
+
+@pytest.mark.parametrize("variation", [1e-9, 0.0099, 0.0101, 0.3, 2.0])
+def test_the_log_normal_s_partial_moments_hold_on_both_sides_of_their_switch(variation):
+    t, xi = np.array([0, 0.3, 2.5, 1e100]), np.linspace(-12, 14, 400_001)[:, None]
+    shape = _LogNormal(np.full(len(t), variation))
+    z, weights = shape.from_normal(xi), normal_density(xi) * (xi[1] - xi[0])
+    for side, found in ((1, shape.above(t)), (-1, shape.below(t))):
+        expected = [(weights * np.maximum(side * z - t, 0) ** k).sum(axis=0) for k in (1, 2)]
+        np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-12)

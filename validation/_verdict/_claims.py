@@ -3,21 +3,18 @@
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
-from ...analytic._theory import (
-    NoTheoryError,
-    Prediction,
-    Theory,
-    evaluate,
-    ideal_circuit_note,
-    paper_sigma,
-)
-from ...simulator._base import InputError, number, quantity
-from ...simulator._model import Custom, Problem, borrowed_fit_note, named
+from ...analytic._theory import NoTheoryError, Prediction, Theory, evaluate
+from ...simulator._base import InputError, number
+from ...simulator._model import Custom, Problem, borrowed_fit_note, is_resistive, named
 from ._rounding import rounding_of
 
 _OWN_PRECISION = 1e-12
 """The relative rounding of a user's own formula, worked out in float64."""
+
+_KNOWN: WeakKeyDictionary[Problem, Prediction] = WeakKeyDictionary()
+"""Many claims on one problem share its theory."""
 
 
 class Claims(NamedTuple):
@@ -33,6 +30,11 @@ class Claims(NamedTuple):
     notes: tuple[str, ...] = ()
     slack: Mapping[str, float] | None = None
     scatter: float = 0.0
+
+    @property
+    def approximate(self) -> bool:
+        """Whether the values claim no more than to be within the tolerance."""
+        return self.prediction is not None and self.prediction.exactness == "approximate"
 
 
 def one_nmse(nmse: float | None, predicted_nmse: float | None) -> float | None:
@@ -56,12 +58,9 @@ def our_claims(problem: Problem, theory: Theory) -> Claims:
     except NoTheoryError as error:
         return Claims("none", {}, notes=(str(error),))
     notes = tuple(filter(None, [borrowed_fit_note(problem.hardware)]))
-    if prediction.theory == "ideal-circuit":
-        notes += (ideal_circuit_note(problem.effects),)
-    elif not prediction.exact:
-        sigma = quantity(paper_sigma(problem.hardware, problem.layout.banks), "S", 3)
-        notes += (f"the paper's formulas see only additive noise, here of σ = {sigma}",)
-    expected = named(prediction, wires=False)
+    notes += prediction.caveats
+    wires = prediction.theory == "circuit" and is_resistive(problem.hardware)
+    expected = named(prediction, wires=wires)
     expected |= {"bias": prediction.bias, "variance": prediction.variance}
     return Claims(prediction.theory, expected, prediction, notes, scatter=_scatter(prediction))
 
@@ -93,10 +92,12 @@ def own_claims(problem: Problem, values: Mapping[str, object]) -> Claims:
 
 def _known(problem: Problem) -> Prediction | None:
     """Our theory of noisy hardware, where it is exact and rests on nothing of the user's."""
-    if isinstance(problem.hardware.noise, Custom) or not problem.effects.random:
+    effects = problem.effects
+    if isinstance(problem.hardware.noise, Custom) or not effects.random or effects.under("circuit"):
         return None
-    prediction = evaluate(problem)
-    return prediction if prediction.exact else None
+    if problem not in _KNOWN:
+        _KNOWN[problem] = evaluate(problem)
+    return _KNOWN[problem]
 
 
 def _scatter(prediction: Prediction | None) -> float:

@@ -22,7 +22,8 @@ class Comparison:
 
     Attributes:
         predicted: None where there is no prediction to judge.
-        margin: The greatest difference that chance and rounding explain.
+        margin: The greatest difference that chance and rounding explain, and for an approximate
+            theory the tolerance.
         verdict: None where the quantity was not judged.
         trials_needed: About how many trials settle it; infinite if none do.
         blurred: Whether rounding, or a solver's tolerance, may keep any number from settling it.
@@ -54,12 +55,15 @@ class Test:
     One asks whether the difference is significant, and spends the quantity's `share` of the
     false-alarm rate (Bonferroni's rule, with weights). The other asks whether a relative error of
     `tolerance` is excluded; all quantities must pass it, so it needs no such correction.
+
+    For an `approximate` theory, the first asks whether it is significantly beyond the tolerance.
     """
 
     __test__ = False
 
     false_alarm: float
     tolerance: float
+    approximate: bool = False
 
     def critical(self, trials: int, skewness: float, share: float) -> float:
         """The standard errors that chance may reach on either side."""
@@ -76,10 +80,12 @@ class Test:
         least: float,
         widening: float,
         size: float,
+        unseen: float = 0.0,
     ) -> Comparison:
         """Judge a prediction. The estimate may be off by `rounding`, which counts against both
         answers. Fewer than `least` trials may have missed something rare, and the standard error
-        may be short by `widening`. The tolerance is relative to `size`."""
+        may be short by `widening`. The tolerance is relative to `size`. Events too rare to have
+        turned up may have moved the estimate by `unseen`."""
         mean, stderr = estimate.mean, estimate.stderr * widening
         skewness, kurtosis = abs(estimate.skewness or 0.0), estimate.kurtosis or 0.0
         chance = self.critical(trials, skewness, share) * stderr
@@ -89,16 +95,20 @@ class Test:
         allowed, difference = self.tolerance * size, abs(mean - predicted)
         if chance > rounding:
             least = max(least, (skewness / _MOST_SKEWNESS) ** 2, kurtosis / _MOST_KURTOSIS)
+        margin = chance + rounding + unseen
+        if self.approximate:
+            margin += allowed + self.tolerance * margin
         verdict: Verdict = "inconclusive"
-        if trials >= least and difference > chance + rounding:
+        if trials >= least and difference > margin:
             verdict = "disagrees"
         elif trials >= least and difference + doubt + blur <= allowed:
             verdict = "agrees"
         # With this many trials, any difference that is not significant also passes the tolerance.
         room = max(allowed - 2 * blur, allowed / 4)
-        needed = max(least, trials * ((chance + doubt) / room) ** 2 if room else 0.0)
+        # An approximate theory gets half of that room for its own error.
+        spread = (chance + doubt) * (2 if self.approximate else 1)
+        needed = max(least, trials * (spread / room) ** 2 if room else 0.0)
         blurred = verdict == "inconclusive" and room > allowed - 2 * blur
-        margin = chance + rounding
         return Comparison(predicted, mean, estimate.stderr, margin, verdict, needed, blurred)
 
 

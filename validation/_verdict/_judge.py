@@ -13,7 +13,7 @@ from ...simulator._results import Estimate, Run
 from ._claims import Claims
 from ._comparison import Comparison, Test, Verdict
 from ._rounding import DOUBLE, SINGLE, Rounding, rounding_of
-from ._trust import idles_below_zero, trust_in
+from ._trust import code_steps, idles_below_zero, trust_in
 
 DEFAULT_FALSE_ALARM = 1e-3
 DEFAULT_TOLERANCE = 0.02
@@ -48,7 +48,11 @@ class Judge:
         rounding: Rounding | None = None,
     ) -> None:  # fmt: skip
         self.problem, self.claims, self.expected = problem, claims, claims.expected
-        self.test, self.trust = Test(*check_rates(false_alarm, tolerance)), trust_in(problem)
+        self.test = Test(*check_rates(false_alarm, tolerance), claims.approximate)
+        self.trust = trust_in(problem)
+        # Our theory counts every change of an ADC's code, even those that no run is likely to meet.
+        coded = claims.theory == "circuit" and problem.effects.random
+        self._steps = code_steps(problem) if coded else np.zeros(1)
         self._rounding, self._slack = rounding or rounding_of(problem), claims.slack or {}
         self._signal, self._cancelling = problem.signal or 1.0, idles_below_zero(problem.hardware)
         self._quantities = quantities(len(problem.layout.banks))
@@ -124,6 +128,7 @@ class Judge:
             least=self.trust.total,
             widening=self.trust.widening(run.trials),
             size=self._size(name, estimate, run.trials),
+            unseen=self._unseen(name, run),
         )
         if not found.blurred:
             return found
@@ -131,6 +136,15 @@ class Judge:
             return replace(found, verdict="agrees", trials_needed=0.0, blurred=False)
         # A derived value is only a chance to catch more, and the claim stands without it.
         return replace(found, verdict=None, trials_needed=0.0) if name in self._slack else found
+
+    def _unseen(self, name: str, run: Run) -> float:
+        """What the changes of a code that a run may have missed would add to an error."""
+        if name not in _ERRORS or not self._steps.any():
+            return 0.0
+        error = np.sqrt(run.bias.mean**2 + run.variance.mean)
+        jump = float(np.max(self._steps * (self._steps + 2 * error)))
+        events = -math.log(self.test.false_alarm * self._share(name, run) / 2)
+        return events * jump / run.trials / (self._signal if name == "nmse" else 1.0)
 
     def _is_zero(self, name: str, value: float) -> bool:
         """Zero has no relative error. No noise is zero, so a claim of its own must judge that."""
@@ -173,14 +187,20 @@ class Judge:
         skewness = 3 * max(float(relative.max()) * math.sqrt(run.trials), 1.5)
         reach = self.test.critical(run.trials, skewness, self._share(name, run) / len(spread))
         rounding = self._rounding.outputs + SINGLE * spread
+        unseen, squared = reach**2 * self._steps / run.trials, spread**2 + run.bias.mean**2
         if name == "bias":
-            margin = reach * estimate.stderr + rounding + SINGLE * np.abs(estimate.mean)
+            margin = reach * estimate.stderr + rounding + SINGLE * np.abs(estimate.mean) + unseen
+            size = np.sqrt(squared)
         else:
             # The standard error is of first order in the mean's error, and vanishes for two equally
             # likely values. It also comes from raw moments, which cancel under a large fixed error.
             margin = reach * estimate.stderr + (reach * run.bias.stderr) ** 2
             margin += rounding * (2 * spread + rounding) + _CANCELLATION * run.noise_mse.mean
-            margin += DOUBLE * run.bias.mean**2
+            margin += DOUBLE * run.bias.mean**2 + unseen * (self._steps + 2 * spread)
+            # Behind an ADC, a variance can be all in the tails, and count for nothing in the error.
+            size = squared if self._steps.any() else variance.mean
+        if self.test.approximate:
+            margin += self.test.tolerance * (size + margin)
         excess = np.abs(estimate.mean - self.expected[name]) / np.maximum(margin, 1e-150)
         worst = int(np.argmax(excess))
         verdict: Verdict | None = None

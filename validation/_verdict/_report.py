@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ...analytic._theory import Prediction
+from ...analytic._theory import Exactness, Prediction
 from ...simulator._base import Result, given_axes, percent, plain, quantity, table
 from ...simulator._model import (
     POWER_TERMS,
@@ -25,10 +25,12 @@ from ._report_plot import plot_report
 _THEORIES = {
     "paper": "the paper's formulas",
     "exact": "each device's exact mean and variance",
+    "circuit": "each device's mean and variance, in its circuit",
     "ideal-circuit": "each device's mean and variance, in an ideal circuit",
     "yours": "your own values",
     "none": "none",
 }
+_EXACTNESS = {"exact": "exact", "approximate": "approximate", "absent": "not exact"}
 _QUANTILES = (0.05, 0.5, 0.95)
 
 
@@ -62,6 +64,13 @@ class Report(Result):
         return overall(comparison.verdict for comparison in self.quantities.values())
 
     @property
+    def exactness(self) -> Exactness | None:
+        """As in `Prediction`, and `"absent"` without any theory. None for your own values."""
+        if self.prediction is not None:
+            return self.prediction.exactness
+        return None if self.theory == "yours" else "absent"
+
+    @property
     def energy(self) -> Energy | None:
         """The joules for one product at the simulated power, if the hardware has a `read_time`."""
         return simulated_energy(self.design, self.run)
@@ -84,6 +93,7 @@ class Report(Result):
             "quantities": {name: item.to_dict() for name, item in self.quantities.items()},
             "theory": self.theory,
             "exact": prediction and prediction.exact,
+            "exactness": self.exactness,
             "scheme": design.scheme,
             "shape": list(design.matrix.shape),
             "rank": design.rank,
@@ -121,7 +131,7 @@ class Report(Result):
         design, (m, n) = self.design, self.design.matrix.shape
         exactness = ""
         if self.prediction is not None:
-            exactness = f", {'' if self.prediction.exact else 'not '}exact for this hardware"
+            exactness = f", {_EXACTNESS[self.prediction.exactness]} for this hardware"
         return [
             f"{design_name(design)}: {m} inputs × {n} outputs, "
             f"{design.devices:,} memristors (budget {design.device_budget:,})",
@@ -148,15 +158,19 @@ class Report(Result):
 
     def _meaning(self) -> str:
         rate = f"false-alarm rate {self.false_alarm:g}"
+        approximate = self.exactness == "approximate"
         if self.verdict == "agrees":
             but = ", but for what the notes say" if self.exceptions else ""
             return f"errors of {self.tolerance * 100:g}% are excluded{but}; {rate}"
         names = [name for name, item in self.quantities.items() if item.verdict == self.verdict]
         if self.verdict == "disagrees":
-            return f"in {', '.join(names)}; {rate}"
+            beyond = f"by more than {self.tolerance * 100:g}% " if approximate else ""
+            return f"{beyond}in {', '.join(names)}; {rate}"
         needed = max(item.trials_needed for item in self.quantities.values())
         if not names or math.isinf(needed) or any(self.quantities[name].blurred for name in names):
             return "no number of trials can settle it"
+        if needed <= self.run.trials:
+            return f"the difference in {', '.join(names)} takes more trials, or another tolerance"
         return f"about {float(f'{1.1 * needed:.2g}'):,.0f} trials would settle it"
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...analytic._theory import NoTheoryError, device_moments
 from ...simulator._base import Array
-from ...simulator._model import Hardware, Problem
+from ...simulator._model import Bank, Hardware, Problem
 
 SINGLE = 2e-6
 """The relative error of the kernel's float32 deviations, polynomials and sums included."""
@@ -31,12 +31,17 @@ class Rounding(NamedTuple):
     zero_error: float
     zero_power: Array
     """What float64 leaves of a squared error, and of each stage's power, that is exactly zero."""
+    cancelled: Array
+    """On each stage's TIA power, where a fixed deviation of its inputs takes most of it away."""
+    wired: float
+    """The most heat in the wires for each watt in the memristors, up to 1."""
 
     def of_power(self, value: float, part: str = "total", stages: slice = slice(None)) -> float:
         """On one part of the power of some stages."""
         heat, tia = map(float, self.power[stages].sum(axis=0))
-        tia += 2 * math.sqrt(tia * abs(value))
-        return SINGLE * abs(value) + {"memristor": heat, "tia": tia}.get(part, heat + tia)
+        tia += 2 * math.sqrt(tia * abs(value)) + float(self.cancelled[stages].sum())
+        parts = {"memristor": heat, "tia": tia, "wire": 2 * self.wired * heat}
+        return SINGLE * abs(value) + parts.get(part, heat + tia)
 
     def of_squared_error(self, value: float, fixed: float, *, from_noise_free: bool) -> float:
         """On a squared error, of which `fixed` is the same on every chip.
@@ -59,6 +64,7 @@ def rounding_of(problem: Problem, *, all_single: bool = False) -> Rounding:
     # On each line: the float64 and the float32 errors, and the fixed deviation, which is at most
     # a `share` of the signal's terms.
     carried, share, watts = np.zeros((3, batch.shape[1])), 0.0, []
+    cancelled = []
     for bank in problem.layout.banks:
         (double, single, fixed), volts = carried, _rms(batch)
         slip, signs = double + single, np.sign(batch.sum(axis=0))
@@ -79,6 +85,8 @@ def rounding_of(problem: Problem, *, all_single: bool = False) -> Rounding:
         currents = bank.kappa * [slipped + added.sum(axis=0), blurred + added[0]]
         tia = hardware.r_tia * np.square(currents).sum(axis=1)
         watts.append(bank.replicas * np.array([sums[2:] @ bank.kappa, tia]))
+        moved_currents = float(np.square(bank.kappa * shifted).sum())
+        cancelled.append(SINGLE * bank.replicas * hardware.r_tia * moved_currents)
 
         moved = slope + _converted_share(hardware)
         share = min(share + moved, max(1.0, moved))
@@ -87,7 +95,15 @@ def rounding_of(problem: Problem, *, all_single: bool = False) -> Rounding:
         batch = outputs
     double, single, _ = carried
     power, zero_power = np.moveaxis(np.array(watts), 2, 0)
-    return Rounding(double + single, single, power, float(double @ double), zero_power.sum(axis=1))
+    wired = max(map(_wired_share, problem.layout.banks))
+    zeros = float(double @ double), zero_power.sum(axis=1)
+    return Rounding(double + single, single, power, *zeros, np.array(cancelled), wired)
+
+
+def _wired_share(bank: Bank) -> float:
+    (lines, columns), hardware, wires = bank.tile, bank.hardware, bank.hardware.wires
+    ohms = wires.r_word * columns**2 + wires.r_bit * lines**2 if wires else 0.0
+    return min(1.0, hardware.g_max * (ohms + hardware.r_driver * columns))
 
 
 def _rms(batch: Array) -> Array:
@@ -111,7 +127,8 @@ def _converted_share(hardware: Hardware) -> float:
     """About how much of a signal the converters turn into a deviation."""
     converters = [converter for converter in (hardware.dac, hardware.adc) if converter]
     return max(
-        (1.0 if c.full_scale else min(1.0, 2.0 ** (3 - c.bits)) for c in converters), default=0
+        (2.0 ** min(0, 3 - c.bits) if c.signed and not c.full_scale else 1.0 for c in converters),
+        default=0,
     )
 
 

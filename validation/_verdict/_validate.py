@@ -42,7 +42,8 @@ def validate(
     """Simulate `design` on `inputs`, and judge a theory of it.
 
     The verdict is "disagrees" if any difference is significant, "agrees" if none is and a relative
-    error of `tolerance` is excluded for every quantity, and otherwise "inconclusive".
+    error of `tolerance` is excluded for every quantity, and otherwise "inconclusive". An
+    approximate theory "disagrees" only if a difference is significantly beyond the tolerance.
 
     Args:
         trials: By default, as many as the verdict needs.

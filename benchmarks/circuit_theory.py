@@ -1,0 +1,125 @@
+"""The errors of the theory of wires and converters over seeded cases, and its speed.
+
+python benchmarks/circuit_theory.py [--cases N] [--only FAMILY ...] [--speed]
+"""
+
+import argparse
+import math
+import warnings
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+from timing import Race, ours, problem, row
+
+from xbarmc.analytic import predict
+from xbarmc.simulator import Converter, Hardware, XbarmcWarning, baseline, flas, noise, simulate
+
+AIM = 0.01
+DEVICES = [
+    {},
+    {"noise": noise.Gaussian(2e-6), "clip": "zero"},
+    {"noise": noise.LogNormal(noise.Proportional(0.1))},
+    {"noise": "pcm-joshi", "drift": noise.Drift(3600, 0.05, 0.01, compensate=True)},
+    {"noise": "rram-milo", "read_noise": noise.ReadNoise(relative=0.02)},
+    {"noise": noise.Uniform(0.5e-6), "tia_noise": 1e-4, "weight_bits": 7, "slices": 2},
+]
+STUCK = [{"noise": noise.Gaussian(0.2e-6), "stuck": (0.02, 0.01)}]
+FAMILIES = {
+    "wires": {"wires": True},
+    "wires, two stages": {"wires": True, "chain": True},
+    "ADCs": {"bits": (3, 10)},
+    "ADCs, two stages": {"bits": (4, 10), "chain": True},
+    "wires and ADCs": {"wires": True, "bits": (3, 10)},
+    "wires and ADCs, two stages": {"wires": True, "bits": (4, 10), "chain": True},
+    "wires, stuck devices": {"wires": True, "devices": STUCK},
+    "ADCs, stuck devices, small": {"bits": (3, 6), "devices": STUCK, "sides": (4, 8)},
+    "ADCs, two stages, small, one row": {"bits": (3, 6), "chain": True, "sides": (4, 8), "rows": 1},
+    "wires of 100 Ω to 1 kΩ, stuck devices": {"wires": True, "ohms": 100, "devices": STUCK},
+}
+
+
+def draw(
+    seed, wires=False, bits=None, chain=False, devices=DEVICES, sides=(12, 48), rows=8, ohms=1
+):
+    """A design on standard normal weights, and a batch for it."""
+    rng = np.random.default_rng(seed)
+
+    def pick(*values):
+        return values[rng.integers(len(values))]
+
+    m, n = rng.integers(*sides, size=2, endpoint=True)
+    options = pick(*devices) | {"tile": pick(None, None, 16), "dac": pick(None, 6), "v_max": 1e3}
+    if wires:
+        options["wires"] = tuple(ohms * 10 ** rng.uniform(0, 1, 2))
+        options["r_driver"] = pick(0, 0, 100)
+    if bits:
+        ranges = {"per_column": pick(False, True), "calibration": pick("peak", "least-error")}
+        options["adc"] = Converter(int(rng.integers(*bits, endpoint=True)), **ranges)
+        options["adc_at"] = pick("output", "stage", "tile")
+    hardware, rank = Hardware(**options), max(2, min(m, n) // 3)
+    batch = rng.uniform(pick(0, -0.2), 0.2, (rows, m))
+    if not chain:
+        return baseline(rng.normal(size=(m, n)), hardware), batch
+    # At the matrix's own rank, no truncation hides an error of the theory.
+    matrix = rng.normal(size=(m, rank)) @ rng.normal(size=(rank, n)) / rank**0.5
+    return flas(matrix, hardware, rank=rank, replicas=(pick(1, 2), pick(1, 2))), batch
+
+
+def errors(design, batch, seed, precision=0.002, most=40_000):
+    """prediction / simulation − 1 with its standard error: for the MSE, and each part of the power.
+
+    The last entry is for the MSE of the ideal circuit.
+    """
+    pilot = simulate(design, batch, trials=256, seed=seed + 10**6, threads=1, progress=False).mse
+    trials = int(np.clip(256 * (pilot.stderr / pilot.mean / precision) ** 2, 256, most))
+    run = simulate(design, batch, trials=trials, seed=seed, threads=1, progress=False)
+    theory, ideal = (predict(design, batch, theory=name) for name in ("auto", "ideal-circuit"))
+    parts = ("total", "memristor", "tia", "wire")
+    pairs = [(getattr(theory.power, part), getattr(run.power, part)) for part in parts]
+    pairs = [(theory.mse, run.mse), *pairs, (ideal.mse, run.mse)]
+    return np.array([(p / s.mean - 1, s.stderr / s.mean) if s.mean else (0, 0) for p, s in pairs])
+
+
+def table(families, cases):
+    header = "Family | MSE, median | MSE, worst | MSE within 1% | Total power, worst"
+    print(f"| {header} | A part of the power, worst | Ideal circuit's MSE, median |")
+    print("|---" * 7 + "|")
+    for name in families:
+        seeds = range(first := 1000 * list(FAMILIES).index(name), first + cases)
+        found = np.abs([errors(*draw(seed, **FAMILIES[name]), seed) for seed in seeds])
+        mse, worst = found[:, 0, 0], found[found[:, 0, 0].argmax(), 0]
+        print(
+            f"| {name} | {np.median(mse):.2%} | {worst[0]:.2%} ± {worst[1]:.2%} "
+            f"| {(mse <= AIM).sum()} of {cases} | {found[:, 1, 0].max():.2%} "
+            f"| {found[:, 2:5, 0].max():.2%} | {np.median(found[:, 5, 0]):.0%} |",
+            flush=True,
+        )
+
+
+def run(quick):
+    """The prediction against a simulation whose standard error is 0.5% of the noise's part."""
+    design, batch = problem("baseline", 64, Hardware(wires=2), rows=64)
+    trials, part = 64 if quick else 256, sum(predict(design, batch).stage_noise)
+    stderr = simulate(design, batch, trials=trials, threads=1, progress=False).mse.stderr
+    needed = math.ceil(trials * (stderr / part / 0.005) ** 2)
+    contenders = {"theory": lambda: bool(predict(design, batch)), "trial": ours(design, batch, 64)}
+    race, work = Race(contenders, 3 if quick else 7), "64 × 64, 2 Ω, 64 rows"
+    return [
+        row(work, "prediction (ms)", 1e3 * race.seconds("theory")),
+        row(work, "trials for 0.5% of the noise", needed),
+        row(work, "times faster than those", needed * race.ratio("trial", "theory"), "≥ 10"),
+    ]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--cases", type=int, default=12, help="in each family (default: 12)")
+    parser.add_argument("--only", nargs="+", choices=FAMILIES, default=FAMILIES, metavar="FAMILY")
+    parser.add_argument("--speed", action="store_true", help="time it instead")
+    args = parser.parse_args()
+    warnings.simplefilter("ignore", XbarmcWarning)
+    with threadpool_limits(1):
+        if args.speed:
+            print(*(f"{item['figure']}: {item['value']:,.0f}" for item in run(False)), sep="\n")
+        else:
+            table(args.only, args.cases)
