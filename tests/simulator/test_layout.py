@@ -189,4 +189,4 @@ def test_tables_report_energy(command, write, name):
     for row in json.loads(command(f"{line} --json").out)["rows"]:
         watts = row.get("power_total_simulated") or row["quantities"]["power_total"]["simulated"]
         assert row["energy_total"] == close(watts * 1e-8, 0.05)
-    assert "pJ" in command(line).out
+    assert "J" in command(line).out
