@@ -6,12 +6,13 @@ and nothing more; neither computes power. Both clip at zero, so we do too.
 
 import importlib.util
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy import stats
 from timing import Race, Work, fastest, ours, problem, row
 
-from xbarmc.simulator import Design, Hardware, noise, sample_conductances, simulate
+from xbarmc.simulator import Design, Hardware, baseline, noise, sample_conductances, simulate
 
 Multiply = Callable[[np.ndarray], np.ndarray]
 """Programs one stage's arrays afresh, and multiplies one vector on them."""
@@ -33,6 +34,8 @@ def run(quick: bool = False) -> list[dict]:
         rows += speed(name, ways[name], 3 if quick else 7)
         rows += agreement(name, ways[name][-1], 2000 if quick else 20_000)
         rows += presets(name, crosssim_devices() if name == "CrossSim" else aihwkit_devices())
+    if found["CrossSim"]:
+        rows += slicing(2000 if quick else 10_000)
     return rows
 
 
@@ -57,13 +60,40 @@ def agreement(name: str, way: Callable, trials: int) -> list[dict]:
         program, noise_free = chip(way, design, inputs[0]), inputs[0]
         for stage in design.stages:
             noise_free = noise_free @ stage.weights
-        errors = [np.sum((program() - noise_free) ** 2) for _ in range(trials)]
-        our = simulate(design, inputs, trials=1_000_000).noise_mse
-        gap, work = np.mean(errors) - our.mean, f"{scheme} 24², {name}"
-        z = abs(gap) / np.hypot(stats.sem(errors), our.stderr)
-        rows.append(row(work, "their noise MSE against ours, %", 100 * gap / our.mean))
-        rows.append(row(work, "standard errors apart", z, "≤ 4"))
+        rows += noise_rows(f"{scheme} 24², {name}", program, noise_free, design, inputs, trials)
     return rows
+
+
+def slicing(trials: int) -> list[dict]:
+    """CrossSim cuts wider digits where the slices divide the bits, so those cases are left out."""
+    rows, (whole, inputs) = [], problem("baseline", 24)
+    for bits, slices in ((5, 2), (8, 3), (9, 4)):
+        quiet, noisy = (
+            baseline(whole.matrix, replace(CLIPPED, noise=law, weight_bits=bits, slices=slices))
+            for law in (noise.Gaussian(0), CLIPPED.noise)
+        )
+        rounded = simulate(quiet, inputs, trials=1, keep_outputs=True).outputs[0, 0]
+        gap = np.abs(chip(crosssim_stage, quiet, inputs[0])() - rounded).max()
+        work = f"{bits} bits in {slices} slices 24², CrossSim"
+        rows.append(row(work, "noise-free outputs apart, ppm", 1e6 * gap / max(rounded), "≤ 10"))
+        rows += noise_rows(
+            work, chip(crosssim_stage, noisy, inputs[0]), rounded, noisy, inputs, trials
+        )
+    return rows
+
+
+def noise_rows(
+    work: str, program: Callable, noise_free: np.ndarray, design: Design, inputs: np.ndarray,
+    trials: int,
+) -> list[dict]:  # fmt: skip
+    errors = [np.sum((program() - noise_free) ** 2) for _ in range(trials)]
+    our = simulate(design, inputs, trials=1_000_000).noise_mse
+    gap = np.mean(errors) - our.mean
+    z = abs(gap) / np.hypot(stats.sem(errors), our.stderr)
+    return [
+        row(work, "their noise MSE against ours, %", 100 * gap / our.mean),
+        row(work, "standard errors apart", z, "≤ 4"),
+    ]
 
 
 def presets(name: str, devices: dict) -> list[dict]:
@@ -113,6 +143,10 @@ def crosssim_parameters(hardware: Hardware, model: str, magnitude: float = 0.0):
     device.Rmin, device.Rmax = 1 / hardware.g_max, 1 / (hardware.g_min or 1e-18)
     device.programming_error.enable = True
     device.programming_error.model, device.programming_error.magnitude = model, magnitude
+    if hardware.slices > 1:
+        core = parameters.core
+        core.style, core.weight_bits = "BITSLICED", hardware.weight_bits
+        core.bit_sliced.num_slices = hardware.slices
     return parameters
 
 
