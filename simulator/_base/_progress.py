@@ -2,7 +2,7 @@
 
 import sys
 import time
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 _PATIENCE = 1.0
 
@@ -10,8 +10,11 @@ _PATIENCE = 1.0
 class Progress:
     """Shows a bar with the time left once a second has passed.
 
-    With `show=None` it does so only on a terminal or in a notebook.
+    With `show=None` it does so only on a terminal or in a notebook. Inside another one it shows
+    nothing, and if the outermost has its unit and no total, counts towards that.
     """
+
+    _open: ClassVar[list["Progress"]] = []  # of all threads, which share the terminal
 
     def __init__(self, total: int | None, unit: str, show: bool | None = None) -> None:
         if show is None:
@@ -19,11 +22,15 @@ class Progress:
         self._total, self._unit, self._show = total, unit, show
         self._done, self._started = 0, time.monotonic()
         self._bar: Any = None
+        self._outer: Progress | None = None
 
     def __enter__(self) -> Self:
+        self._outer = next(iter(self._open), None)
+        self._open.append(self)
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._open.remove(self)
         if self._bar is not None:
             self._bar.close()
 
@@ -31,7 +38,10 @@ class Progress:
         """Count `amount` more as done. `total` corrects the estimate of all the work."""
         self._done += amount
         self._total = total or self._total
-        if self._bar is not None:
+        if (outer := self._outer) is not None:
+            if outer._total is None and outer._unit == self._unit:
+                outer.advance(amount)
+        elif self._bar is not None:
             self._bar.total = self._total
             self._bar.update(amount)
         elif self._show and time.monotonic() - self._started > _PATIENCE:

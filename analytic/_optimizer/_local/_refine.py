@@ -5,13 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ....simulator._base import Array
+from ....simulator._base import Array, Progress
 from .._factors import Factors
 from .._proven import Choice, most_replicas
+from ._grids import is_smooth
 from ._response import Layer, MomentTable
-from ._scaling import Goal, Scaling
+from ._scaling import STEPS, Goal, Scaling
 
 _COARSE, _FINE = (0, 0, 1), (0, 1, 1, 2, 2, 3, 4, 5, 6)
+_ALONE = (0, 1, 2, 4, 6)  # one smooth stage: its columns are independent, and its tables dense
 _Triple = tuple[int, int, int]
 
 
@@ -30,14 +32,20 @@ class Refiner:
     ) -> None:
         self._devices, self._rows, self._measure = devices, rows, measure
         self._shape, self._exact = (len(matrix), matrix.shape[1]), rows @ matrix
+        self._smooth = is_smooth(devices.hardware, matrix.size)
 
     def refine(self, starts: Sequence[Choice], goal: Goal) -> Choice:
         """The best design found. If none is within the limit, the one that comes nearest."""
+        with Progress(None, STEPS) as self._bar:
+            if self._smooth and len(starts[0].fractions) == 1:
+                best = min((self._scaled(start, goal, ()) for start in starts), key=goal.rank)
+                drift = self._devices.hardware.drift
+                return self._polished(best, goal, _FINE if drift and drift.compensate else _ALONE)
+            return self._polished(self._climbed(starts, goal), goal, _FINE)
 
-        def score(choice: Choice) -> tuple[float, float]:
-            return goal.score(choice.mse, choice.power)
-
-        best = min((self._scaled(start, goal, _COARSE) for start in starts), key=score)
+    def _climbed(self, starts: Sequence[Choice], goal: Goal) -> Choice:
+        """From the best start to better and better neighbours, with coarse scales."""
+        best = min((self._scaled(start, goal, _COARSE) for start in starts), key=goal.rank)
         seen = {(best.factors, (best.index, *best.replicas))}
         while True:
             here = (best.index, *best.replicas)
@@ -45,10 +53,10 @@ class Refiner:
             moves += [(s.factors, here) for s in starts if best.index < len(s.factors.ranks)]
             fresh = [move for move in dict.fromkeys(moves) if move not in seen]
             if not fresh:
-                return self._polished(best, goal)
+                return best
             seen.update(fresh)
             tried = (self._scaled(_moved(best, *move), goal, _COARSE) for move in fresh)
-            best = min(best, *tried, key=score)
+            best = min(best, *tried, key=goal.rank)
 
     def _scaled(self, start: Choice, goal: Goal, zooms: Sequence[int]) -> Choice:
         weights = start.factors.weights(start.index)
@@ -56,21 +64,25 @@ class Refiner:
             Layer(self._devices, *pair) for pair in zip(weights, start.replicas, strict=False)
         ]
         best = now = Scaling(layers, list(start.fractions), self._rows, self._exact)
-        aim = replace(goal, limit=goal.limit * (1 - 1e-9))
+        aim, overrun = replace(goal, limit=goal.limit * (1 - 1e-9)), 0.0
         for zoom in zooms:
             now = now.improved(aim, zoom)
-            best = min(best, now, key=lambda scaling: goal.score(scaling.mse, scaling.power))
+            best = min(best, now, key=goal.rank)
+            self._bar.advance()
             # New scales move the gain that compensates drift, so leave room for the next move.
-            overrun = goal.score(now.mse, now.power)[0]
+            overrun = goal.rank(now)[0]
             aim = replace(goal, limit=goal.limit * (1 - 1e-9) - min(overrun / 2, goal.limit / 50))
+        if self._smooth and goal.rank(best)[0] == 0 < overrun:
+            # Interpolation took the last move past the limit, and a finer one can bring it back.
+            best = min(best, now.improved(aim, zooms[-1] + 1), key=goal.rank)
         return replace(start, fractions=tuple(best.fractions), mse=best.mse, power=best.power)
 
-    def _polished(self, choice: Choice, goal: Goal) -> Choice:
+    def _polished(self, choice: Choice, goal: Goal, first: Sequence[int]) -> Choice:
         """Finer scales, tightened by what the interpolated moments turn out to have missed."""
         aim = goal
-        for zooms in (_FINE, *[_FINE[3:]] * 5):
+        for zooms in (first, *[first[3:]] * 5):
             choice = self._scaled(choice, aim, zooms)
-            hopeless = goal.score(choice.mse, choice.power)[0] > 0
+            hopeless = goal.rank(choice)[0] > 0
             mse, power = self._measure(choice)
             overrun = goal.score(mse, power)[0]
             if hopeless or overrun == 0:

@@ -4,6 +4,7 @@
 more scales than the moments can be integrated at, so it interpolates those from a table.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,9 @@ from ....simulator._base import Array
 from ....simulator._model import Bank, Hardware, column_peaks, level_count, scaled_stage, written
 from ..._theory import device_moments
 
-_STEPS = 4096
+_STEPS = 4000  # few enough for each moment to be integrated at the knot itself
+_CACHED = 1 << 14  # devices looked up at a time, so that the temporaries stay in cache
+_STRIP = 128  # rows multiplied at a time, where they may be a triangle
 _KNOTS = np.linspace(0, 1, _STEPS + 1)
 
 
@@ -30,13 +33,19 @@ class MomentTable:
 
     def moments(self, excess: Array) -> tuple[Array, Array]:
         """The mean and variance of devices asked for g_min + `excess`, which is overwritten."""
-        g = written(excess, self.hardware)
-        share = np.minimum((g - self.hardware.g_min) / self.span, 1.0)
-        position = np.sqrt(np.sqrt(np.sqrt(share))) * _STEPS
-        below = position.astype(np.intp)
-        position -= below
-        shift, variance = (part[below] + position * slope[below] for part, slope in self._table)
-        return g + shift, variance
+        flat = excess.reshape(-1)
+        both = np.empty((2, len(flat)))
+        for first in range(0, len(flat), _CACHED):
+            run = slice(first, first + _CACHED)
+            g = written(flat[run], self.hardware)
+            share = np.minimum((g - self.hardware.g_min) / self.span, 1.0)
+            position = np.sqrt(np.sqrt(np.sqrt(share))) * _STEPS
+            below = position.astype(np.intp)
+            position -= below
+            for result, (part, slope) in zip(both, self._table, strict=True):
+                np.add(part.take(below), position * slope.take(below), out=result[run])
+            both[0, run] += g
+        return both[0].reshape(excess.shape), both[1].reshape(excess.shape)
 
     def typical_sigma(self, input_energy: float) -> float:
         """A σ at which the paper's model has about as much error, to start the search from."""
@@ -80,41 +89,79 @@ class Layer:
 
     def __init__(self, devices: MomentTable, weights: Array, replicas: int) -> None:
         self.devices, self.weights, self.replicas = devices, weights, replicas
-        self._top = scaled_stage(weights, devices.hardware).kappa
-        self._built = column_peaks(weights) > 0
-        self._signs, self._magnitudes = np.sign(weights), np.abs(weights)
+        stage = scaled_stage(weights, devices.hardware)
+        bank = Bank(stage, devices.hardware)
+        self._top, self._bands, self._built = stage.kappa, bank.bands, column_peaks(weights) > 0
+        self._slices = [(np.sign(s.weights), np.abs(s.weights), s.kappa) for s in bank.slices]
 
     def gain(self, fractions: Array) -> float:
         """The gain that compensates drift when the columns use these shares of the range."""
         hardware = self.devices.hardware
-        if hardware.drift is None:
+        if hardware.drift is None or not hardware.drift.compensate:
             return 1.0
         stage = scaled_stage(self.weights, hardware, kappa=self._top * fractions)
         return Bank(stage, hardware).gain
 
     def respond(self, fractions: Array, drive: Voltages, gain: Array | float) -> Response:
-        """The stage for each row of `fractions`. Of each pair of devices, one is idle."""
+        """The stage for each row of `fractions`: the sum of its slices."""
+        parts = [self._slice(*digits, fractions, drive, gain) for digits in self._slices]
+        whole = Response(*(reduce(np.add, terms) for terms in zip(*parts, strict=True)))
+        if not drive.variance.any():
+            return whole
+        return whole._replace(variance=whole.variance + drive.variance @ whole.weights**2)
+
+    def _slice(
+        self,
+        signs: Array,
+        magnitudes: Array,
+        top: Array,
+        fractions: Array,
+        drive: Voltages,
+        gain: Array | float,
+    ) -> Response:
+        """One pair of arrays, less the noise that it passes on. Of two devices, one is idle."""
         devices, hardware, count = self.devices, self.devices.hardware, self.replicas
-        kappa, r = self._top * fractions, hardware.r_tia
-        active, variance = devices.moments(self._magnitudes * kappa[:, None])
-        both, net = active + devices.idle_mean, self._signs * (active - devices.idle_mean)
+        kappa, r = top * fractions, hardware.r_tia
+        both, variance = devices.moments(magnitudes * kappa[:, None])
+        net = both - devices.idle_mean
+        net *= signs
+        both += devices.idle_mean
         variance += devices.idle_variance
-        readout = (gain / np.where(self._built, kappa, np.inf))[:, None]
-        weights, spread = net * readout, variance * (readout**2 / count)
-        heat, tia = both + r * variance, r / 2 * (both**2 + net**2)
-        square = (np.sum(drive.mean**2, axis=-2) + drive.variance)[..., None, :]
-        power = (square @ heat)[:, 0] + drive.variance @ tia
-        height = len(self.weights) if hardware.tile is None else hardware.tile[0]
-        tiles = [slice(top, top + height) for top in range(0, len(self.weights), height)]
-        for tile in tiles:
-            common, signal = (drive.mean[..., tile] @ g[:, tile] for g in (both, net))
-            power += r / 2 * np.sum(common**2 + signal**2, axis=1)
-        amplifiers = 2 * len(tiles) * (hardware.tia_noise / r * readout[:, 0]) ** 2 / count
+        readout = gain / np.where(self._built, kappa, np.inf)
+        square = squares(drive.mean) + drive.variance
+        noise, heat = ((square[..., None, :] @ part)[:, 0] for part in (variance, both))
+        power, mean = heat + r * noise, None
+        for band in self._bands:
+            common, signal = (_product(drive.mean[..., band], g[:, band]) for g in (both, net))
+            power += r / 2 * (squares(common) + squares(signal))
+            mean = signal if mean is None else mean + signal
+        if drive.variance.any():
+            power += r / 2 * (drive.variance @ (both**2 + net**2))
+        built = self._built.astype(float)
+        tia = np.einsum("sjk,sjk,k->sj", both, both, built) + np.einsum("sjk,sjk->sj", net, net)
+        amplifiers = 2 * len(self._bands) * (hardware.tia_noise / r) ** 2
         return Response(
-            mean=drive.mean @ weights,
-            variance=drive.variance @ weights**2 + (square @ spread)[:, 0] + amplifiers,
-            power=count * power * self._built,
-            weights=weights,
-            spread=spread.sum(axis=2),
-            load=(heat + tia) @ (count * self._built.astype(float)),
+            mean=mean * readout[:, None],
+            variance=(noise + amplifiers) * readout**2 / count,
+            power=count * power * built,
+            weights=net * readout[:, None],
+            spread=(variance @ readout[..., None] ** 2)[..., 0] / count,
+            load=count * (both @ built + r * (variance @ built) + r / 2 * tia),
         )
+
+
+def _product(rows: Array, conductances: Array) -> Array:
+    """`rows @ conductances`. Condensed rows are a triangle, and this leaves out its zeros."""
+    if rows.ndim > 2 or len(rows) < 2 * _STRIP:
+        return rows @ conductances
+    currents = np.empty((len(conductances), len(rows), conductances.shape[2]))
+    for top in range(0, len(rows), _STRIP):
+        strip = rows[top : top + _STRIP]
+        first = strip.any(axis=0).argmax()
+        np.matmul(strip[:, first:], conductances[:, first:], out=currents[:, top : top + _STRIP])
+    return currents
+
+
+def squares(rows: Array) -> Array:
+    """Each column's sum of squares."""
+    return np.asarray(np.einsum("...rj,...rj->...j", rows, rows))

@@ -5,20 +5,24 @@ So each column's are tabulated over its range, one multiplier picks an entry for
 the tables close in on the picks.
 """
 
-from collections.abc import Callable
+import copy
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ....simulator._base import Array
-from ....simulator._model import PANEL_ENTRIES, level_count
+from ....simulator._model import PANEL_ENTRIES
 from .._factors import Integers
-from .._proven import LEAST_FRACTION
-from ._response import Layer, Response, Voltages
+from .._proven import Choice
+from ._grids import Grid, full_grid, is_smooth, sparse_error, sparse_grid
+from ._response import Layer, Response, Voltages, squares
 
-_WIDE, _NARROW = 33, 9  # entries of a table
-_LEVELS_WORK = 1 << 14  # with levels, a small design gets more entries: this many over its weights
+STEPS = "steps"
+"""What the progress bar of an optimisation counts."""
+
 _Table = tuple[Array, Array]
 
 
@@ -34,24 +38,34 @@ class Goal:
         limited, minimised = (power, mse) if self.on_power else (mse, power)
         return max(limited - self.limit, 0.0), minimised
 
-    def pick(self, errors: Array, powers: Array) -> Integers:
-        """An entry for each column: within the limit if possible, or else nearest to it."""
+    def rank(self, design: "Choice | Scaling") -> tuple[float, float]:
+        return self.score(design.mse, design.power)
+
+    def pick(self, errors: Array, powers: Array, doubt: float | None = None) -> Integers:
+        """An entry for each column: within the limit if possible, or else nearest to it.
+
+        Interpolated tables may be off by the share `doubt` of their spread, which is kept spare.
+        Being smooth, they need only one exchange to use up the rest.
+        """
         limited, minimised = (powers, errors) if self.on_power else (errors, powers)
         columns = np.arange(limited.shape[1])
-        unit = (np.ptp(minimised, axis=0).sum() or 1.0) / (np.ptp(limited, axis=0).sum() or 1.0)
+        spread = float(np.ptp(limited, axis=0).sum())
+        unit = (np.ptp(minimised, axis=0).sum() or 1.0) / (spread or 1.0)
+        limit = self.limit - (doubt or 0.0) * spread
+        costs, values = np.ascontiguousarray(limited.T), np.ascontiguousarray(minimised.T / unit)
         low, high = -30.0, 30.0
-        picks: Integers = np.argmin(minimised + unit * np.exp(high) * limited, axis=0)
-        if limited[picks, columns].sum() > self.limit:
+        picks: Integers = (values + math.exp(high) * costs).argmin(axis=1)
+        if costs[columns, picks].sum() > limit:
             return picks
         for _ in range(20):
             middle = (low + high) / 2
-            tried = np.argmin(minimised + unit * np.exp(middle) * limited, axis=0)
-            if limited[tried, columns].sum() <= self.limit:
+            tried = (values + math.exp(middle) * costs).argmin(axis=1)
+            if costs[columns, tried].sum() <= limit:
                 high, picks = middle, tried
             else:
                 low = middle
-        for bit in range((len(columns) - 1).bit_length() or 1):
-            _exchange(picks, limited, minimised, self.limit, columns >> bit & 1 == 0)
+        for bit in range(((len(columns) - 1).bit_length() or 1) if doubt is None else 1):
+            _exchange(picks, limited, minimised, limit, columns >> bit & 1 == 0)
         return picks
 
 
@@ -85,13 +99,13 @@ class Scaling:
 
     def __init__(self, layers: list[Layer], fractions: list[Array], rows: Array, exact: Array):
         self.layers, self.fractions, self._rows, self._exact = layers, fractions, rows, exact
-        self._gains = [layer.gain(part) for layer, part in zip(layers, fractions, strict=True)]
-        self._drives, self._now = [Voltages(rows, np.zeros(rows.shape[1]))], []
-        for stage, part in enumerate(fractions):
-            self._now.append(now := self._respond(stage, part[None]))
-            self._drives.append(Voltages(now.mean[0], now.variance[0]))
-        errors, powers = self._last_stage(self._now[-1])
-        self.mse, self.power = float(errors.sum()), float(powers.sum())
+        size = len(layers[0].weights) * exact.shape[1]
+        self._smooth = is_smooth(layers[0].devices.hardware, size)
+        self._drives, self._target = [Voltages(rows, np.zeros(rows.shape[1]))], exact
+        self._missed: Array | float = 0.0
+        self._gains: list[float] = []
+        self._now: list[Response] = []
+        self._settle(0)
 
     def improved(self, goal: Goal, zoom: int) -> "Scaling":
         """The best entries of tables over the whole range, or at `zoom` ≥ 1 near the present.
@@ -99,62 +113,93 @@ class Scaling:
         The first stage's table holds changes with the second stage fixed. The last stage's holds
         totals, so it is tabulated again, and picked from, once the first has moved.
         """
-        grids = [_grid(self.layers, part, zoom) for part in self.fractions]
+        hardware = self.layers[0].devices.hardware
+        doubt = sparse_error(zoom) if self._smooth else None
+        if self._smooth:
+            grids = [sparse_grid(part, zoom) for part in self.fractions]
+        else:
+            weights = sum(layer.weights.size for layer in self.layers)
+            grids = [full_grid(hardware, weights, part, zoom) for part in self.fractions]
         moved = self
         if len(grids) == 2:
-            tables = self._table(0, grids[0], self._first_stage), self._last_table(grids[1])
-            picks = goal.pick(*(np.hstack(parts) for parts in zip(*tables, strict=True)))
-            moved = self._with(0, grids[0], picks)
-        return moved._with(len(grids) - 1, grids[-1], goal.pick(*moved._last_table(grids[-1])))
+            tables = self._first_table(grids[0]), self._last_table(grids[1])
+            errors, powers = (np.hstack(_padded(parts)) for parts in zip(*tables, strict=True))
+            moved = self._with(0, grids[0], goal.pick(errors, powers, doubt))
+        picks = goal.pick(*moved._last_table(grids[-1]), doubt)
+        return moved._with(len(grids) - 1, grids[-1], picks)
 
-    def _with(self, stage: int, grid: Array, picks: Integers) -> "Scaling":
-        fractions, columns = list(self.fractions), np.arange(grid.shape[1])
-        fractions[stage] = grid[picks[columns], columns]
-        return Scaling(self.layers, fractions, self._rows, self._exact)
+    def _settle(self, first: int) -> None:
+        """Work out the stages from `first` on."""
+        self._gains, self._now = self._gains[:first], self._now[:first]
+        for stage in range(first, len(self.layers)):
+            self._gains.append(self.layers[stage].gain(self.fractions[stage]))
+            self._now.append(now := self._respond(stage, self.fractions[stage][None]))
+            if stage + 1 < len(self.layers):
+                self._drives = [self._drives[0], self._condensed(now)]
+        errors, powers = self._last_stage(self._now[-1])
+        self.mse, self.power = float(errors.sum()), float(powers.sum())
+
+    def _condensed(self, first: Response) -> Voltages:
+        """The second stage's drive, in no more rows than it has lines.
+
+        The exact outputs split into a target in those rows, and a part that no scale can reach.
+        """
+        mean = first.mean[0]
+        if len(mean) > 2 * mean.shape[1]:
+            basis, mean = np.linalg.qr(mean)
+            self._target = basis.T @ self._exact
+            self._missed = squares(self._exact - basis @ self._target)
+        return Voltages(mean, first.variance[0])
+
+    def _with(self, stage: int, grid: Grid, picks: Integers) -> "Scaling":
+        moved, columns = copy.copy(self), np.arange(grid.entries.shape[1])
+        moved.fractions = list(self.fractions)
+        entries = np.vstack([self.fractions[stage], grid.entries])
+        moved.fractions[stage] = entries[np.minimum(picks[columns], len(entries) - 1), columns]
+        moved._settle(stage)
+        return moved
 
     def _respond(self, stage: int, fractions: Array) -> Response:
         return self.layers[stage].respond(fractions, self._drives[stage], self._gains[stage])
 
-    def _table(self, stage: int, grid: Array, read: Callable[[Response], _Table]) -> _Table:
-        step = max(1, PANEL_ENTRIES // (self._rows.shape[1] * grid.shape[1]))
-        parts = [read(self._respond(stage, grid[i : i + step])) for i in range(0, len(grid), step)]
-        return np.vstack([part[0] for part in parts]), np.vstack([part[1] for part in parts])
+    def _table(self, stage: int, grid: Grid, read: Callable[[Response], _Table]) -> _Table:
+        """Error and power, entries × columns: at the present scales, then at the grid's."""
+        step = max(1, PANEL_ENTRIES // 4 // self.layers[stage].weights.size)
+        runs = (grid.nodes[first : first + step] for first in range(0, len(grid.nodes), step))
+        figures = np.concatenate([read(self._respond(stage, run)) for run in runs], axis=1)
+        figures = figures if grid.blend is None else grid.blend @ figures
+        errors, powers = np.concatenate([read(self._now[stage]), figures], axis=1)
+        return errors, powers
 
-    def _last_table(self, grid: Array) -> _Table:
+    def _last_table(self, grid: Grid) -> _Table:
         return self._table(len(self.layers) - 1, grid, self._last_stage)
 
     def _last_stage(self, tried: Response) -> _Table:
         """Each output's whole error, and its column's power with a share of the first stage's."""
         before = sum(float(now.power.sum()) for now in self._now[:-1]) / tried.power.shape[1]
-        return np.sum(
-            (tried.mean - self._exact) ** 2, axis=1
-        ) + tried.variance, tried.power + before
+        errors = squares(tried.mean - self._target) + self._missed + tried.variance
+        return errors, tried.power + before
 
-    def _first_stage(self, tried: Response) -> _Table:
+    def _first_table(self, grid: Grid) -> _Table:
         """The changes in the whole error and power if one first-stage column moves alone.
 
         Of the second stage's TIA power, the terms between two different lines are left out.
         """
         first, second = self._now
-        weights, shift = second.weights[0], tried.mean - first.mean
-        pull = (second.mean[0] - self._exact) @ weights.T
-        noise = tried.variance - first.variance
-        energy = noise + np.sum(tried.mean**2 - first.mean**2, axis=1)
-        carried = (np.sum(shift**2, axis=1) + noise) * np.sum(weights**2, axis=1)
-        errors = 2 * np.sum(shift * pull, axis=1) + carried + energy * second.spread
-        return errors, tried.power - first.power + energy * second.load
+        weights = second.weights[0]
+        pull = (first.mean[0] @ weights - self._exact) @ weights.T
+        reach, present = squares(weights.T), squares(first.mean)
+
+        def changes(tried: Response) -> _Table:
+            shift, noise = tried.mean - first.mean, tried.variance - first.variance
+            energy = noise + squares(tried.mean) - present
+            errors = 2 * np.einsum("srj,rj->sj", shift, pull) + (squares(shift) + noise) * reach
+            return errors + energy * second.spread, tried.power - first.power + energy * second.load
+
+        return self._table(0, grid, changes)
 
 
-def _grid(layers: list[Layer], fractions: Array, zoom: int) -> Array:
-    """Shares of the range to try in each column, among them the present one."""
-    if zoom:
-        factors = np.exp(np.linspace(-1, 1, _NARROW) * 0.25 / 3 ** (zoom - 1))
-        return np.asarray(np.clip(factors[:, None] * fractions, LEAST_FRACTION, 1.0))
-    least, count = np.clip(fractions / 8, LEAST_FRACTION, 2e-3), _WIDE
-    if (levels := level_count(layers[0].devices.hardware)) is not None:
-        # Under half a level a column rounds to nothing. Above, its error has narrow valleys.
-        least = np.maximum(least, 0.499 / (levels - 1))
-        count = min(
-            max(_LEVELS_WORK // sum(layer.weights.size for layer in layers), 2 * _WIDE), 400
-        )
-    return np.vstack([fractions, least ** np.linspace(1, 0, count)[:, None]])
+def _padded(tables: Sequence[Array]) -> list[Array]:
+    """The tables at one length. The shorter repeats its last entry."""
+    rows = np.arange(max(map(len, tables)))
+    return [table.take(rows, axis=0, mode="clip") for table in tables]

@@ -9,31 +9,34 @@ from functools import cached_property
 
 import numpy as np
 
-from ....simulator._base import Array
+from ....simulator._base import Array, Progress
 from ....simulator._model import PANEL_ENTRIES
 from .._factors import Factors, Integers
 from .._proven import LEAST_FRACTION, Choice, most_replicas
-from ._response import Layer, MomentTable, Response, Voltages
-from ._scaling import Goal
+from ._grids import Grid, interpolation, is_smooth
+from ._response import Layer, MomentTable, Response, Voltages, squares
+from ._scaling import STEPS, Goal
 
-_SHARES = np.append(np.geomspace(LEAST_FRACTION, 1e-3, 12, endpoint=False), np.logspace(-3, 0, 25))
+_LOW, _HIGH = np.geomspace(LEAST_FRACTION, 1e-3, 12, endpoint=False), np.logspace(-3, 0, 25)
 _DENSE = 32  # ranks and replica counts up to this are all scanned, and above it a fifth apart
 _STARTS = 3
 
 
 class _Rank:
-    """One rank's MSE and power at each of `shares` (rows) and of its replica counts (columns)."""
+    """One rank's MSE and power at each share in `grid` and each pair of replica counts."""
 
-    def __init__(self, scan: "Scan", factors: Factors, index: int, shares: Array) -> None:
+    def __init__(self, scan: "Scan", factors: Factors, index: int, grid: Grid) -> None:
         self._factors, self._index = factors, index
         layers = [Layer(scan.devices, weights, 1) for weights in factors.weights(index)]
         counts = _counts(scan.shape, int(factors.ranks[index]))
+        shares, nodes, blend = grid
         step = max(1, PANEL_ENTRIES // (scan.shape[0] * sum(scan.shape)))
         parts = [
-            _figures(scan, layers, shares[at : at + step], counts)
-            for at in range(0, len(shares), step)
+            _figures(scan, layers, nodes[at : at + step], counts)
+            for at in range(0, len(nodes), step)
         ]
-        mse, power = np.concatenate(parts, axis=1).reshape(2, -1)
+        figures = np.concatenate(parts, axis=1)
+        mse, power = (figures if blend is None else blend @ figures).reshape(2, -1)
         # Only a design that is cheaper than every more accurate one can be the best for a goal.
         order = np.lexsort((power, mse))
         kept = order[power[order] == np.minimum.accumulate(power[order])]
@@ -68,12 +71,21 @@ class Scan:
 
         Replicas never add error, so no (k, t_L, t_R) at full range beats the first.
         """
-        skipped = [_Rank(self, *rank, np.ones(1)) for rank in self._ranks(on_ladder=False)]
+        skipped = self._scan(Grid(np.ones(1), np.ones(1)), on_ladder=False)
         return _leading([*self._scanned, *skipped], Goal(0.0))
 
     @cached_property
     def _scanned(self) -> list[_Rank]:
-        return [_Rank(self, *rank, _SHARES) for rank in self._ranks(on_ladder=True)]
+        smooth = is_smooth(self.devices.hardware, self.shape[0] * self.shape[1])
+        return self._scan(_shares(smooth), on_ladder=True)
+
+    def _scan(self, grid: Grid, *, on_ladder: bool) -> list[_Rank]:
+        ranks, found = list(self._ranks(on_ladder=on_ladder)), []
+        with Progress(len(ranks), STEPS) as bar:
+            for rank in ranks:
+                found.append(_Rank(self, *rank, grid))
+                bar.advance()
+        return found
 
     def _ranks(self, *, on_ladder: bool) -> Iterator[tuple[Factors, int]]:
         for factors in self._families:
@@ -83,9 +95,19 @@ class Scan:
                     yield factors, index
 
 
+def _shares(smooth: bool) -> Grid:
+    """The shares to scan. A smooth design has fewer far down the range, and the rest blended."""
+    if not smooth:
+        return Grid(np.append(_LOW, _HIGH), np.append(_LOW, _HIGH))
+    low, (nodes, high, between) = _LOW[::3], interpolation(-np.log(_HIGH[0]), 9, len(_HIGH))
+    blend = np.eye(len(low) + len(high), len(low) + len(nodes))
+    blend[len(low) :, len(low) :] = between
+    return Grid(np.append(low, high), np.append(low, nodes), blend)
+
+
 def _leading(ranks: Sequence[_Rank], goal: Goal) -> list[Choice]:
     choices = (rank.best(goal) for rank in ranks)
-    return sorted(choices, key=lambda choice: goal.score(choice.mse, choice.power))[:_STARTS]
+    return sorted(choices, key=goal.rank)[:_STARTS]
 
 
 def _ladder(top: int) -> Integers:
@@ -115,7 +137,7 @@ def _figures(scan: Scan, layers: list[Layer], shares: Array, counts: Integers) -
         return np.asarray(terms.reshape(len(shares), -1).sum(axis=1, keepdims=True))
 
     first, last, (t_left, t_right) = stages[0], stages[-1], counts.T
-    mse = total((last.mean - scan.exact) ** 2) + total(last.variance) / t_right
+    mse = total(squares(last.mean - scan.exact)) + total(last.variance) / t_right
     power = total(last.power) * t_right
     if first is not last:
         carried = total(first.variance * np.sum(last.weights**2, axis=2))

@@ -1,6 +1,7 @@
 """`optimize` on hardware that is not the paper's."""
 
 import itertools
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -22,6 +23,7 @@ from xbarmc.simulator import (
     paper_example,
     simulate,
 )
+from xbarmc.simulator._base import Progress, _progress
 from xbarmc.validation import confirm
 
 MATRIX, VECTOR = paper_example("fast", seed=1)
@@ -35,6 +37,8 @@ MODELS = {
     "faults alone": Hardware(noise=QUIET, stuck=noise.Stuck(low=0.02, high=0.001)),
     "drift alone": Hardware(noise=QUIET, drift=noise.Drift(1e4, 0.05, 0.02, compensate=True)),
     "amplifiers and tiles": Hardware(tia_noise=2e-3, tile=10),
+    "slices": Hardware(weight_bits=7, slices=2, tia_noise=1e-3, tile=10),
+    "uneven levels": Hardware(levels=np.geomspace(1e-6, 100e-6, 24)),
 }
 
 
@@ -48,6 +52,16 @@ def test_the_tables_agree_with_predict(name):
     ]
     tabulated = Scaling(layers, [np.full(4, 0.4), np.full(24, 0.4)], rows, rows @ MATRIX)
     exact = predict(design, BATCH)
+    assert (tabulated.mse, tabulated.power) == close((exact.mse, exact.power.total), 1e-5)
+
+
+def test_the_tables_agree_with_predict_where_the_condensed_rows_are_a_large_triangle():
+    rng, hardware = np.random.default_rng(0), Hardware(noise="rram-wan", tile=200)
+    matrix, batch = rng.standard_normal((300, 3)), rng.uniform(0.02, 0.2, (320, 300))
+    rows, exact = condense(batch), predict(baseline(matrix, hardware), batch)
+    tabulated = Scaling(
+        [Layer(MomentTable(hardware), matrix, 1)], [np.ones(3)], rows, rows @ matrix
+    )
     assert (tabulated.mse, tabulated.power) == close((exact.mse, exact.power.total), 1e-5)
 
 
@@ -132,6 +146,23 @@ def test_converters_leave_the_limit_unchecked():
         best = optimize(MATRIX, VECTOR, hardware, nmse=0.01, scheme="baseline")
     assert (best.status, best.proven, best.lower_bound) == ("unchecked", False, None)
     assert best.design.hardware == hardware
+
+
+def test_a_long_search_shows_a_bar_on_a_terminal_and_never_inside_another(monkeypatch, capsys):
+    def printed():
+        optimize(A, B, MODELS["clipped"], nmse=0.1, scheme="baseline")
+        return capsys.readouterr().err
+
+    monkeypatch.setattr(_progress, "_PATIENCE", -1.0)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    assert printed() == ""
+    with Progress(None, "steps", True):
+        assert "steps" in printed()
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert "steps" in printed()
+    for outer in (Progress(3, "designs", True), Progress(None, "steps", False)):
+        with outer:
+            assert printed() == ""
 
 
 def test_confirm_tells_met_from_missed():
