@@ -14,6 +14,7 @@ COMMANDS = {
     "frontier": "trace power against error for each scheme",
     "paper": "redraw the paper's figures and test its claims",
     "compare": "run one matrix under many noise models",
+    "network": "simulate a trained network on crossbars, and find its design of least power",
     "fit": "turn measured conductances into a noise model",
     "spice": "write one sampled chip as a netlist",
     "sweep": "run a grid of designs into a store that survives a crash",

@@ -72,7 +72,7 @@ def test_folders_import_each_other_through_their_init():
 @pytest.mark.parametrize("part", ["xbarmc.analytic", "xbarmc.simulator._model"])
 def test_formulas_and_descriptions_reach_nothing_else_of_the_simulator(part):
     folders = {folder(name) for name in reached_from(part) if ".simulator." in name}
-    assert folders == {"xbarmc.simulator._base", "xbarmc.simulator._model"}
+    assert {name.split(".")[2] for name in folders} == {"_base", "_model"}
 
 
 def test_the_twin_shares_neither_the_kernel_nor_the_layout():

@@ -6,6 +6,10 @@ from typing import TYPE_CHECKING
 # pytest imports this package in every test suite, so each name loads on first use.
 # A public name stands in each of these two lists.
 if TYPE_CHECKING:
+    from ._network._evaluate import evaluate_network as evaluate_network
+    from ._network._network_report import NetworkReport as NetworkReport
+    from ._network._network_table import NetworkTable as NetworkTable
+    from ._network._network_table import compare_network as compare_network
     from ._studies._fit import NoiseFit as NoiseFit
     from ._studies._fit import fit_noise as fit_noise
     from ._studies._frontier._curves import Crossing as Crossing
@@ -37,6 +41,9 @@ _NAMES = {
     "_verdict._comparison": "Comparison",
     "_verdict._confirm": "Confirmation confirm",
     "_testing._assertion": "assert_agrees",
+    "_network._evaluate": "evaluate_network",
+    "_network._network_report": "NetworkReport",
+    "_network._network_table": "NetworkTable compare_network",
     "_studies._fit": "NoiseFit fit_noise",
     "_studies._frontier._curves": "Crossing Frontier frontier",
     "_studies._frontier._points": "FrontierPoint",

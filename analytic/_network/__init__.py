@@ -1,0 +1,9 @@
+"""The first-order theory of a whole network, and its design of least power."""
+
+from ._first_order import NetworkPrediction, predict_network
+from ._least_power import NETWORK_SCHEMES, NetworkOptimizer, NetworkOptimum, with_scheme
+
+__all__ = [
+    "NETWORK_SCHEMES", "NetworkOptimizer", "NetworkOptimum", "NetworkPrediction", "predict_network",
+    "with_scheme",
+]  # fmt: skip

@@ -1,0 +1,297 @@
+"""The column scales of least power for an NMSE of a network's outputs.
+
+Given the gradients, error and power are both sums over columns. That is the paper's P1 with a
+weight on each device: at one price of error, each column finds its own best scale.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...simulator._base import (
+    Array,
+    InputError,
+    Result,
+    option,
+    peak,
+    quantity,
+    single_threaded_blas,
+)
+from ...simulator._model import Hardware, Stage, is_resistive, scaled_stage
+from ...simulator._model._network import (
+    Crossbar,
+    Network,
+    NetworkDesign,
+    map_network,
+    torch_threads,
+)
+from .._optimizer import check_nmse
+from .._optimizer._tuned import cancelling_signs, centring_offset, digital_steps_on, second_moments
+from .._theory import power_is_free
+from ._first_order import ColumnModel, calibration_rows, for_theory, of_group, prediction_from
+from ._mean_chip import MeanChip
+from ._sensitivity import Sensitivity, sensitivities
+
+NETWORK_SCHEMES = ("baseline", "tuned")
+
+_SHARES = np.geomspace(1e-3, 1, 41)
+"""The shares of the conductance range that are tried. No one could program less."""
+_DORMANT = 0.01
+"""Each column counts for this much of its layer's mean on top of its own, since one that the
+calibration never wakes has no gradient, and yet enough noise would wake it."""
+_BUDGETS = (4, 2, 1, 0.7, 0.4, 0.2, 0.1, 0.03, 0)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NetworkOptimum(Result):
+    """The `design` of least power within `limit` on the calibration inputs, by first-order theory.
+
+    If none is `feasible`, it is the most accurate that was found. `power` is the watts of
+    memristors and TIAs, summed over the reads of an inference. `uniform_power` is the same where
+    every column has one conductance range and nothing is centred, if that can meet the limit.
+    """
+
+    scheme: str
+    limit: float
+    feasible: bool
+    nmse: float
+    power: float
+    uniform_power: float | None
+    notes: tuple[str, ...]
+    design: NetworkDesign = field(repr=False)
+
+    @property
+    def saving(self) -> float | None:
+        """How many times less power it takes than one range for the whole network."""
+        return self.uniform_power / self.power if self.uniform_power and self.feasible else None
+
+    def to_dict(self) -> dict[str, Any]:
+        """The optimum as plain data."""
+        return super().to_dict() | {"saving": self.saving}
+
+    def _summary(self) -> str:
+        if not self.feasible:
+            return (
+                f"infeasible: the least NMSE found is {quantity(self.nmse)}, above {self.limit:g}"
+            )
+        return f"{self.scheme}: {quantity(self.power, 'W')} at NMSE {quantity(self.nmse)}"
+
+    def _lines(self) -> list[str]:
+        text = f"{self._summary()}, by theory on the calibration inputs"
+        if self.saving is not None:
+            text += f"; {self.saving:.3g}× less than with one conductance range"
+        return [text, *(f"note: {note}" for note in self.notes)]
+
+
+def optimize_network(
+    network: Network,
+    hardware: Hardware | None = None,
+    *,
+    nmse: float,
+    scheme: str = "baseline",
+    peak_voltage: float | None = None,
+    threads: int | None = None,
+) -> NetworkOptimum:
+    """The least power for an `nmse` of the outputs, on the network's calibration inputs.
+
+    `"baseline"` chooses each column's scale. `"tuned"` also centres each word line's inputs and
+    picks its sign. The theory is approximate: `validation.evaluate_network` also simulates it.
+    """
+    limit, plain = check_nmse(nmse), map_network(network, hardware, peak_voltage=peak_voltage)
+    with torch_threads(threads), single_threaded_blas():
+        return NetworkOptimizer(plain, scheme).within(limit)
+
+
+def with_scheme(design: NetworkDesign, scheme: str) -> NetworkDesign:
+    """`design` with the digital steps of a scheme, and the signs that suit its present scales."""
+    if scheme not in NETWORK_SCHEMES:
+        raise InputError(f"a network's scheme is {' or '.join(NETWORK_SCHEMES)}, not {scheme!r}")
+    if scheme == "baseline":
+        return design
+    may_centre, may_flip = digital_steps_on(design.hardware)
+    if not may_flip:
+        raise InputError(f"{option('scheme', scheme)} drives lines below zero; use a signed DAC")
+    blocks: dict[str, list[Crossbar]] = {name: [] for name in design.blocks}
+    for name, designs in design.designs.items():
+        layer, scale = design.network.layers[name], designs[0].input_scale
+        means = [centring_offset(rows * scale) if may_centre else None for rows in layer.sample]
+        for group, (old, offset) in enumerate(zip(designs, means, strict=True)):
+            volts, extremes = layer.sample[group] * scale, layer.peaks[group] * scale
+            if any(mean is not None for mean in means):
+                top = peak(layer.peaks) * scale
+                low, high = extremes.max(axis=0) - top, extremes.min(axis=0) + top
+                offset = np.clip(volts[0] * 0 if offset is None else offset, low, high)
+                volts = volts - offset
+            kappa = old.stages[0].kappa
+            signs = cancelling_signs(old.matrix, second_moments(volts), design.hardware, kappa)
+            stages = [Stage(signs[:, None] * old.matrix, kappa)]
+            new = replace(old, stages=stages, scheme=scheme, input_offset=offset, input_signs=signs)
+            blocks[name].append(Crossbar.calibrated(new, layer, group))
+    return replace(design, blocks=blocks, scheme=scheme)
+
+
+class NetworkOptimizer:
+    """Answers any number of limits from one set of gradients. `plain` is from `map_network`."""
+
+    def __init__(self, plain: NetworkDesign, scheme: str) -> None:
+        if power_is_free(plain.hardware):
+            raise InputError(
+                "this noise vanishes at g_min = 0, so lower conductances cost no accuracy and "
+                f"there is no least power; state {option('g_min')} or {option('tia_noise')}"
+            )
+        start = with_scheme(plain, scheme)
+        self._plain = _Columns(plain)
+        self._own = self._plain if start is plain else _Columns(start)
+
+    def within(self, limit: float) -> NetworkOptimum:
+        own, plain = self._own, self._plain
+        if own is not plain:
+            design = own.scaled(own.cheapest(limit))
+            own = _Columns(with_scheme(design, design.scheme), own)
+        best, uniform = own.search(own.cheapest, limit), plain.search(plain.uniform, limit)
+        if best.design.scheme == "baseline":
+            best = min(best, uniform, key=lambda found: found.rank(limit))
+        notes = []
+        if is_resistive(best.design.hardware):
+            notes.append("the scales are chosen, and this power is worked out, as for ideal wires")
+        if best.design.scheme == "tuned":
+            notes.append(
+                "the chip needs word-line drivers of both signs, and for centring a digital "
+                "addition on each word line and each column, whose power is not in this figure"
+            )
+        return NetworkOptimum(
+            scheme=best.design.scheme,
+            limit=limit,
+            feasible=best.nmse <= limit,
+            nmse=best.nmse,
+            power=best.power,
+            uniform_power=uniform.power if uniform.nmse <= limit else None,
+            notes=tuple(notes),
+            design=best.design,
+        )
+
+
+class _Found(NamedTuple):
+    design: NetworkDesign
+    nmse: float
+    power: float
+
+    def rank(self, limit: float) -> tuple[float, float]:
+        return max(self.nmse, limit), self.power
+
+
+class _Columns:
+    """The NMSE and the power of every column of a network at each of `_SHARES`.
+
+    `like` has the same voltages but for their signs, and so the same gradients.
+    """
+
+    def __init__(self, design: NetworkDesign, like: "_Columns | None" = None) -> None:
+        self._design, self._inputs = design, for_theory(design.network.calibration)
+        self._signal = MeanChip(design).errors(self._inputs)[1]
+        self._found: dict[str, Sensitivity] = (
+            like._found
+            if like
+            else sensitivities(design, self._inputs, lambda _, call: call.plain())
+        )
+        self._rows = {
+            (name, group): calibration_rows(design, name, group)
+            for name, blocks in design.blocks.items()
+            for group in range(len(blocks))
+        }
+        curves = np.concatenate([self._curves(*key) for key in self._rows], axis=2)
+        self._errors, self._cautious, self._power = curves
+
+    def cheapest(self, budget: float) -> Array:
+        """Each column's share of the range, for the least power at this NMSE by the curves."""
+        power, errors = self._power, self._cautious
+        columns, scale = np.arange(power.shape[1]), power[-1].sum() / (errors[-1].sum() or 1.0)
+
+        def places(log_price: float) -> Array:
+            """Where in `_SHARES` each cost is least, by a parabola through its best three."""
+            cost = power + scale * np.exp(log_price) * errors
+            best = cost.argmin(axis=0)
+            middle = np.clip(best, 1, len(cost) - 2)
+            below, at, above = (cost[middle + step, columns] for step in (-1, 0, 1))
+            bend = below - 2 * at + above
+            if self._design.hardware.levels is not None:  # Rounding makes the curves ragged.
+                return np.asarray(best, float)
+            vertex = middle + (below - above) / np.where(bend > 0, 2 * bend, np.inf)
+            return np.clip(np.where(bend > 0, vertex, best), 0, len(cost) - 1)
+
+        return self._just_within(budget, places, -40.0, 40.0)
+
+    def uniform(self, budget: float) -> Array:
+        """The same with one share for all."""
+        most = float(self._errors.sum(axis=1).argmin())
+        return self._just_within(budget, lambda x: np.full(self._power.shape[1], x), 0.0, most)
+
+    def scaled(self, shares: Array) -> NetworkDesign:
+        blocks: dict[str, list[Crossbar]] = {name: [] for name in self._design.blocks}
+        for name, group in self._rows:
+            block = self._design.blocks[name][group]
+            own, shares = np.split(shares, [block.bank.width])
+            blocks[name].append(_at_share(block, own))
+        return replace(self._design, blocks=blocks)
+
+    def search(self, shares_for: Callable[[float], Array], limit: float) -> _Found:
+        """The curves only guess at the mean chip, so their budget moves until theory is met."""
+        from scipy.optimize import brentq
+
+        tried: dict[float, _Found] = {}
+
+        def excess(factor: float) -> float:
+            if factor not in tried:
+                tried[factor] = self._judged(self.scaled(shares_for(factor * limit)))
+            return tried[factor].nmse / limit - (1 - 1e-4)
+
+        for looser, factor in zip((None, *_BUDGETS), _BUDGETS, strict=False):
+            if excess(factor) <= 0:
+                if looser is not None:
+                    brentq(excess, factor, looser, xtol=1e-4, maxiter=8, disp=False)
+                break
+        return min(tried.values(), key=lambda found: found.rank(limit))
+
+    def _judged(self, design: NetworkDesign) -> _Found:
+        power = sum(
+            design.network.layers[name].reads
+            * ColumnModel(design.blocks[name][group].bank).power(rows).sum()
+            for (name, group), rows in self._rows.items()
+        )
+        nmse = prediction_from(MeanChip(design), self._found, self._inputs).nmse
+        return _Found(design, nmse, float(power))
+
+    def _curves(self, name: str, group: int) -> Array:
+        """(NMSE, the same with a floor under the gradients, power) × shares × columns."""
+        block, reads = self._design.blocks[name][group], self._design.network.layers[name].reads
+        own = of_group(self._found[name], group)
+        floors = (
+            _DORMANT * part.mean(axis=(0, -1), keepdims=True)[0] for part in self._found[name]
+        )
+        raised = Sensitivity(*(part + floor for part, floor in zip(own, floors, strict=True)))
+        points = []
+        for share in _SHARES:
+            model = ColumnModel(_at_share(block, share).bank)
+            errors = [(model.noise(x) + model.bias(x)) / self._signal for x in (own, raised)]
+            points.append([*errors, reads * model.power(self._rows[name, group])])
+        return np.array(points).swapaxes(0, 1)
+
+    def _just_within(
+        self, budget: float, places: Callable[[float], Array], low: float, high: float
+    ) -> Array:
+        """The shares at the least argument of `places` that keeps to the budget, or at `high`."""
+        logs, columns = np.log(self._errors + 1e-300), np.arange(self._errors.shape[1])
+        for _ in range(40):
+            place = places(middle := (low + high) / 2)
+            below = np.minimum(place.astype(np.intp), len(logs) - 2)
+            first, second = logs[below, columns], logs[below + 1, columns]
+            within = np.exp(first + (place - below) * (second - first)).sum() <= budget
+            low, high = (low, middle) if within else (middle, high)
+        return np.asarray(_SHARES[0] ** (1 - places(high) / (len(_SHARES) - 1)))
+
+
+def _at_share(block: Crossbar, share: Array | float) -> Crossbar:
+    design = block.design
+    return block.rescaled(scaled_stage(design.matrix, design.hardware).kappa * share)

@@ -1,0 +1,137 @@
+"""How much a network's outputs move with each weight: squared gradients, input by input.
+
+For one input, let v be the volts on a word line and d the gradient of an output with respect to a
+column's volts, at each read p. A weight that is off for good has the gradient Σ_p v·d. One that is
+off anew on each read counts as Σ_p (v·d)², and noise on the column itself as Σ_p d².
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ...simulator._base import Array, Progress
+from ...simulator._model._network import Examples, Handler, NetworkDesign, Product
+from .._theory import NoTheoryError
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+PROJECTIONS = 16
+"""More outputs than this give way to as many random ±1 sums of them, drawn for each input."""
+
+_GRADIENTS_AT_ONCE = 1 << 23
+
+
+class Sensitivity(NamedTuple):
+    """The outputs' MSE for a unit of variance, as a mean over inputs. The first axis is the group.
+
+    `fixed` and `fresh` are for each weight, and `columns` for each column's volts.
+    """
+
+    fixed: Array
+    fresh: Array
+    columns: Array
+
+
+def sensitivities(
+    design: NetworkDesign, inputs: Examples, handler: Handler, progress: bool | None = None
+) -> dict[str, Sensitivity]:
+    """Each layer's, for the network with `handler` in the place of its layers."""
+    layers = design.network.layers
+    totals = {
+        name: Sensitivity(*np.zeros((2, *x.matrices.shape)), np.zeros_like(x.matrices[:, 0]))
+        for name, x in layers.items()
+    }
+    largest = max((x.matrices.size for x in layers.values() if x.reads > 1), default=1)
+    size = max(1, min(design.network.batch_size, _GRADIENTS_AT_ONCE // largest))
+    rng = np.random.default_rng(0)
+    with Progress(len(inputs), "gradients", progress) as bar:
+        for batch in inputs.batches(size):
+            whole = _Tape(design, batch, handler)
+            apart = (_Tape(design, one, handler) for one in batch.batches(1))
+            for tape in [whole] if whole.keeps_inputs_apart(rng) else apart:
+                tape.add_to(totals, rng)
+            bar.advance(len(batch))
+    for name, total in totals.items():
+        for part in total:
+            part /= len(inputs) * design.blocks[name][0].design.input_scale ** 2
+            if not np.isfinite(part).all():
+                raise NoTheoryError("the network's gradients are not finite")
+    return totals
+
+
+class _Tape:
+    """One forward pass. A zero is added to each call's result, and gradients are taken for that."""
+
+    def __init__(self, design: NetworkDesign, batch: Examples, handler: Handler) -> None:
+        import torch
+
+        self._count = len(batch)
+        self._calls: list[tuple[str, Product, Tensor]] = []
+        self._volts: dict[str, list[Tensor]] = defaultdict(list)
+
+        def probed(name: str, product: Product) -> "Tensor":
+            result = handler(name, product)
+            groups = zip(design.blocks[name], product.rows().numpy(), strict=True)
+            self._volts[name].append(product.tensor([b.driven(rows) for b, rows in groups]))
+            self._calls.append((name, product, torch.zeros_like(result, requires_grad=True)))
+            return result + self._calls[-1][2]
+
+        # With copies saved, a network may overwrite what its backward pass needs.
+        with torch.autograd.graph.saved_tensors_hooks(torch.clone, lambda saved: saved):
+            self._outputs = design.network.forward(batch, probed, gradients=True)
+        if not self._outputs.requires_grad:
+            raise NoTheoryError("the network's outputs have no gradient")
+
+    def keeps_inputs_apart(self, rng: np.random.Generator) -> bool:
+        """Whether each call's rows come input by input, as they do with the batch axis first."""
+        if any(v.shape[1] % self._count for calls in self._volts.values() for v in calls):
+            return False
+        silent = np.arange(self._count) % 2 == 0
+        direction = rng.standard_normal((self._count, self._outputs[0].numel())) * ~silent[:, None]
+        return not any(d[:, silent].any() for d in self._gradients(direction).values())
+
+    def add_to(self, totals: dict[str, Sensitivity], rng: np.random.Generator) -> None:
+        volts = {name: self._by_input(calls) for name, calls in self._volts.items()}
+        squares: dict[str, Any] = dict.fromkeys(volts, 0.0)
+        for direction in self._directions(rng):
+            for name, d in self._gradients(direction).items():
+                squares[name] += d.square()
+                if d.shape[2] > 1:
+                    totals[name].fixed[:] += (volts[name].mT @ d).square().sum(1).numpy()
+        for name, v in volts.items():
+            fresh = (v.square().flatten(1, 2).mT @ squares[name].flatten(1, 2)).numpy()
+            totals[name].fresh[:] += fresh
+            totals[name].columns[:] += squares[name].sum((1, 2)).numpy()
+            if v.shape[2] == 1:
+                totals[name].fixed[:] += fresh
+
+    def _directions(self, rng: np.random.Generator) -> Iterator[Array]:
+        """Weights on the outputs, whose outer products add up to the identity, or do on average."""
+        shape = self._count, self._outputs[0].numel()
+        if shape[1] <= PROJECTIONS:
+            return (np.broadcast_to(row, shape) for row in np.eye(shape[1]))
+        return (rng.choice([-1, 1], shape) / math.sqrt(PROJECTIONS) for _ in range(PROJECTIONS))
+
+    def _gradients(self, direction: Array) -> dict[str, "Tensor"]:
+        import torch
+
+        outputs, probes = self._outputs, [probe for _, _, probe in self._calls]
+        weights = outputs.new_tensor(np.array(direction)).view(outputs.shape)
+        try:
+            found = torch.autograd.grad(outputs, probes, weights, True, materialize_grads=True)
+        except RuntimeError as error:
+            raise NoTheoryError(f"PyTorch has no gradient of this network ({error})") from error
+        by_layer = defaultdict(list)
+        for (name, product, _), gradient in zip(self._calls, found, strict=True):
+            by_layer[name].append(product.unfolded(gradient))
+        return {name: self._by_input(calls) for name, calls in by_layer.items()}
+
+    def _by_input(self, calls: list["Tensor"]) -> "Tensor":
+        """Groups × inputs × the reads of all calls × lines or columns."""
+        import torch
+
+        return torch.cat([call.unflatten(1, (self._count, -1)) for call in calls], dim=2)

@@ -1,0 +1,75 @@
+"""Networks, and their inputs and labels, from files. Nothing is ever unpickled."""
+
+import importlib.util
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._base import InputError, printable
+from ..._model._network import Examples, need_torch
+from .._readers import detect_format, read_array, read_npz, reading, split_spec
+from ._onnx import onnx_module
+
+_PICKLES = (".pt", ".pth", ".ckpt", ".pkl", ".pickle", ".bin", ".joblib")
+
+
+def read_model(spec: str | os.PathLike[str], inputs: Any) -> Any:
+    """The `torch.nn.Module` of an ONNX file, or the one that `file.py:function` returns.
+
+    An ONNX model is run on a few of `inputs` in ONNX Runtime too, and refused if the two differ.
+    A Python file is run, so it must be one that you trust.
+    """
+    need_torch()
+    path, key = split_spec(spec)
+    name, suffix = printable(path), path.suffix.lower()
+    if not path.is_file():
+        raise InputError(f"there is no file {name}; check the name and the folder")
+    if suffix in _PICKLES:
+        raise InputError(
+            f"{name} is a pickle, and loading one can run any code; export the model to ONNX, or "
+            "give file.py:function, where the function builds the module and loads its weights"
+        )
+    if suffix == ".py":
+        return _built_by(path, key)
+    if key is not None:
+        raise InputError(f"{name} holds one model; leave out ':{printable(key)}'")
+    return onnx_module(path, Examples.of(inputs))
+
+
+def _built_by(path: Path, function: str | None) -> Any:
+    name = printable(path)
+    if function is None:
+        raise InputError(f"name the function that returns the module, as in {name}:build")
+    found = importlib.util.spec_from_file_location("_network_model", path)
+    assert found is not None
+    assert found.loader is not None
+    sys.modules[found.name] = source = importlib.util.module_from_spec(found)
+    # As for a script, the file's neighbours can be imported.
+    sys.path.insert(0, folder := str(path.resolve().parent))
+    try:
+        found.loader.exec_module(source)
+        if callable(build := getattr(source, function, None)):
+            return build()
+    except (Exception, SystemExit) as error:
+        cause = printable(f"{type(error).__name__}: {error}")
+        raise InputError(f"{name}:{printable(function)} fails ({cause})") from error
+    finally:
+        sys.path.remove(folder)
+    raise InputError(f"{name} has no function {printable(function)}; check the name")
+
+
+def read_examples(spec: str | os.PathLike[str]) -> NDArray[Any]:
+    """An array of any shape. NumPy's files keep their type, and a .npy file stays on the disk."""
+    path = split_spec(spec)[0]
+    with reading(spec) as request:
+        kind = detect_format(request)
+        if kind == ".npy" and request.path == path and request.key is None:
+            try:
+                return np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
+            except ValueError:
+                return read_array(request)  # It says what is wrong.
+        return np.asarray(read_npz(request) if kind == ".npz" else read_array(request))

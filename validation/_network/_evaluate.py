@@ -1,0 +1,170 @@
+"""The whole job for a network: map it, optimise it if asked, simulate it and predict it."""
+
+import numbers
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+from ...analytic._network import NetworkOptimizer, NetworkPrediction, predict_network, with_scheme
+from ...analytic._optimizer import check_nmse
+from ...analytic._theory import NoTheoryError
+from ...simulator._base import (
+    InputError,
+    check_seed,
+    check_trials,
+    integer,
+    number,
+    option,
+    printable,
+    single_threaded_blas,
+    warn,
+)
+from ...simulator._model import Hardware
+from ...simulator._model._network import (
+    Examples,
+    Network,
+    NetworkDesign,
+    as_labels,
+    map_network,
+    torch_threads,
+)
+from ...simulator._running._network import DEFAULT_CHIPS, NetworkRun, simulate_network
+from ._network_limit import TOLERANCE, confirmed_optimum
+from ._network_report import NetworkReport
+
+_CALIBRATION, _CALIBRATED_SHARE = 300, 0.6
+_ACCURACY_LOST = 0.01
+_NOTABLE = 0.2
+"""A note tells of a theory that is off by more than this share, beyond three standard errors."""
+
+
+class Workload(NamedTuple):
+    """A calibrated network, and the inputs and labels to test it on."""
+
+    network: Network
+    inputs: Examples
+    labels: Any
+
+    @classmethod
+    def of(
+        cls, module: Any, inputs: Any, labels: Any, calibration: Any, *,
+        held_out: bool, digital: str | Iterable[str], input_scale: float,
+    ) -> "Workload":  # fmt: skip
+        """`calibration` is other inputs, or how many of the first. `held_out` leaves those out."""
+        inputs, skipped = Examples.of(inputs, input_scale), 0
+        if calibration is None:
+            calibration = max(1, min(_CALIBRATION, int(_CALIBRATED_SHARE * len(inputs))))
+        if isinstance(calibration, numbers.Real):
+            count = integer(option("calibration"), calibration, at_most=len(inputs))
+            calibration, skipped = inputs[:count], count if held_out else 0
+        if skipped == len(inputs):
+            raise InputError(
+                "no input is left to test the design on; give more inputs, or lower "
+                + option("calibration")
+            )
+        network = Network(module, calibration, digital=digital, input_scale=input_scale)
+        if labels is not None:
+            labels = as_labels(labels, len(inputs), network.output_shape)[skipped:]
+        return cls(network, network.examples(inputs)[skipped:], labels)
+
+
+def evaluate_network(
+    model: Any,
+    inputs: Any,
+    labels: Any = None,
+    hardware: Hardware | None = None,
+    *,
+    nmse: float | None = None,
+    scheme: str = "baseline",
+    calibration: Any = None,
+    digital: str | Iterable[str] = (),
+    input_scale: float = 1.0,
+    peak_voltage: float | None = None,
+    accuracy: float | None = None,
+    trials: int = DEFAULT_CHIPS,
+    seed: int = 0,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> NetworkReport:
+    """What `hardware` does to a trained network, by simulation and by first-order theory.
+
+    Args:
+        model: A `torch.nn.Module`, which is left unchanged, or a finished `NetworkDesign`.
+        inputs, labels: The test set. Without labels, the digital network's classes count.
+        nmse: Find the least power for this NMSE of the outputs, and confirm it by simulation. The
+            report is then on the inputs that did not calibrate it.
+        scheme: `"baseline"`, or `"tuned"` to centre each word line's inputs and pick its sign.
+        calibration: How many of the first inputs calibrate the design, or other inputs that do.
+            By default 300, or 60% if that is fewer.
+        digital, input_scale: As in `simulator.Network`.
+        peak_voltage: As in `simulator.map_network`.
+        accuracy: Where the yield is counted: by default one point below the digital accuracy.
+    """
+    trials, seed = check_trials(trials, at_least=1), check_seed(seed)
+    limit = None if nmse is None else check_nmse(nmse)
+    if accuracy is not None:
+        accuracy = number(option("accuracy"), accuracy, at_least=0, at_most=1)
+    optimum = confirmation = None
+    with torch_threads(threads), single_threaded_blas():
+        if isinstance(model, NetworkDesign):
+            unset = (hardware, nmse, calibration, peak_voltage)
+            if (
+                any(x is not None for x in unset)
+                or digital
+                or (scheme, input_scale) != ("baseline", 1)
+            ):
+                raise InputError(
+                    "a design is finished: give it only inputs, labels and the options of a run"
+                )
+            design, task = model, Workload(model.network, model.network.examples(inputs), labels)
+        else:
+            task = Workload.of(
+                model, inputs, labels, calibration,
+                held_out=limit is not None, digital=digital, input_scale=input_scale,
+            )  # fmt: skip
+            design = map_network(task.network, hardware, peak_voltage=peak_voltage)
+            if limit is None:
+                design = with_scheme(design, scheme)
+            else:
+                optimizer = NetworkOptimizer(design, scheme)
+                optimum, confirmation = confirmed_optimum(optimizer, limit, seed, progress=progress)
+                design = optimum.design
+        run = simulate_network(
+            design, task.inputs, task.labels, trials=trials, seed=seed, progress=progress
+        )
+        prediction, notes = predicted(design, task.inputs, run, progress)
+    if accuracy is None and run.accuracy is not None:
+        accuracy = max(0.0, run.accuracy.digital - _ACCURACY_LOST)
+    notes += optimum.notes if optimum else ()
+    if (
+        limit is not None
+        and run.nmse.mean - 3 * run.nmse.stderr > limit * (1 + TOLERANCE)
+        and confirmation
+    ):
+        notes.append("the held-out inputs are above the limit; calibrate on more inputs")
+    warn_of_chance(task.network, run)
+    return NetworkReport(design, run, prediction, accuracy, optimum, confirmation, tuple(notes))
+
+
+def predicted(
+    design: NetworkDesign, inputs: Examples, run: NetworkRun, progress: bool | None
+) -> tuple[NetworkPrediction | None, list[str]]:
+    """The theory of a run if there is one, and what to know about it."""
+    try:
+        prediction = predict_network(design, inputs, progress=progress)
+    except NoTheoryError as error:
+        return None, [printable(error)]
+    notes, (mean, stderr) = list(prediction.notes), (run.nmse.mean, run.nmse.stderr)
+    if abs(prediction.nmse - mean) > _NOTABLE * mean + 3 * stderr + 1e-10:
+        notes.append(
+            "the theory is far from the simulation, so trust neither it nor its shares of the "
+            "error; it needs small noise, and gradients that tell how the outputs move"
+        )
+    return prediction, notes
+
+
+def warn_of_chance(network: Network, run: NetworkRun) -> None:
+    if run.accuracy is not None and run.accuracy.digital < min(0.5, 2 / network.output_shape[0]):
+        warn(
+            f"the digital network gets only {run.accuracy.digital:.1%} right, near chance; "
+            f"check the labels, and the inputs' scale ({option('input_scale')})"
+        )

@@ -1,0 +1,211 @@
+"""A network's simulation beside its theory."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...analytic._network import NetworkOptimum, NetworkPrediction
+from ...simulator._base import (
+    COLOURS,
+    Result,
+    given_axes,
+    label,
+    percent,
+    plain,
+    printable,
+    quantity,
+    table,
+)
+from ...simulator._model import POWER_TERMS
+from ...simulator._model._network import NetworkDesign
+from ...simulator._results import Interval
+from ...simulator._running._network import NetworkRun
+from ._network_limit import NetworkConfirmation
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NetworkReport(Result):
+    """What `evaluate_network` found: the `design`, its `run`, and the `prediction` if there is one.
+
+    With a limit on the NMSE, there is also the `optimum` and its `confirmation` on the calibration
+    inputs, and the run is on the other inputs. The yield is counted at `least_accuracy`.
+    """
+
+    design: NetworkDesign
+    run: NetworkRun
+    prediction: NetworkPrediction | None
+    least_accuracy: float | None
+    optimum: NetworkOptimum | None = None
+    confirmation: NetworkConfirmation | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def outcome(self) -> str | None:
+        """Whether the limit is "met" or "missed", or that is "inconclusive". None without one."""
+        if self.optimum is None:
+            return None
+        return "missed" if self.confirmation is None else self.confirmation.outcome
+
+    @property
+    def chip_yield(self) -> Interval | None:
+        """The share of chips that reach `least_accuracy`."""
+        accuracy, least = self.run.accuracy, self.least_accuracy
+        return None if accuracy is None or least is None else accuracy.yield_at(least)
+
+    def records(self) -> list[dict[str, Any]]:
+        """One row for each layer. `power` is summed over its reads, and `energy` too."""
+        return [
+            {
+                key: getattr(layer, key)
+                for key in ("name", "kind", "inputs", "outputs", "groups", "reads")
+            }
+            | {
+                "power": layer.power.total,
+                **{f"power_{term}": getattr(layer.power, term) for term in POWER_TERMS},
+                "energy": layer.energy and layer.energy.total,
+                "error_share": self.prediction and self.prediction.share(layer.name),
+                "peak_voltage": layer.peak_voltage,
+            }
+            for layer in self.run.layers
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The report as plain data in SI units, ready for strict JSON."""
+        run, network, found = self.run, self.design.network, self.chip_yield
+        result: dict[str, Any] = plain(
+            {
+                "scheme": self.design.scheme,
+                "trials": run.trials,
+                "inputs": run.inputs,
+                "calibration_inputs": len(network.calibration),
+                "devices": self.design.devices,
+                "nmse": {
+                    "predicted": self.prediction and self.prediction.nmse,
+                    "simulated": run.nmse.mean,
+                    "stderr": run.nmse.stderr,
+                },
+                "accuracy": run.accuracy,
+                "yield": found and {"accuracy": self.least_accuracy, **found._asdict()},
+                "power": {"simulated": run.power.mean, "stderr": run.power.stderr},
+                "energy": run.energy,
+                "layers": self.records(),
+                "digital": [{"name": n, "reason": why} for n, why in network.digital.items()],
+                "theory": self.prediction,
+                "optimum": self.optimum,
+                "confirmation": self.confirmation,
+                "outcome": self.outcome,
+                "notes": self.notes,
+            }
+        )
+        return result
+
+    def plot(self, axes: Any = None, *, ax: Any = None) -> Any:
+        """Draw the chips' accuracies, and each layer's share of error and power, on two axes."""
+        from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+        axes = given_axes(axes, ax, 1, 2)
+        chips, layers = axes
+        if (accuracy := self.run.accuracy) is not None:
+            values, counts = accuracy.histogram()
+            chips.hist(
+                values,
+                min(20, len(values)),
+                range=_padded(values),
+                weights=counts,
+                color=COLOURS[0],
+            )
+            chips.axvline(accuracy.digital, color=COLOURS[6], linestyle="--", label="digital")
+            chips.set(xlabel=accuracy.name, ylabel="chips")
+            chips.xaxis.set_major_formatter(PercentFormatter(1))
+            chips.xaxis.set_major_locator(MaxNLocator(5))
+            chips.yaxis.set_major_locator(MaxNLocator(integer=True))
+            chips.legend()
+        else:
+            chips.set_axis_off()
+        rows = self.records()
+        places, total = np.arange(len(rows)), self.run.power.mean or 1.0
+        layers.barh(
+            places - 0.2,
+            [row["error_share"] or 0 for row in rows],
+            0.4,
+            color=COLOURS[1],
+            label="error, by theory",
+        )
+        layers.barh(
+            places + 0.2,
+            [row["power"] / total for row in rows],
+            0.4,
+            color=COLOURS[2],
+            label="power",
+        )
+        layers.set_yticks(places, [label(row["name"]) for row in rows])
+        layers.set(xlabel="share of the network's", ylim=(len(rows) - 0.5, -0.5))
+        layers.xaxis.set_major_formatter(PercentFormatter(1))
+        layers.legend()
+        return axes
+
+    def _summary(self) -> str:
+        return self.run._summary()
+
+    def _lines(self) -> list[str]:
+        run, network = self.run, self.design.network
+        lines = [
+            f"{self.design.scheme}: {len(run.layers)} layers on {self.design.devices:,} "
+            f"memristors, calibrated on {len(network.calibration):,} inputs"
+        ]
+        lines += self.optimum._lines()[:1] if self.optimum else []
+        lines += self.confirmation._lines() if self.confirmation else []
+        which = "held-out inputs" if self.optimum else "inputs"
+        lines += [
+            f"simulation: {run.trials:,} chips on {run.inputs:,} {which}, seed {run.seed}",
+            "",
+        ]
+        lines += [self._layer_table(), self._digital_line(), ""]
+        theory = "no theory"
+        if self.prediction is not None:
+            theory = f"{quantity(self.prediction.nmse)} by first-order theory, which is approximate"
+        lines.append(
+            f"output NMSE {quantity(run.nmse.mean)} ± {run.nmse.stderr:.2g} simulated; {theory}"
+        )
+        if run.accuracy is not None and (found := self.chip_yield) is not None:
+            lines += run.accuracy._lines()
+            lines.append(
+                f"  yield at {self.least_accuracy:.2%}: {found.value:.0%} of chips "
+                f"(95% interval {found.low:.0%} to {found.high:.0%})"
+            )
+        lines.append(
+            f"power × reads of one inference {quantity(run.power.mean, 'W')} "
+            f"± {quantity(run.power.stderr, 'W', 2)}"
+        )
+        lines += ["", *run.energy._lines()] if run.energy else []
+        return lines + [f"note: {note}" for note in self.notes]
+
+    def _layer_table(self) -> str:
+        header = ["layer", "kind", "lines × columns", "reads", "power × reads", "energy", "error"]
+        rows = [
+            [
+                row["name"],
+                row["kind"] + (f", {row['groups']} groups" if row["groups"] > 1 else ""),
+                f"{row['inputs']} × {row['outputs']}",
+                f"{row['reads']:,}",
+                quantity(row["power"], "W"),
+                quantity(row["energy"], "J"),
+                percent(row["error_share"]),
+            ]
+            for row in self.records()
+        ]
+        if (theory := self.prediction) is not None and theory.mean_chip:
+            rows.append(["the mean chip", *[""] * 5, percent(theory.mean_chip / theory.nmse)])
+        if self.run.energy is None:
+            header, *rows = ([*row[:5], row[6]] for row in (header, *rows))
+        return table(header, rows, left=2)
+
+    def _digital_line(self) -> str:
+        parts = [f"{printable(name)} ({why})" for name, why in self.design.network.digital.items()]
+        return f"digital: {', '.join([*parts, 'all biases, and every step without a matrix'])}"
+
+
+def _padded(values: list[float]) -> tuple[float, float]:
+    margin = 0.0 if len(values) > 1 else 0.001
+    return min(values) - margin, max(values) + margin

@@ -1,0 +1,228 @@
+"""One network under many noise models, and against the time since programming."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ...analytic._network import NetworkOptimizer, NetworkPrediction, with_scheme
+from ...analytic._optimizer import check_nmse
+from ...simulator._base import (
+    COLOURS,
+    InputError,
+    Progress,
+    Result,
+    label,
+    new_axes,
+    option,
+    printable,
+    quantity,
+    single_threaded_blas,
+    table,
+)
+from ...simulator._model import PRESETS, Drift, Hardware, Law, as_hardware, preset
+from ...simulator._model._network import NetworkDesign, map_network, torch_threads
+from ...simulator._running._network import (
+    DEFAULT_CHIPS,
+    NetworkRun,
+    accuracy_name,
+    simulate_network,
+)
+from ._evaluate import Workload, predicted, warn_of_chance
+
+_SPANS = {"y": 365.25 * 86_400, "d": 86_400, "h": 3600, "min": 60, "s": 1}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NetworkTable(Result):
+    """One of `rows` for each model and time. `digital` and `against` are as in `Accuracy`."""
+
+    rows: tuple[dict[str, Any], ...]
+    digital: float | None
+    against: str | None
+    trials: int
+    inputs: int
+    notes: tuple[str, ...]
+
+    def records(self) -> list[dict[str, Any]]:
+        """The rows, in SI units."""
+        return [dict(row) for row in self.rows]
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw each model's accuracy with its interval, against time if there are several times."""
+        from matplotlib.ticker import PercentFormatter
+
+        ax, key = new_axes(width=7) if ax is None else ax, "accuracy" if self.against else "nmse"
+        names = list(dict.fromkeys(row["model"] for row in self.rows))
+        times = sorted({row["time"] for row in self.rows})
+        for index, name in enumerate(names):
+            rows = [row for row in self.rows if row["model"] == name]
+            bars = [
+                [abs(row.get(f"{key}_{end}", row[key]) - row[key]) for row in rows]
+                for end in ("low", "high")
+            ]
+            x = [row["time"] for row in rows] if len(times) > 1 else [index]
+            style = {"color": COLOURS[index % len(COLOURS)], "marker": "osD^v<>"[index % 7]}
+            ax.errorbar(x, [row[key] for row in rows], bars, capsize=3, label=label(name), **style)
+        if len(times) > 1:
+            ax.set_xscale("symlog", linthresh=times[0] or times[1])
+            ax.set_xticks(times, map(_duration, times))
+            ax.set_xticks([], minor=True)
+            ax.set(xlabel="time since programming")
+        else:
+            ax.set_xticks(range(len(names)), map(label, names), rotation=30, ha="right")
+        if self.against is None:
+            ax.set(ylabel="NMSE of the outputs", yscale="log")
+        else:
+            ax.axhline(self.digital, color="grey", linestyle="--", label="digital")
+            ax.set(ylabel=f"{accuracy_name(self.against)}, with its 95% interval")
+            ax.yaxis.set_major_formatter(PercentFormatter(1))
+        handles, labels = ax.get_legend_handles_labels()
+        shown = len(handles) if len(times) > 1 else bool(self.against)
+        if shown:
+            ax.legend(handles[:shown], labels[:shown], loc="center left", bbox_to_anchor=(1, 0.5))
+        return ax
+
+    def _summary(self) -> str:
+        return f"{len(self.rows)} runs of {self.trials:,} chips on {self.inputs:,} inputs"
+
+    def _lines(self) -> list[str]:
+        name = "accuracy" if self.against == "labels" else "agreement"
+        header = (
+            "model",
+            "time",
+            name,
+            "95% interval",
+            "NMSE",
+            "± s.e.",
+            "by theory",
+            "power × reads",
+        )
+        rows = [
+            (
+                row["model"] + ("" if row["feasible"] else " (infeasible)"),
+                _duration(row["time"]),
+                f"{row['accuracy']:.2%}" if self.against else "–",
+                f"{row['accuracy_low']:.2%} to {row['accuracy_high']:.2%}" if self.against else "–",
+                quantity(row["nmse"], digits=3),
+                f"{row['nmse_stderr']:.2g}",
+                quantity(row["nmse_predicted"], digits=3),
+                quantity(row["power"], "W", 3),
+            )
+            for row in self.rows
+        ]
+        digital = f"; digital accuracy {self.digital:.2%}" if self.against == "labels" else ""
+        return [
+            self._summary() + digital,
+            "",
+            table(header, rows),
+            *(f"note: {n}" for n in self.notes),
+        ]
+
+
+def compare_network(
+    module: Any,
+    inputs: Any,
+    labels: Any = None,
+    models: Mapping[str, Hardware | Law] | None = None,
+    *,
+    times: Iterable[float] = (),
+    compensate_drift: bool = False,
+    nmse: float | None = None,
+    scheme: str = "baseline",
+    calibration: Any = None,
+    digital: str | Iterable[str] = (),
+    input_scale: float = 1.0,
+    peak_voltage: float | None = None,
+    trials: int = DEFAULT_CHIPS,
+    seed: int = 0,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> NetworkTable:
+    """Simulate a network under each of the named `models`, by default the presets.
+
+    Each model gets one design, by theory alone with `nmse`, whose chips are then read at each of
+    the `times`, in seconds since programming. Of several models, only phase-change presets and
+    those with a drift exponent age. The other options are those of `evaluate_network`.
+    """
+    chips, limit = _chips(models), None if nmse is None else check_nmse(nmse)
+    times = sorted({Drift(time).time for time in times})
+    if compensate_drift and not times:
+        raise InputError(f"{option('compensate_drift')} has no effect without {option('times')}")
+    ages = {
+        name: _aged(chip, times, compensate_drift, len(chips) == 1) for name, chip in chips.items()
+    }
+    notes = ["the theory is of first order, and so approximate"]
+    if still := [printable(name) for name, aged in ages.items() if times and not aged]:
+        notes.append(f"no drift is known for {', '.join(still)}; state an exponent to age them")
+    rows, total = [], sum(len(aged) or 1 for aged in ages.values())
+    with torch_threads(threads), single_threaded_blas(), Progress(total, "runs", progress) as bar:
+        task = Workload.of(
+            module, inputs, labels, calibration,
+            held_out=limit is not None, digital=digital, input_scale=input_scale,
+        )  # fmt: skip
+        for name, hardware in chips.items():
+            fresh, feasible = map_network(task.network, hardware, peak_voltage=peak_voltage), True
+            if limit is None:
+                fresh = with_scheme(fresh, scheme)
+            else:
+                try:
+                    best = NetworkOptimizer(fresh, scheme).within(limit)
+                    fresh, feasible = best.design, best.feasible
+                except InputError as error:
+                    if len(chips) == 1:
+                        raise
+                    fresh = with_scheme(fresh, scheme)
+                    notes.append(f"{printable(name)} is at its full range: {error}")
+            for design in map(fresh.on, ages[name]) if ages[name] else [fresh]:
+                run = simulate_network(design, task.inputs, task.labels, trials=trials, seed=seed)
+                prediction = predicted(design, task.inputs, run, False)[0]
+                rows.append({"model": name, "feasible": feasible} | _row(design, run, prediction))
+                bar.advance()
+    warn_of_chance(task.network, run)
+    digital_accuracy, against = (
+        (run.accuracy.digital, run.accuracy.against) if run.accuracy else (None, None)
+    )
+    return NetworkTable(
+        tuple(rows), digital_accuracy, against, run.trials, run.inputs, tuple(notes)
+    )
+
+
+def _chips(models: Mapping[str, Hardware | Law] | None) -> dict[str, Hardware]:
+    named = {"paper": Hardware(), **{n: preset(n) for n in PRESETS}} if models is None else models
+    if not isinstance(named, Mapping) or not named:
+        raise InputError('models must map names to hardware, as {"mine": Hardware(...)} does')
+    return {
+        str(name): Hardware(noise=one) if isinstance(one, Law) else as_hardware(one)
+        for name, one in named.items()
+    }
+
+
+def _aged(hardware: Hardware, times: list[float], compensate: bool, alone: bool) -> list[Hardware]:
+    drift = hardware.drift or Drift(0)
+    if drift.nu is None and not (alone or (hardware.noise.name or "").startswith("pcm")):
+        return []
+    drift = replace(drift, compensate=drift.compensate or compensate)
+    return [replace(hardware, drift=replace(drift, time=time)) for time in times]
+
+
+def _row(
+    design: NetworkDesign, run: NetworkRun, prediction: NetworkPrediction | None
+) -> dict[str, Any]:
+    drift, accuracy = design.hardware.drift, run.accuracy
+    return {
+        "time": drift.time if drift else 0.0,
+        "accuracy": accuracy and accuracy.simulated,
+        "accuracy_stderr": accuracy and accuracy.stderr,
+        "accuracy_low": accuracy and accuracy.interval[0],
+        "accuracy_high": accuracy and accuracy.interval[1],
+        "nmse": run.nmse.mean,
+        "nmse_stderr": run.nmse.stderr,
+        "nmse_predicted": prediction and prediction.nmse,
+        "power": run.power.mean,
+        "energy": run.energy and run.energy.total,
+    }
+
+
+def _duration(seconds: float) -> str:
+    unit = next((unit for unit, size in _SPANS.items() if seconds >= size), "s")
+    return f"{seconds / _SPANS[unit]:.3g} {unit}"
