@@ -18,7 +18,14 @@ from ._hardware import (
 )
 from ._layout import PANEL_ENTRIES, Bank, Layout, lay_out, written
 from ._periphery import Converter, Costs, Quantiser, Wires
-from ._problem import Problem, check_yield_limit, overdrive_notes, signal_energy, warn_of_overdrive
+from ._problem import (
+    Adcs,
+    Problem,
+    check_yield_limit,
+    overdrive_notes,
+    signal_energy,
+    warn_of_overdrive,
+)
 from ._quantities import (
     POWER_PARTS,
     POWER_TERMS,
@@ -36,10 +43,10 @@ from .laws import SHAPES, Custom, Gaussian, Law, LogNormal, Shape, Spread, Table
 
 __all__ = [
     "HERMES", "NANDAKUMAR", "PANEL_ENTRIES", "POWER_PARTS", "POWER_TERMS", "PRESETS", "SHAPES",
-    "UNITS", "Bank", "Converter", "Costs", "Custom", "Decomposition", "Design", "Drift", "Effect",
-    "Effects", "Energy", "Gaussian", "Hardware", "Law", "Layout", "LogNormal", "PcmReadNoise",
-    "Power", "Problem", "Quantiser", "Rare", "ReadNoise", "Shape", "Spread", "Stage", "Stuck",
-    "Table", "Tail", "Wires", "altered", "as_design", "as_hardware", "baseline",
+    "UNITS", "Adcs", "Bank", "Converter", "Costs", "Custom", "Decomposition", "Design", "Drift",
+    "Effect", "Effects", "Energy", "Gaussian", "Hardware", "Law", "Layout", "LogNormal",
+    "PcmReadNoise", "Power", "Problem", "Quantiser", "Rare", "ReadNoise", "Shape", "Spread",
+    "Stage", "Stuck", "Table", "Tail", "Wires", "altered", "as_design", "as_hardware", "baseline",
     "borrowed_fit_note", "by_term", "check_yield_limit", "column_peaks", "decompose", "design_name",
     "effects_of", "energy_of", "fit_named", "flas", "is_resistive", "laws", "lay_out",
     "level_count", "named", "named_power", "overdrive_notes", "paper_example", "preset",

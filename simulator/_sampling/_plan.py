@@ -11,15 +11,15 @@ from .._base import Array, SimulationError, peak, single_threaded_blas
 from .._model import POWER_TERMS, Problem, by_term, series_names, summed_power
 from .._results import Block, Reference
 from ._batch import rows_to_run
-from ._kernel import direct_cut
+from ._kernel import BatchPanel, OutputSums, batched_cut, direct_cut, is_batched, reduce_outputs
 from ._panel import Deviations, Drive, Panel, PanelSample
-from ._reduce import central_moments, reduce_outputs
+from ._reduce import central_moments
 from ._vectors import LANES, seed_state
 
 if TYPE_CHECKING:
     from ._circuit import Circuit
 
-SAMPLER_VERSION = 1
+SAMPLER_VERSION = 2
 """Raised by any change that alters the bits of a seeded run, so that stores never mix the two."""
 
 _BLOCK_WORK = 1 << 25
@@ -117,7 +117,8 @@ class Plan:
                 unit=unit,
                 output_unit=unit * (bank.peak or 1.0),
             )
-            cut = self._circuit.cut(drive) if self._circuit else direct_cut(drive)
+            plain = batched_cut if is_batched(drive) else direct_cut
+            cut = self._circuit.cut(drive) if self._circuit else plain(drive)
             panels = list(mapper(lambda build: build(), cut.builders))
             work += cut.work + len(voltages) * bank.width
             voltages, unit = np.zeros((len(voltages), bank.width)), drive.output_unit
@@ -162,17 +163,20 @@ class Plan:
     ) -> _Share:
         check()
         index, groups = stream[2], -(-trials // LANES)
-        panel = self._stages[index][number]
-        sample = panel.sample(seed_state(*stream, number), incoming, groups, check)
+        panel, state = self._stages[index][number], seed_state(*stream, number)
         if index < len(self._stages) - 1:
+            sample = panel.sample(state, incoming, groups, check)
             return _Share(sample, sample.power)
-        deviations = np.ascontiguousarray(sample.deviations)
-        deviations[-1, :, :, trials - (groups - 1) * LANES :] = 0
-        chips, sums = np.empty((2, groups * LANES)), np.zeros((len(panel.columns), 5, LANES))
         errors = self._centred[panel.columns], self._means[panel.columns]
-        reduce_outputs(deviations, *errors, self._rows.weights, chips, sums)
-        # Dropping the outputs here keeps a block's memory at one panel's, however wide the stage.
-        return _Share(sample if self.keep_outputs else None, sample.power, chips, sums.sum(2).T)
+        sums, kept = OutputSums.of(*errors, self._rows.weights, trials), None
+        if isinstance(panel, BatchPanel) and not self.keep_outputs:
+            power = panel.reduce(state, sums)
+        else:
+            sample = panel.sample(state, incoming, groups, check)
+            reduce_outputs(np.ascontiguousarray(sample.deviations), sums)
+            # Dropping the outputs keeps a block's memory at one panel's, however wide the stage.
+            power, kept = sample.power, sample if self.keep_outputs else None
+        return _Share(kept, power, sums.chips, sums.outputs.sum(2).T)
 
     def _join(self, index: int, shares: list[_Share], groups: int) -> Deviations:
         """A stage's deviations from its panels', with zeros in the columns that are not built."""

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ..._base import Array, InputError, option
 from ..._model import PANEL_ENTRIES, Problem, is_resistive
-from .._kernel import cost_per_device, direct_builder
+from .._kernel import batched_cut, cost_per_device, direct_builder, is_batched
 from .._panel import Cut, Drive, Panel
 from ._strip import Band, Strip, bands
 from ._wired import WiredTile, wired_cost
@@ -32,6 +32,8 @@ class Circuit:
 
     def cut(self, drive: Drive) -> Cut:
         """A stage's strips. With ideal wires, the direct kernel samples each tile."""
+        if not self._solved and is_batched(drive, self.adcs[drive.index]):
+            return batched_cut(drive, self.dac, self.adcs[drive.index])
         bank, (adc, own), ideal = drive.bank, self.adcs[drive.index], bands(drive)
         driven = ideal
         if self.dac is not None and drive.index == 0:

@@ -1,6 +1,6 @@
 """The language that kernels are written in: vectors, random bits, and their compilation."""
 
-from ._compile import Routine, inline, kernel, routine
+from ._compile import Routine, has_wide_registers, inline, kernel, routine
 from ._functions import (
     DEPTH_UNIT,
     at_least,
@@ -28,6 +28,7 @@ from ._simd import (
     if_less,
     int_bits,
     load,
+    nearest,
     sqrt,
     start,
     store,
@@ -38,7 +39,7 @@ from ._simd import (
 __all__ = [
     "DEPTH_UNIT", "FLOATS", "LANES", "WORDS", "Emitter", "Lanes", "Pointer", "Routine", "State",
     "Vector", "absolute", "at", "at_least", "at_most", "call_routine", "depth", "draw_bits",
-    "draw_normals", "expm1", "floats", "fma", "if_less", "inline", "int_bits", "kernel", "load",
-    "log", "primitive", "routine", "seed_state", "signed_uniform", "sine_over", "sqrt", "start",
-    "store", "to_double", "to_float", "with_sign",
+    "draw_normals", "expm1", "floats", "fma", "has_wide_registers", "if_less", "inline", "int_bits",
+    "kernel", "load", "log", "nearest", "primitive", "routine", "seed_state", "signed_uniform",
+    "sine_over", "sqrt", "start", "store", "to_double", "to_float", "with_sign",
 ]  # fmt: skip

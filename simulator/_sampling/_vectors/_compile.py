@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.ccallback import CFunc
+from numba.core.registry import cpu_target
 from numba.core.sigutils import normalize_signature
 
 from ._cache import CodeCache
@@ -31,6 +32,11 @@ def inline(function: F) -> F:
     """A compiled function that only other compiled code calls, and that is built into it."""
     options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return cast(F, numba.njit(**options, **_OPTIONS)(function))
+
+
+def has_wide_registers() -> bool:
+    """Whether code is compiled for AVX-512, whose 32 registers hold a whole vector each."""
+    return "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2].split(",")
 
 
 class Routine:

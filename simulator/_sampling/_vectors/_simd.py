@@ -92,6 +92,12 @@ def absolute(a: Lanes) -> Lanes:
     return np.abs(a)
 
 
+@primitive(lambda call: call.intrinsic("rint"))
+def nearest(a: Lanes) -> Lanes:
+    """The nearest whole number, and of two the even one."""
+    return np.rint(a)
+
+
 @primitive(lambda call: call.intrinsic("fshl"))
 def funnel(high: Lanes, low: Lanes, bits: int) -> Lanes:
     """`high` shifted left, filled from the top of `low`. Of one word twice, a rotation."""
