@@ -16,10 +16,11 @@ from .._proven import LEAST_FRACTION
 _WIDE, _NARROW = 33, 9  # entries of a table
 _LEVELS_WORK = 1 << 14  # with levels, a small design gets more entries: this many over its weights
 _LARGE = 1 << 12  # from this many weights in the matrix, tables are interpolated
+_ROUGHLY = 16  # and from so many times fewer, where designs are only compared
 _GAP = 0.8  # the most that ln(scale) steps between two nodes
 
 
-class Grid(NamedTuple):
+class ShareGrid(NamedTuple):
     """Shares of the range to try. Their figures are `blend` times those at the `nodes`, if any."""
 
     entries: Array
@@ -27,12 +28,12 @@ class Grid(NamedTuple):
     blend: Array | None = None
 
 
-def is_smooth(hardware: Hardware, weights: int) -> bool:
+def is_smooth(hardware: Hardware, weights: int, *, roughly: bool = False) -> bool:
     """Whether tables are interpolated for a matrix of so many weights."""
-    return hardware.levels is None and weights >= _LARGE
+    return hardware.levels is None and weights * (_ROUGHLY if roughly else 1) >= _LARGE
 
 
-def full_grid(hardware: Hardware, weights: int, fractions: Array, zoom: int) -> Grid:
+def full_grid(hardware: Hardware, weights: int, fractions: Array, zoom: int) -> ShareGrid:
     """The whole range, or at `zoom` ≥ 1 shares near `fractions`, for a design of `weights`."""
     if zoom:
         factors = np.exp(np.linspace(-1, 1, _NARROW) * _reach(zoom))
@@ -44,10 +45,10 @@ def full_grid(hardware: Hardware, weights: int, fractions: Array, zoom: int) -> 
             least = np.maximum(least, 0.998 * _first_threshold(hardware))
             count = min(max(_LEVELS_WORK // weights, 2 * _WIDE), 400)
         nodes = least ** np.linspace(1, 0, count)[:, None]
-    return Grid(nodes, nodes)
+    return ShareGrid(nodes, nodes)
 
 
-def sparse_grid(fractions: Array, zoom: int) -> Grid:
+def sparse_grid(fractions: Array, zoom: int) -> ShareGrid:
     """The same with few nodes, for a smooth design."""
     if zoom:
         width, count = 2 * _reach(zoom), 5 if zoom < 3 else 3
@@ -56,7 +57,7 @@ def sparse_grid(fractions: Array, zoom: int) -> Grid:
         width, top = -float(np.log(_least(fractions).min())), np.ones_like(fractions)
         count = int(np.ceil(width / _GAP)) + 1
     nodes, entries, blend = interpolation(width, count, _WIDE if zoom else 4 * count - 3)
-    return Grid(np.outer(entries, top), np.outer(nodes, top), blend)
+    return ShareGrid(np.outer(entries, top), np.outer(nodes, top), blend)
 
 
 def sparse_error(zoom: int) -> float:

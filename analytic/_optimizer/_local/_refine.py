@@ -33,6 +33,7 @@ class Refiner:
         self._devices, self._rows, self._measure = devices, rows, measure
         self._shape, self._exact = (len(matrix), matrix.shape[1]), rows @ matrix
         self._smooth = is_smooth(devices.hardware, matrix.size)
+        self._roughly_smooth = is_smooth(devices.hardware, matrix.size, roughly=True)
 
     def refine(self, starts: Sequence[Choice], goal: Goal) -> Choice:
         """The best design found. If none is within the limit, the one that comes nearest."""
@@ -63,18 +64,19 @@ class Refiner:
         layers = [
             Layer(self._devices, *pair) for pair in zip(weights, start.replicas, strict=False)
         ]
+        sparse = self._roughly_smooth if zooms is _COARSE else self._smooth
         best = now = Scaling(layers, list(start.fractions), self._rows, self._exact)
         aim, overrun = replace(goal, limit=goal.limit * (1 - 1e-9)), 0.0
         for zoom in zooms:
-            now = now.improved(aim, zoom)
+            now = now.improved(aim, zoom, sparse)
             best = min(best, now, key=goal.rank)
             self._bar.advance()
             # New scales move the gain that compensates drift, so leave room for the next move.
             overrun = goal.rank(now)[0]
             aim = replace(goal, limit=goal.limit * (1 - 1e-9) - min(overrun / 2, goal.limit / 50))
-        if self._smooth and goal.rank(best)[0] == 0 < overrun:
+        if sparse and goal.rank(best)[0] == 0 < overrun:
             # Interpolation took the last move past the limit, and a finer one can bring it back.
-            best = min(best, now.improved(aim, zooms[-1] + 1), key=goal.rank)
+            best = min(best, now.improved(aim, zooms[-1] + 1, sparse), key=goal.rank)
         return replace(start, fractions=tuple(best.fractions), mse=best.mse, power=best.power)
 
     def _polished(self, choice: Choice, goal: Goal, first: Sequence[int]) -> Choice:

@@ -17,7 +17,7 @@ from ....simulator._base import Array
 from ....simulator._model import PANEL_ENTRIES
 from .._factors import Integers
 from .._proven import Choice
-from ._grids import Grid, full_grid, is_smooth, sparse_error, sparse_grid
+from ._grids import ShareGrid, full_grid, sparse_error, sparse_grid
 from ._response import Layer, Response, Voltages, squares
 
 STEPS = "steps"
@@ -99,23 +99,22 @@ class Scaling:
 
     def __init__(self, layers: list[Layer], fractions: list[Array], rows: Array, exact: Array):
         self.layers, self.fractions, self._rows, self._exact = layers, fractions, rows, exact
-        size = len(layers[0].weights) * exact.shape[1]
-        self._smooth = is_smooth(layers[0].devices.hardware, size)
         self._drives, self._target = [Voltages(rows, np.zeros(rows.shape[1]))], exact
         self._missed: Array | float = 0.0
         self._gains: list[float] = []
         self._now: list[Response] = []
         self._settle(0)
 
-    def improved(self, goal: Goal, zoom: int) -> "Scaling":
+    def improved(self, goal: Goal, zoom: int, sparse: bool) -> "Scaling":
         """The best entries of tables over the whole range, or at `zoom` ≥ 1 near the present.
 
         The first stage's table holds changes with the second stage fixed. The last stage's holds
-        totals, so it is tabulated again, and picked from, once the first has moved.
+        totals, so it is tabulated again, and picked from, once the first has moved. `sparse`
+        tables are interpolated.
         """
         hardware = self.layers[0].devices.hardware
-        doubt = sparse_error(zoom) if self._smooth else None
-        if self._smooth:
+        doubt = sparse_error(zoom) if sparse else None
+        if sparse:
             grids = [sparse_grid(part, zoom) for part in self.fractions]
         else:
             weights = sum(layer.weights.size for layer in self.layers)
@@ -151,7 +150,7 @@ class Scaling:
             self._missed = squares(self._exact - basis @ self._target)
         return Voltages(mean, first.variance[0])
 
-    def _with(self, stage: int, grid: Grid, picks: Integers) -> "Scaling":
+    def _with(self, stage: int, grid: ShareGrid, picks: Integers) -> "Scaling":
         moved, columns = copy.copy(self), np.arange(grid.entries.shape[1])
         moved.fractions = list(self.fractions)
         entries = np.vstack([self.fractions[stage], grid.entries])
@@ -162,7 +161,7 @@ class Scaling:
     def _respond(self, stage: int, fractions: Array) -> Response:
         return self.layers[stage].respond(fractions, self._drives[stage], self._gains[stage])
 
-    def _table(self, stage: int, grid: Grid, read: Callable[[Response], _Table]) -> _Table:
+    def _table(self, stage: int, grid: ShareGrid, read: Callable[[Response], _Table]) -> _Table:
         """Error and power, entries × columns: at the present scales, then at the grid's."""
         step = max(1, PANEL_ENTRIES // 4 // self.layers[stage].weights.size)
         runs = (grid.nodes[first : first + step] for first in range(0, len(grid.nodes), step))
@@ -171,7 +170,7 @@ class Scaling:
         errors, powers = np.concatenate([read(self._now[stage]), figures], axis=1)
         return errors, powers
 
-    def _last_table(self, grid: Grid) -> _Table:
+    def _last_table(self, grid: ShareGrid) -> _Table:
         return self._table(len(self.layers) - 1, grid, self._last_stage)
 
     def _last_stage(self, tried: Response) -> _Table:
@@ -180,7 +179,7 @@ class Scaling:
         errors = squares(tried.mean - self._target) + self._missed + tried.variance
         return errors, tried.power + before
 
-    def _first_table(self, grid: Grid) -> _Table:
+    def _first_table(self, grid: ShareGrid) -> _Table:
         """The changes in the whole error and power if one first-stage column moves alone.
 
         Of the second stage's TIA power, the terms between two different lines are left out.

@@ -13,7 +13,7 @@ from ....simulator._base import Array, Progress
 from ....simulator._model import PANEL_ENTRIES
 from .._factors import Factors, Integers
 from .._proven import LEAST_FRACTION, Choice, most_replicas
-from ._grids import Grid, interpolation, is_smooth
+from ._grids import ShareGrid, interpolation, is_smooth
 from ._response import Layer, MomentTable, Response, Voltages, squares
 from ._scaling import STEPS, Goal
 
@@ -25,7 +25,7 @@ _STARTS = 3
 class _Rank:
     """One rank's MSE and power at each share in `grid` and each pair of replica counts."""
 
-    def __init__(self, scan: "Scan", factors: Factors, index: int, grid: Grid) -> None:
+    def __init__(self, scan: "Scan", factors: Factors, index: int, grid: ShareGrid) -> None:
         self._factors, self._index = factors, index
         layers = [Layer(scan.devices, weights, 1) for weights in factors.weights(index)]
         counts = _counts(scan.shape, int(factors.ranks[index]))
@@ -71,7 +71,7 @@ class Scan:
 
         Replicas never add error, so no (k, t_L, t_R) at full range beats the first.
         """
-        skipped = self._scan(Grid(np.ones(1), np.ones(1)), on_ladder=False)
+        skipped = self._scan(ShareGrid(np.ones(1), np.ones(1)), on_ladder=False)
         return _leading([*self._scanned, *skipped], Goal(0.0))
 
     @cached_property
@@ -79,7 +79,7 @@ class Scan:
         smooth = is_smooth(self.devices.hardware, self.shape[0] * self.shape[1])
         return self._scan(_shares(smooth), on_ladder=True)
 
-    def _scan(self, grid: Grid, *, on_ladder: bool) -> list[_Rank]:
+    def _scan(self, grid: ShareGrid, *, on_ladder: bool) -> list[_Rank]:
         ranks, found = list(self._ranks(on_ladder=on_ladder)), []
         with Progress(len(ranks), STEPS) as bar:
             for rank in ranks:
@@ -95,14 +95,14 @@ class Scan:
                     yield factors, index
 
 
-def _shares(smooth: bool) -> Grid:
+def _shares(smooth: bool) -> ShareGrid:
     """The shares to scan. A smooth design has fewer far down the range, and the rest blended."""
     if not smooth:
-        return Grid(np.append(_LOW, _HIGH), np.append(_LOW, _HIGH))
+        return ShareGrid(np.append(_LOW, _HIGH), np.append(_LOW, _HIGH))
     low, (nodes, high, between) = _LOW[::3], interpolation(-np.log(_HIGH[0]), 9, len(_HIGH))
     blend = np.eye(len(low) + len(high), len(low) + len(nodes))
     blend[len(low) :, len(low) :] = between
-    return Grid(np.append(low, high), np.append(low, nodes), blend)
+    return ShareGrid(np.append(low, high), np.append(low, nodes), blend)
 
 
 def _leading(ranks: Sequence[_Rank], goal: Goal) -> list[Choice]:
