@@ -21,11 +21,12 @@ def errors(size, ohms):
     All are summed over many problems: standard normal weights, and inputs of 0.02–0.2 V.
     """
     rng, totals = np.random.default_rng(size), np.zeros((3, 2))
+    trials = min(512, 2**20 // size**2)
     for seed in range(max(2, 512 // size)):
         design = baseline(rng.standard_normal((size, size)), Hardware(wires=Wires(ohms, ohms)))
         volts = rng.uniform(0.02, 0.2, size)
         theories = [analytic.predict(design, volts, theory=name) for name in ("paper", "auto")]
-        run = simulate(design, volts, trials=max(16, 2**18 // size**2), seed=seed)
+        run = simulate(design, volts, trials=trials, seed=seed, progress=False)
         totals[:2] += [(theory.mse, theory.power.total) for theory in theories]
         totals[2] += run.mse.mean, run.power.total.mean
     return np.abs(totals[:2] / totals[2] - 1)

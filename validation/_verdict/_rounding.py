@@ -69,6 +69,7 @@ def rounding_of(problem: Problem, *, all_single: bool = False) -> Rounding:
         (double, single, fixed), volts = carried, _rms(batch)
         slip, signs = double + single, np.sign(batch.sum(axis=0))
         heat = (DOUBLE + solver + SINGLE * slope) * (volts + fixed) ** 2 + slip * (2 * volts + slip)
+        heat += SINGLE * fixed * (2 * volts + fixed)
         # Each pair's two conductances together, in units of weight.
         pair = 2 / np.where(bank.kappa > 0, bank.kappa, np.inf)
         both = np.abs(bank.weights) + hardware.g_min * pair

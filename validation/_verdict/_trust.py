@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...analytic._theory import evaluate
 from ...analytic._theory._built import step_of
 from ...simulator._base import Array
 from ...simulator._model import Bank, Hardware, Problem, Rare, ReadNoise, Shape, Tail
@@ -58,13 +59,18 @@ def trust_in(problem: Problem) -> Trust:
 
 
 def code_steps(problem: Problem) -> Array:
-    """About how far each output moves if noise changes one code of one ADC."""
+    """About how far each output moves if noise changes one code of one ADC.
+
+    An output that is nearly always saturated comes back into range by as much as its noise.
+    """
     steps = np.zeros(problem.batch.shape[1])
     for bank, (output, sections) in zip(problem.layout.banks, problem.adcs, strict=True):
         steps = np.abs(steps[:, None] * bank.weights).max(axis=0) if steps.any() else 0 * bank.kappa
         for adc in sections if output is None else (output,):
             steps = np.maximum(steps, step_of(adc))
-    return steps
+    if not steps.any():
+        return steps
+    return np.asarray(np.maximum(steps, np.sqrt(evaluate(problem, "ideal-circuit").variance)))
 
 
 def idles_below_zero(hardware: Hardware) -> bool:

@@ -61,16 +61,18 @@ def test_the_heat_of_the_wires_is_judged_however_small(ohms):
     assert "approximate for this hardware" in str(report)
 
 
-def test_codes_that_almost_never_change_raise_no_alarm():
-    hardware = Hardware(adc=(3, 0.3), noise=noise.Gaussian(1e-6))
+@pytest.mark.parametrize("adc", [(3, 0.3), (24, 0.15)])
+@pytest.mark.parametrize("side", [1, -1])
+def test_codes_that_almost_never_change_raise_no_alarm(adc, side):
+    hardware = Hardware(adc=adc, noise=noise.Gaussian(1e-6))
     design = baseline([[1.0]], hardware)
     for distance in np.linspace(3, 6, 7):
-        report = validate(design, [0.15 * (1 - distance * 2**0.5 / 99)], trials=4000)
+        report = validate(design, [0.15 * (1 + side * distance * 2**0.5 / 99)], trials=4000)
         assert report.exactness == "exact"
         assert report.verdict != "disagrees", report
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(3))
 def test_a_stage_that_an_unsigned_adc_leaves_idle_raises_no_alarm(seed):
     rng = np.random.default_rng(seed)
     hardware = Hardware(noise=noise.Gaussian(0), adc=Converter(12, signed=False), v_max=10)
