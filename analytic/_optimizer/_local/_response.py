@@ -68,7 +68,7 @@ class Voltages(NamedTuple):
     variance: Array
 
 
-class Response(NamedTuple):
+class StageResponse(NamedTuple):
     """A stage at several sets of scales, which are the first axis of everything here.
 
     `mean` and `variance` are the outputs', and `power` is each column's. `weights` are the mean
@@ -102,10 +102,10 @@ class Layer:
         stage = scaled_stage(self.weights, hardware, kappa=self._top * fractions)
         return Bank(stage, hardware).gain
 
-    def respond(self, fractions: Array, drive: Voltages, gain: Array | float) -> Response:
+    def respond(self, fractions: Array, drive: Voltages, gain: Array | float) -> StageResponse:
         """The stage for each row of `fractions`: the sum of its slices."""
         parts = [self._slice(*digits, fractions, drive, gain) for digits in self._slices]
-        whole = Response(*(reduce(np.add, terms) for terms in zip(*parts, strict=True)))
+        whole = StageResponse(*(reduce(np.add, terms) for terms in zip(*parts, strict=True)))
         if not drive.variance.any():
             return whole
         return whole._replace(variance=whole.variance + drive.variance @ whole.weights**2)
@@ -118,7 +118,7 @@ class Layer:
         fractions: Array,
         drive: Voltages,
         gain: Array | float,
-    ) -> Response:
+    ) -> StageResponse:
         """One pair of arrays, less the noise that it passes on. Of two devices, one is idle."""
         devices, hardware, count = self.devices, self.devices.hardware, self.replicas
         kappa, r = top * fractions, hardware.r_tia
@@ -130,17 +130,17 @@ class Layer:
         readout = gain / np.where(self._built, kappa, np.inf)
         square = squares(drive.mean) + drive.variance
         noise, heat = ((square[..., None, :] @ part)[:, 0] for part in (variance, both))
-        power, mean = heat + r * noise, None
+        power, mean = heat + r * noise, np.zeros(())
         for band in self._bands:
             common, signal = (_product(drive.mean[..., band], g[:, band]) for g in (both, net))
             power += r / 2 * (squares(common) + squares(signal))
-            mean = signal if mean is None else mean + signal
+            mean = mean + signal if band.start else signal
         if drive.variance.any():
             power += r / 2 * (drive.variance @ (both**2 + net**2))
         built = self._built.astype(float)
         tia = np.einsum("sjk,sjk,k->sj", both, both, built) + np.einsum("sjk,sjk->sj", net, net)
         amplifiers = 2 * len(self._bands) * (hardware.tia_noise / r) ** 2
-        return Response(
+        return StageResponse(
             mean=mean * readout[:, None],
             variance=(noise + amplifiers) * readout**2 / count,
             power=count * power * built,

@@ -18,7 +18,7 @@ from ....simulator._model import PANEL_ENTRIES
 from .._factors import Integers
 from .._proven import Choice
 from ._grids import ShareGrid, full_grid, sparse_error, sparse_grid
-from ._response import Layer, Response, Voltages, squares
+from ._response import Layer, StageResponse, Voltages, squares
 
 STEPS = "steps"
 """What the progress bar of an optimisation counts."""
@@ -102,7 +102,7 @@ class Scaling:
         self._drives, self._target = [Voltages(rows, np.zeros(rows.shape[1]))], exact
         self._missed: Array | float = 0.0
         self._gains: list[float] = []
-        self._now: list[Response] = []
+        self._now: list[StageResponse] = []
         self._settle(0)
 
     def improved(self, goal: Goal, zoom: int, sparse: bool) -> "Scaling":
@@ -138,7 +138,7 @@ class Scaling:
         errors, powers = self._last_stage(self._now[-1])
         self.mse, self.power = float(errors.sum()), float(powers.sum())
 
-    def _condensed(self, first: Response) -> Voltages:
+    def _condensed(self, first: StageResponse) -> Voltages:
         """The second stage's drive, in no more rows than it has lines.
 
         The exact outputs split into a target in those rows, and a part that no scale can reach.
@@ -158,10 +158,12 @@ class Scaling:
         moved._settle(stage)
         return moved
 
-    def _respond(self, stage: int, fractions: Array) -> Response:
+    def _respond(self, stage: int, fractions: Array) -> StageResponse:
         return self.layers[stage].respond(fractions, self._drives[stage], self._gains[stage])
 
-    def _table(self, stage: int, grid: ShareGrid, read: Callable[[Response], _Table]) -> _Table:
+    def _table(
+        self, stage: int, grid: ShareGrid, read: Callable[[StageResponse], _Table]
+    ) -> _Table:
         """Error and power, entries × columns: at the present scales, then at the grid's."""
         step = max(1, PANEL_ENTRIES // 4 // self.layers[stage].weights.size)
         runs = (grid.nodes[first : first + step] for first in range(0, len(grid.nodes), step))
@@ -173,7 +175,7 @@ class Scaling:
     def _last_table(self, grid: ShareGrid) -> _Table:
         return self._table(len(self.layers) - 1, grid, self._last_stage)
 
-    def _last_stage(self, tried: Response) -> _Table:
+    def _last_stage(self, tried: StageResponse) -> _Table:
         """Each output's whole error, and its column's power with a share of the first stage's."""
         before = sum(float(now.power.sum()) for now in self._now[:-1]) / tried.power.shape[1]
         errors = squares(tried.mean - self._target) + self._missed + tried.variance
@@ -189,7 +191,7 @@ class Scaling:
         pull = (first.mean[0] @ weights - self._exact) @ weights.T
         reach, present = squares(weights.T), squares(first.mean)
 
-        def changes(tried: Response) -> _Table:
+        def changes(tried: StageResponse) -> _Table:
             shift, noise = tried.mean - first.mean, tried.variance - first.variance
             energy = noise + squares(tried.mean) - present
             errors = 2 * np.einsum("srj,rj->sj", shift, pull) + (squares(shift) + noise) * reach

@@ -14,7 +14,7 @@ from ....simulator._model import PANEL_ENTRIES
 from .._factors import Factors, Integers
 from .._proven import LEAST_FRACTION, Choice, most_replicas
 from ._grids import ShareGrid, interpolation, is_smooth
-from ._response import Layer, MomentTable, Response, Voltages, squares
+from ._response import Layer, MomentTable, StageResponse, Voltages, squares
 from ._scaling import STEPS, Goal
 
 _LOW, _HIGH = np.geomspace(LEAST_FRACTION, 1e-3, 12, endpoint=False), np.logspace(-3, 0, 25)
@@ -126,7 +126,7 @@ def _counts(shape: tuple[int, int], rank: int) -> Integers:
 
 def _figures(scan: Scan, layers: list[Layer], shares: Array, counts: Integers) -> Array:
     """(MSE, power) × shares × counts. A stage's variance falls as 1/t and its power grows as t."""
-    stages: list[Response] = []
+    stages: list[StageResponse] = []
     for layer in layers:
         mean = stages[-1].mean if stages else scan.rows
         fractions = np.outer(shares, np.ones(layer.weights.shape[1]))
