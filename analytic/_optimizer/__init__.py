@@ -2,6 +2,7 @@
 
 from ._buildable import past_v_max
 from ._catalogue import (
+    ALL,
     CATALOGUE,
     PAPER_SCHEMES,
     SCHEMES,
@@ -10,7 +11,10 @@ from ._catalogue import (
     check_schemes,
     fixed_design,
 )
+from ._entry import SchemeOptimizer, optimizer_for, optimizers_for
+from ._factors import condense
 from ._optimum import (
+    ChipNeeds,
     NoLeastPower,
     Optimum,
     OutOfReach,
@@ -19,10 +23,11 @@ from ._optimum import (
     notes_in,
     warn_of_optima,
 )
-from ._search import Optimizer, check_nmse, check_one_limit
+from ._search import check_nmse, check_one_limit
 
 __all__ = [
-    "CATALOGUE", "PAPER_SCHEMES", "SCHEMES", "NoLeastPower", "Optimizer", "Optimum", "OutOfReach",
-    "TooNarrow", "Unchecked", "check_fixed", "check_nmse", "check_one_limit", "check_scheme",
-    "check_schemes", "fixed_design", "notes_in", "past_v_max", "warn_of_optima",
+    "ALL", "CATALOGUE", "PAPER_SCHEMES", "SCHEMES", "ChipNeeds", "NoLeastPower", "Optimum",
+    "OutOfReach", "SchemeOptimizer", "TooNarrow", "Unchecked", "check_fixed", "check_nmse",
+    "check_one_limit", "check_scheme", "check_schemes", "condense", "fixed_design", "notes_in",
+    "optimizer_for", "optimizers_for", "past_v_max", "warn_of_optima",
 ]  # fmt: skip

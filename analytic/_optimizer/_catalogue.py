@@ -21,6 +21,8 @@ class Scheme(NamedTuple):
     ranked: bool = True
     fitted: bool = False
     """Whether it is fitted to the inputs, so that it must be optimised and nothing is proven."""
+    default: bool = True
+    """Whether it is tried without being asked for."""
 
 
 def _direct(matrix: Array, batch: Array, rows: Array, own: _Own) -> _Families:
@@ -46,20 +48,26 @@ CATALOGUE = {
     "baseline": Scheme(_direct, ranked=False),
     "flas": Scheme(_low_rank),
     "flas-tuned": Scheme(_fitted_low_rank, fitted=True),
+    # Its search starts from the baseline, and brings further factorisations of its own.
+    "tuned": Scheme(_direct, fitted=True, default=False),
 }
-SCHEMES = tuple(CATALOGUE)
+ALL = "all"
+SCHEMES = tuple(name for name, scheme in CATALOGUE.items() if scheme.default)
 PAPER_SCHEMES = tuple(name for name, scheme in CATALOGUE.items() if not scheme.fitted)
 
 
 def check_scheme(name: object) -> str:
     if not isinstance(name, str) or name not in CATALOGUE:
-        raise InputError(f"scheme must be one of {', '.join(CATALOGUE)}, not {name!r}")
+        raise InputError(f"scheme must be one of {', '.join(CATALOGUE)} or {ALL}, not {name!r}")
     return name
 
 
 def check_schemes(names: str | Iterable[str]) -> list[str]:
-    """One name or several, each once."""
-    distinct = dict.fromkeys(map(check_scheme, [names] if isinstance(names, str) else names))
+    """One name or several, each once, with "all" written out."""
+    distinct: dict[str, None] = {}
+    for name in names if isinstance(names, Iterable) and not isinstance(names, str) else [names]:
+        everything = isinstance(name, str) and name == ALL
+        distinct |= dict.fromkeys(CATALOGUE if everything else [check_scheme(name)])
     if not distinct:
         raise InputError("schemes is empty; name at least one")
     return list(distinct)

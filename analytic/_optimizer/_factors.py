@@ -1,6 +1,6 @@
 """The weights that the optimiser chooses from: one factorisation, cut at any of several ranks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,12 @@ class Factors:
             return [self.right]
         right = np.where(self.built[index], self.right[:rank], 0.0)
         return [self.left[:, :rank] * drive, right / drive]
+
+    def flipped(self, signs: Array) -> "Factors":
+        """With these signs on the first stage's rows."""
+        if self.left.size:
+            return replace(self, left=signs[:, None] * self.left)
+        return replace(self, right=signs[:, None] * self.right)
 
 
 def condense(batch: Array) -> Array:
@@ -80,7 +86,13 @@ def paper_factors(svd: Decomposition, rows: Array, most: int) -> Factors:
 
 def own_factors(matrix: Array, rows: Array, factors: Any) -> Factors:
     """A user's (L, R), used whole."""
-    left, right = (stage.weights for stage in flas(matrix, factors=factors).stages)
-    truncation = np.sum((rows @ left @ right - rows @ matrix) ** 2)
-    built = np.atleast_2d(right.any(axis=0))
-    return Factors(left, right, np.array([len(right)]), np.array([truncation]), built, np.ones(1))
+    return programmed(matrix, rows, [s.weights for s in flas(matrix, factors=factors).stages])
+
+
+def programmed(matrix: Array, rows: Array, weights: list[Array]) -> Factors:
+    """The weights of one stage or two, as they are."""
+    *first, right = weights
+    left = first[0] if first else matrix[:, :0]
+    truncation = np.sum(((rows @ left if first else rows) @ right - rows @ matrix) ** 2)
+    built, ranks = np.atleast_2d(right.any(axis=0)), np.array([left.shape[1]])
+    return Factors(left, right, ranks, np.array([truncation]), built, np.ones(1))

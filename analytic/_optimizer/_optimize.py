@@ -4,8 +4,9 @@ from typing import Any
 
 from ...simulator._base import warn
 from ...simulator._model import Hardware
-from ._optimum import Optimum, Unchecked, notes_in, warn_of_optima
-from ._search import Optimizer, check_one_limit
+from ._entry import optimizers_for
+from ._optimum import NoLeastPower, Optimum, Unchecked, best_of, notes_in, warn_of_optima
+from ._search import check_one_limit
 
 
 def optimize(
@@ -32,13 +33,16 @@ def optimize(
             `v_max` binds: L and R are rescaled to meet it, and inputs above it are infeasible.
         nmse, power: The limit, as a fraction or in watts. Give one of them.
         scheme: `"baseline"`, the paper's `"flas"`, or `"flas-tuned"`, which fits the factors to
-            the inputs and drives the second stage at the inputs' peak voltage.
+            the inputs and drives the second stage at the inputs' peak voltage. `"tuned"` also
+            centres the inputs, chooses each word line's sign, takes one stage or two, and adjusts
+            the weights. `"all"` gives the best of the four.
         factors: Your own (L, R) in place of the SVD's, used at their full rank.
         held_out: Further inputs, on which the design is scored but not optimised.
     """
     check_one_limit(nmse, power)
-    optimizer = Optimizer(matrix, inputs, hardware, scheme, factors=factors, held_out=held_out)
-    best = optimizer.within(nmse, power)
+    solvers = optimizers_for(matrix, inputs, hardware, [scheme], factors=factors, held_out=held_out)
+    optima = [solver.within(nmse, power) for solver in solvers]
+    best = best_of(optima, by_error=nmse is None or bool(notes_in(optima, NoLeastPower)))
     warn_of_optima([best])
     for note in notes_in([best] if best.feasible else [], Unchecked):
         warn(f"{note}; simulate the design, as validation.confirm does")

@@ -2,13 +2,16 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ...simulator._base import Result, plain, warn
 from ...simulator._model import Design, Energy, energy_of, lay_out, warn_of_overdrive
 from .._theory import Prediction
+
+TIA_NOISE = 1e-3
+"""The volts of TIA noise under which `tuned` gives its saving a second time."""
 
 
 class OutOfReach(str):
@@ -27,6 +30,53 @@ class TooNarrow(str):
     """A note that no one can program the design."""
 
 
+class ChipNeeds(str):
+    """A note on what a design asks of the chip and the baseline does not."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Tuning(Result):
+    """Where the saving of a `tuned` design comes from, by the closed forms.
+
+    Attributes:
+        figure: What was minimised: `"power"`, or `"nmse"` within a power.
+        saving: How many times less of it than the optimal baseline. None if that is infeasible.
+        gains: The same for each step over those before it: 1 for one that was not kept, and None
+            where those before it were infeasible.
+        needs: What the design asks of the chip and the baseline does not.
+        saving_with_tia_noise, feasible_with_tia_noise: With both schemes optimised again for 1 mV
+            of TIA noise. Only `optimize` works these out.
+    """
+
+    STEPS: ClassVar = ("signs", "centring", "low rank", "descent")
+
+    figure: str
+    saving: float | None
+    gains: dict[str, float | None]
+    needs: tuple[str, ...]
+    saving_with_tia_noise: float | None = None
+    feasible_with_tia_noise: bool | None = None
+
+    def _summary(self) -> str:
+        return self._against(self.saving)
+
+    def _lines(self) -> list[str]:
+        words = {None: "used", 1.0: "no gain"}
+        steps = (f"{name} {words.get(x) or f'{x:.3g}×'}" for name, x in self.gains.items())
+        lines = [f"{self._summary()}: {', '.join(steps)}"]
+        if (feasible := self.feasible_with_tia_noise) is not None:
+            found = self._against(self.saving_with_tia_noise) if feasible else "infeasible"
+            lines.append(f"with {TIA_NOISE * 1e3:g} mV of TIA noise, optimised again: {found}")
+        return lines
+
+    def _against(self, saving: float | None) -> str:
+        if saving is None:
+            return "feasible, which the baseline is not"
+        return (
+            f"{saving:.3g}× less {'NMSE' if self.figure == 'nmse' else 'power'} than the baseline"
+        )
+
+
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Optimum(Result):
     """The best design of one scheme, or why there is none.
@@ -42,6 +92,8 @@ class Optimum(Result):
             one is known.
         least_nmse, least_power: For an infeasible request, the limit that could be met.
         held_out_nmse: The design's NMSE on the held-out inputs.
+        tuning: For `tuned`: its `saving` over the baseline, each step's part in `gains`, what the
+            chip `needs`, and the `saving_with_tia_noise` of 1 mV.
         notes: What else to know, in sentences.
     """
 
@@ -54,6 +106,7 @@ class Optimum(Result):
     least_nmse: float | None = None
     least_power: float | None = None
     held_out_nmse: float | None = None
+    tuning: Tuning | None = None
     notes: tuple[str, ...] = ()
 
     @property
@@ -96,7 +149,7 @@ class Optimum(Result):
     def to_dict(self) -> dict[str, Any]:
         """The figures as plain data, in SI units. `save_design` stores the design itself."""
         names = "scheme feasible power nmse rank replicas proven checked lower_bound least_nmse"
-        names += " least_power held_out_nmse energy notes"
+        names += " least_power held_out_nmse energy tuning notes"
         return {name: plain(getattr(self, name)) for name in names.split()} | {
             "devices": self.design and self.design.devices,
             "peak_voltages": self.prediction and list(self.prediction.peak_voltages),
@@ -104,13 +157,21 @@ class Optimum(Result):
         }
 
     def _lines(self) -> list[str]:
-        return [self._summary(), *(f"note: {note}" for note in self.notes[self.design is None :])]
+        notes = [f"note: {note}" for note in self.notes[self.design is None :]]
+        return [self._summary(), *(self.tuning._lines() if self.tuning else ()), *notes]
 
     def _summary(self) -> str:
         if self.design is None:
             return f"{self.scheme}: {self.notes[0]}"
         shape = "" if self.rank is None else f", rank {self.rank}, replicas {self.replicas}"
         return f"{self.scheme}: {self.power:.4g} W at NMSE {self.nmse:.4g}{shape}, {self.status}"
+
+
+def best_of(optima: Sequence[Optimum], *, by_error: bool = False) -> Optimum:
+    """The one of least power or error. If none is feasible, the one that comes nearest."""
+    if feasible := [best for best in optima if best.feasible]:
+        return min(feasible, key=lambda best: (best.nmse if by_error else best.power) or 0.0)
+    return min(optima, key=lambda best: best.least_nmse or best.least_power or np.inf)
 
 
 def notes_in(optima: Iterable[Optimum], *kinds: type[str]) -> list[str]:

@@ -4,7 +4,7 @@ import copy
 from dataclasses import replace
 from decimal import ROUND_CEILING, Context
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -49,6 +49,19 @@ def check_one_limit(nmse: object, power: object) -> None:
         raise InputError(f"give one limit: either {option('nmse')}, or {option('power')} in watts")
 
 
+class Framing(NamedTuple):
+    """The digital steps around the stages, and the factorisations to try between them.
+
+    `rows` are the condensed inputs less the `offset`. They and the `families` have no signs yet.
+    """
+
+    offset: Array | None
+    signs: Array | None
+    rows: Array
+    families: list[Factors]
+    notes: list[str]
+
+
 class Optimizer:
     """One scheme for one matrix, batch and hardware. It issues no warnings."""
 
@@ -68,21 +81,28 @@ class Optimizer:
         self._held_out = None if held_out is None else as_inputs(held_out, self.matrix.shape)
         if self._held_out is not None:
             _signal(self.matrix, self._held_out, "held-out inputs")
-        self._rows = condense(self.batch)
-        self._kind = CATALOGUE[scheme]
-        families, self._notes = self._kind.families(self.matrix, self.batch, self._rows, factors)
+        rows, self._kind = condense(self.batch), CATALOGUE[scheme]
+        families, notes = self._kind.families(self.matrix, self.batch, rows, factors)
         hardware = as_hardware(hardware)
-        self._obstacle = _obstacle(self, families, hardware)
-        self._families = (
-            [] if self._obstacle else [_held(f, self.batch, hardware) for f in families]
-        )
-        self._use(hardware)
+        self.obstacle = _obstacle(self, families, hardware)
+        self._enter(Framing(None, None, rows, [] if self.obstacle else families, notes), hardware)
+
+    def framed(self, frame: Framing) -> Self:
+        """The same problem, with other digital steps and factorisations."""
+        other = copy.copy(self)
+        other._enter(frame, self.hardware)
+        return other
+
+    def on(self, hardware: Hardware) -> Self:
+        """The same problem, and the same SVD, on other hardware with the same `v_max`."""
+        other = copy.copy(self)
+        other._use(hardware)
+        return other
 
     def with_r_tia(self, ohms: float) -> Self:
-        """The same problem, and the same SVD, with another feedback resistance."""
-        other = copy.copy(self)
-        other._use(altered(self.hardware, r_tia=number("r_tia", ohms, at_least=1e-9, at_most=1e18)))
-        return other
+        """The same with another feedback resistance."""
+        r_tia = number("r_tia", ohms, at_least=1e-9, at_most=1e18)
+        return self.on(altered(self.hardware, r_tia=r_tia))
 
     def within(self, nmse: object, power: object) -> Optimum:
         """The optimum for the one of the two limits that is not None."""
@@ -91,8 +111,8 @@ class Optimizer:
     def least_power(self, nmse: object) -> Optimum:
         """The design of least power with at most this NMSE."""
         limit = check_nmse(nmse) * self.signal
-        if self._obstacle:
-            return self._obstacle
+        if self.obstacle:
+            return self.obstacle
         if self._refiner is None:
             choice, bound = self.model.least_power(limit)
             if choice is None:
@@ -110,8 +130,8 @@ class Optimizer:
     def least_error(self, power: object) -> Optimum:
         """The design of least NMSE, below 1, with at most this power in watts."""
         watts = number("power", power, above=0)
-        if self._obstacle:
-            return self._obstacle
+        if self.obstacle:
+            return self.obstacle
         choice, proven = self.model.least_error(watts, self.signal)
         if self._refiner is not None:
             starts = self._starts(choice.mse if choice else self.signal)
@@ -131,20 +151,29 @@ class Optimizer:
     @property
     def least_nmse(self) -> float | None:
         """The least NMSE that the scheme reaches, or None if it has no design at all."""
-        return None if self._obstacle else self._most_accurate.mse / self.signal
+        return None if self.obstacle else self._most_accurate.mse / self.signal
+
+    def _enter(self, frame: Framing, hardware: Hardware) -> None:
+        self._offset, self._signs, self._rows, families, self._notes = frame
+        driven = self.batch if frame.offset is None else self.batch - frame.offset
+        self._families, self._signed = [_held(f, driven, hardware) for f in families], self.matrix
+        if (signs := frame.signs) is not None:
+            self._rows, self._signed = frame.rows * signs, signs[:, None] * self.matrix
+            self._families = [family.flipped(signs) for family in self._families]
+        self._use(hardware)
 
     def _use(self, hardware: Hardware) -> None:
         self.hardware = hardware
-        self._modelled, self._doubts = stand_in(hardware)
+        self.modelled, self._doubts = stand_in(hardware)
         self._refiner = None
         vars(self).pop("_most_accurate", None)
-        if effects_of(self._modelled).all_are("in_paper"):
-            sigma = paper_sigma(self._modelled)
+        if effects_of(self.modelled).all_are("in_paper"):
+            sigma = paper_sigma(self.modelled)
         else:
-            devices = MomentTable(self._modelled)
+            devices = MomentTable(self.modelled)
             sigma = devices.typical_sigma(float(np.sum(self._rows**2)))
-            self._refiner = Refiner(devices, self.matrix, self._rows, self._measure)
-            self._scan = Scan(devices, self._families, self.matrix, self._rows)
+            self._refiner = Refiner(devices, self._signed, self._rows, self._measure)
+            self._scan = Scan(devices, self._families, self._signed, self._rows)
         self.model = PaperModel(self._families, self._rows, hardware, sigma)
 
     @cached_property
@@ -193,14 +222,15 @@ class Optimizer:
                 strict=False,
             )
         ]
-        return Design(self.matrix, hardware, stages, scheme=self.scheme)
+        steps = {"input_offset": self._offset, "input_signs": self._signs}
+        return Design(self.matrix, hardware, stages, scheme=self.scheme, input_scale=1.0, **steps)
 
     def _measure(self, choice: Choice) -> tuple[float, float]:
-        prediction = evaluate(Problem(self._design(choice, self._modelled), self.batch))
+        prediction = evaluate(Problem(self._design(choice, self.modelled), self.batch))
         return prediction.mse, prediction.power.total
 
     def _found(self, choice: Choice, proven: bool, bound: float | None = None) -> Optimum:
-        modelled = self._design(choice, self._modelled)
+        modelled = self._design(choice, self.modelled)
         design = replace(modelled, hardware=self.hardware)
         if overdriven := past_v_max(design, self.batch):
             return self._answer([overdriven], False)
@@ -210,15 +240,22 @@ class Optimizer:
             prediction = replace(
                 prediction, theory="ideal-circuit", exact=False, peak_voltages=peaks
             )
+        notes, further = self._remarks(choice, design, proven), None
+        if self._held_out is not None:
+            further = evaluate(Problem(modelled, self._held_out))
+            allowed = max(prediction.allowed_voltage, further.allowed_voltage)
+            if self._kind.fitted and (volts := max(further.peak_voltages)) > allowed * (1 + 1e-9):
+                notes.append(
+                    f"held-out inputs drive a line at {volts:.3g} V, above the allowed "
+                    f"{allowed:.3g} V"
+                )
         return self._answer(
-            self._remarks(choice, design, proven),
+            notes,
             proven,
             design=design,
             prediction=prediction,
             lower_bound=bound if self._provable else None,
-            held_out_nmse=None
-            if self._held_out is None
-            else evaluate(Problem(modelled, self._held_out)).nmse,
+            held_out_nmse=further and further.nmse,
         )
 
     def _remarks(self, choice: Choice, design: Design, proven: bool) -> list[str]:
@@ -236,7 +273,7 @@ class Optimizer:
             notes.append("the optimum is local: no lower bound comes close enough to prove it")
         if self._refiner is None and self.model.terms[0].pair_variance == 0:
             notes.append("without noise any scale is exact, so each is a billionth of full range")
-        if power_is_free(self._modelled):
+        if power_is_free(self.modelled):
             notes.append(_FREE_POWER_NOTE)
         if is_too_narrow(design):
             notes.append(NARROW_NOTE)

@@ -3,7 +3,7 @@
 import argparse
 from dataclasses import replace
 
-from ...analytic._optimizer import CATALOGUE, SCHEMES, Optimizer, check_nmse, check_schemes
+from ...analytic._optimizer import SCHEMES, check_nmse, check_schemes, optimizers_for
 from ...simulator._base import InputError, printable, warn
 from ...simulator._io import conductance_suffix, save_conductances, save_design, to_data
 from ...simulator._io._readers import read_matrix, split_spec
@@ -56,23 +56,17 @@ def run(args: argparse.Namespace) -> int:
     check_outputs(args, sources, args.save, args.conductances)
     held_out = None if args.held_out is None else problem.further_inputs(args.held_out)
     factors = args.factors and (read_matrix(args.factors[0]), read_matrix(args.factors[1]))
-    optimizers = [
-        Optimizer(
-            problem.matrix,
-            problem.inputs,
-            hardware,
-            scheme,
-            factors=factors if CATALOGUE[scheme].ranked else None,
-            held_out=held_out,
-        )
-        for scheme in schemes
-    ]
+    optimizers = optimizers_for(
+        problem.matrix, problem.inputs, hardware, schemes, factors=factors, held_out=held_out
+    )
     options = {key: getattr(args, key) for key in ("nmse", "power", "trials", "seed", "threads")}
     result = contest(optimizers, simulate=args.simulate or args.trials is not None, **options)
     if args.json:
         print_json(args, result.to_dict(), **problem.settings, hardware=to_data(hardware))
     else:
         print(f"{printable(problem.label)}: {result}")
+        if not args.scheme:
+            print("\n--scheme all also tries tuned, which often saves the most on real inputs")
     _write(winner := result.winner, problem.scale, args)
     return 1 if winner is None else _STATUS[winner.outcome]
 

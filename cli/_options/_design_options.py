@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...analytic._optimizer import CATALOGUE, fixed_design
+from ...analytic._optimizer import ALL, CATALOGUE, fixed_design
 from ...simulator._base import InputError
 from ...simulator._io import load_design
 from ...simulator._model import Design
@@ -40,7 +40,7 @@ def add_design_options(parser: argparse.ArgumentParser) -> None:
 
 def add_scheme_option(add: Callable[..., object], default: Sequence[str]) -> None:
     text = f"may be repeated (default: {', '.join(default)})"
-    add("--scheme", action="append", choices=list(CATALOGUE), help=text)
+    add("--scheme", action="append", choices=[*CATALOGUE, ALL], help=text)
 
 
 def design_from(args: argparse.Namespace) -> tuple[Design, Operands]:

@@ -50,4 +50,4 @@ def label(text: object) -> str:
 
 def scheme_colour(scheme: str) -> str:
     """The same in every plot."""
-    return {"baseline": COLOURS[0], "flas": COLOURS[1], "flas-tuned": COLOURS[2]}[scheme]
+    return COLOURS[("baseline", "flas", "flas-tuned", "tuned").index(scheme)]

@@ -104,7 +104,7 @@ def test_models_without_a_design_a_least_power_or_an_exact_theory_say_so():
     assert "no least power" in str(result)
     wired = compare(A, B, {"wired": Hardware(wires=Wires(50, 50))}, rank=1, trials=500)
     assert "not exact" in str(wired)
-    assert "wires have no exact closed form" in str(wired)
+    assert "with wires" in str(wired)
 
 
 @pytest.mark.parametrize("rank", [None, 3])
@@ -119,5 +119,5 @@ def test_a_stated_v_max_lowers_the_drive_of_flas(rank):
 
 def test_a_design_that_misses_its_tolerance_with_converters_on_is_not_feasible():
     result = compare(*paper_example(), {"coarse": Hardware(adc=Converter(2))}, nmse=0.05)
-    outcomes = {(row["feasible"], row["verdict"], row["winner"]) for row in result.rows}
-    assert outcomes == {(False, None, "neither")}
+    outcomes = {(row["feasible"], row["winner"]) for row in result.rows}
+    assert outcomes == {(False, "neither")}

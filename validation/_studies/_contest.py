@@ -6,7 +6,7 @@ from typing import Any, get_args
 
 from ...analytic._optimizer import (
     NoLeastPower,
-    Optimizer,
+    SchemeOptimizer,
     TooNarrow,
     Unchecked,
     notes_in,
@@ -69,7 +69,10 @@ class Contest(Result):
             if simulation is not None:
                 effects = "" if best.checked else " with every effect on"
                 notes.append(f"simulated{effects}, {simulation}")
-            if best.rank and base and (ours := met.get(best.scheme)):
+            if best.tuning is not None:
+                source = "" if best.checked else "in the ideal circuit, "
+                notes[:0] = [source + line for line in best.tuning._lines()]
+            elif best.rank and base and (ours := met.get(best.scheme)):
                 notes.insert(
                     0, f"{percent(ours / base - 1, signed=True)} power against the baseline"
                 )
@@ -86,8 +89,8 @@ class Contest(Result):
 
 
 def contest(
-    optimizers: Sequence[Optimizer], *, nmse: float | None, power: float | None, simulate: bool,
-    **options: Any,
+    optimizers: Sequence[SchemeOptimizer], *, nmse: float | None, power: float | None,
+    simulate: bool, **options: Any,
 ) -> Contest:  # fmt: skip
     """With `simulate`, checked designs are simulated too. `options` are those of `confirm`."""
     candidates = []

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from support import A, B, close
 
+from xbarmc.analytic._optimizer._search import Optimizer
 from xbarmc.simulator import Hardware, noise
 from xbarmc.validation import Study, sweep
 from xbarmc.validation._studies._sweep import _grid_point as _point
@@ -111,8 +112,8 @@ def test_an_optimised_point_is_sampled_again_only_if_its_design_changed(problem,
     monkeypatch.setattr(_runner, "SAMPLER_VERSION", -1)
     monkeypatch.setattr(_runner, "JUDGE_VERSION", -1)
     assert run(problem, grid).sampled_trials == 0
-    least_power = _point.Optimizer.least_power
-    monkeypatch.setattr(_point.Optimizer, "least_power", lambda self, _: least_power(self, 0.09))
+    least_power = Optimizer.least_power
+    monkeypatch.setattr(Optimizer, "least_power", lambda self, _: least_power(self, 0.09))
     monkeypatch.setattr(_runner, "JUDGE_VERSION", -2)
     after = run(problem, grid)
     assert after.sampled_trials == 3000

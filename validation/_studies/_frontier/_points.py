@@ -1,17 +1,16 @@
 """What a frontier and a sweep share: their points, and the table of them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ....analytic._optimizer import (
-    Optimizer,
     OutOfReach,
+    SchemeOptimizer,
     Unchecked,
     check_nmse,
-    check_schemes,
     notes_in,
     warn_of_optima,
 )
@@ -28,7 +27,6 @@ from ....simulator._base import (
     thread_count,
     warn,
 )
-from ....simulator._model import Hardware
 from ..._verdict import Candidate, confirm
 
 MOST_POINTS = 1000
@@ -82,7 +80,7 @@ class Simulation:
         self._threads = thread_count(threads)
         self._seeds = np.random.default_rng(check_seed(seed))
 
-    def of(self, point: FrontierPoint, optimizer: Optimizer) -> FrontierPoint:
+    def of(self, point: FrontierPoint, optimizer: SchemeOptimizer) -> FrontierPoint:
         """`point` with its simulation, if it has a design."""
         if point.optimum.design is None:
             return point
@@ -96,12 +94,6 @@ class Simulation:
             progress=False,
         )
         return replace(point, simulation=simulation)
-
-
-def optimizers_for(
-    matrix: Any, inputs: Any, hardware: Hardware | None, schemes: str | Iterable[str]
-) -> list[Optimizer]:
-    return [Optimizer(matrix, inputs, hardware, name) for name in check_schemes(schemes)]
 
 
 def rising(name: str, values: Any) -> list[float]:

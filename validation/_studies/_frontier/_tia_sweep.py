@@ -5,20 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ....analytic._optimizer import SCHEMES
+from ....analytic._optimizer import SCHEMES, optimizers_for
 from ....simulator._base import Progress, new_axes
 from ....simulator._model import Hardware
 from ._frontier_plots import draw_sweep
-from ._points import (
-    Curves,
-    FrontierPoint,
-    Simulation,
-    nmse_limits,
-    optimizers_for,
-    points_text,
-    rising,
-    warn_of,
-)
+from ._points import Curves, FrontierPoint, Simulation, nmse_limits, points_text, rising, warn_of
 
 
 class TiaSweep(Curves):

@@ -7,13 +7,14 @@ from typing import Any
 from ....analytic._optimizer import (
     CATALOGUE,
     PAPER_SCHEMES,
+    ChipNeeds,
     NoLeastPower,
-    Optimizer,
     TooNarrow,
     check_fixed,
     check_schemes,
     fixed_design,
     notes_in,
+    optimizer_for,
     past_v_max,
 )
 from ....analytic._theory import NoTheoryError, evaluate
@@ -72,7 +73,7 @@ def compare(
     def entry(name: str, scheme: str) -> Entry:
         best = None
         if rank is None:
-            best = Optimizer(matrix, batch, chips[name], scheme).least_power(nmse)
+            best = optimizer_for(matrix, batch, chips[name], scheme).least_power(nmse)
             if (design := best.design) is None:
                 return Entry(name, scheme, best.notes[:1])
         else:
@@ -85,7 +86,10 @@ def compare(
         judge = Judge(problem, claims, false_alarm=false_alarm, tolerance=DEFAULT_TOLERANCE)
         run = run_for(judge, Sampler(problem, seed=seed, threads=threads), trials, progress=False)
         report = report_on(run, judge)
-        notes = (*notes_in([best] if best else [], NoLeastPower, TooNarrow), *report.notes)
+        notes = (
+            *notes_in([best] if best else [], ChipNeeds, NoLeastPower, TooNarrow),
+            *report.notes,
+        )
         missed = best and Candidate(best, Limit(problem, nmse).held(run)).outcome == "missed"
         return Entry(name, scheme, notes, not missed, report, _paper_nmse(problem))
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ....analytic._optimizer import check_nmse, check_scheme
+from ....analytic._optimizer import check_nmse, check_scheme, check_schemes
 from ....simulator._base import MAX_REPLICAS, InputError, check_seed, check_trials, integer, number
 
 Label = str | int | float | bool | None
@@ -47,6 +47,8 @@ def as_axis(key: str, values: Any) -> list[Value]:
         if key in _CHECKS:
             raise InputError(f"the values of {key} cannot be named; give them as a list")
         return [Value(label_of(name), value) for name, value in values.items()]
+    if key == "scheme":
+        values = [name for value in values for name in check_schemes([value])]
     checked = map(_CHECKS[key], values) if key in _CHECKS else values
     return [Value(label_of(value), value) for value in checked]
 

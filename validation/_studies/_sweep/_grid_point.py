@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from ....analytic._optimizer import Optimizer, fixed_design
+from ....analytic._optimizer import fixed_design, optimizer_for
 from ....simulator._base import Array, InputError, as_inputs, as_matrix, digest_of, digest_of_array
 from ....simulator._model import Decomposition, Design, Hardware, baseline, decompose
 
@@ -54,10 +54,13 @@ class GridPoint:
         It covers the stages as built. Another machine's SVD or a newer optimiser may build other
         ones, whose trials must not be added to these.
         """
-        stages = [
+        stages: list[object] = [
             (digest_of_array(stage.weights), digest_of_array(stage.kappa), stage.replicas)
             for stage in design.stages
         ]
+        for name in ("input_offset", "input_signs"):
+            if (step := getattr(design, name)) is not None:
+                stages.append((name, digest_of_array(step)))
         return digest_of(self.arrays.digests, self.hardware_digest, stages, self.seed, sampler)
 
     def check(self) -> None:
@@ -73,7 +76,7 @@ class GridPoint:
         matrix, hardware = self.arrays.matrix, self.hardware
         scheme, rank, replicas, g_upper, nmse = self.shape
         if nmse is not None:
-            best = Optimizer(matrix, self.arrays.batch, hardware, scheme).least_power(nmse)
+            best = optimizer_for(matrix, self.arrays.batch, hardware, scheme).least_power(nmse)
             if best.design is None:
                 raise InputError(best.notes[0])
             return best.design, best.notes

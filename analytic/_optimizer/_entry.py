@@ -1,0 +1,50 @@
+"""The one way to get a scheme's optimiser, which every command and study takes."""
+
+from collections.abc import Iterable
+from typing import Any, Protocol, Self
+
+from ...simulator._base import Array
+from ...simulator._model import Hardware
+from ._catalogue import CATALOGUE, check_scheme, check_schemes
+from ._optimum import Optimum
+from ._search import Optimizer
+from ._tuned import Tuner
+
+
+class SchemeOptimizer(Protocol):
+    """All that is asked of a scheme's optimiser. `Optimizer` says what each part means."""
+
+    scheme: str
+    matrix: Array
+    batch: Array
+
+    @property
+    def hardware(self) -> Hardware: ...
+    @property
+    def least_nmse(self) -> float | None: ...
+    def with_r_tia(self, ohms: float) -> Self: ...
+    def within(self, nmse: object, power: object) -> Optimum: ...
+    def least_power(self, nmse: object) -> Optimum: ...
+    def least_error(self, power: object) -> Optimum: ...
+
+
+def optimizer_for(
+    matrix: Any, inputs: Any, hardware: Hardware | None, scheme: str, *,
+    factors: tuple[Any, Any] | None = None, held_out: Any = None,
+) -> SchemeOptimizer:  # fmt: skip
+    if check_scheme(scheme) == Tuner.scheme:
+        return Tuner(matrix, inputs, hardware, factors=factors, held_out=held_out)
+    return Optimizer(matrix, inputs, hardware, scheme, factors=factors, held_out=held_out)
+
+
+def optimizers_for(
+    matrix: Any, inputs: Any, hardware: Hardware | None, schemes: str | Iterable[str], *,
+    factors: tuple[Any, Any] | None = None, held_out: Any = None,
+) -> list[SchemeOptimizer]:  # fmt: skip
+    """One for each scheme. Beside other schemes, the baseline ignores the `factors`."""
+    names = check_schemes(schemes)
+    own = {name: factors for name in names if CATALOGUE[name].ranked or len(names) == 1}
+    return [
+        optimizer_for(matrix, inputs, hardware, name, factors=own.get(name), held_out=held_out)
+        for name in names
+    ]
