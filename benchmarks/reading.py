@@ -5,6 +5,7 @@ of several reads. Memory is the peak that `tracemalloc` sees, which includes Num
 leaves out the C libraries' own buffers.
 """
 
+import json
 import tempfile
 import time
 import timeit
@@ -28,6 +29,7 @@ WRITERS = {
     ".safetensors": lambda path, matrix: save_file({"W": matrix}, path),
     ".mtx": scipy.io.mmwrite,
     ".csv": lambda path, matrix: pd.DataFrame(matrix).to_csv(path),
+    ".json": lambda path, matrix: path.write_text(json.dumps(matrix.tolist())),
     ".xlsx": lambda path, matrix: pd.DataFrame(matrix).to_excel(path),
 }
 

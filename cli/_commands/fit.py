@@ -18,6 +18,12 @@ _TABLE_OPTIONS = {
     "labels": "whether a first column of numbers labels the rows",
     "decimal": "the decimal mark",
 }
+_COLUMN_OPTIONS = {
+    "target": ("COLUMN", "the column of targets, by name or by its number from 1"),
+    "measured": ("COLUMN", "the column of measurements"),
+    "unit": ("UNIT", "of columns that state none, as in kohm; or of both, as in uS,nA"),
+    "read_voltage": ("V", "the voltage at which currents were read"),
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,8 +32,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "measurements",
         metavar="MEASUREMENTS",
-        help="columns of target and measured conductance, in siemens or with units, as in the "
-        "header: target (uS), measured (uS)",
+        help="target and measured conductance, resistance or current, with a header such as: "
+        "target (uS), measured (uS); or one column for each target, headed as in: 10 uS, 20 uS",
     )
     add("--shape", choices=SHAPES, default="gaussian", help="the noise's shape (default: gaussian)")
     add(
@@ -36,6 +42,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="the table's rows (default: one for each repeated target, or as the data allow)",
     )
+    add = parser.add_argument_group("columns, where the file leaves them open").add_argument
+    for option, (metavar, text) in _COLUMN_OPTIONS.items():
+        add(f"--{option.replace('_', '-')}", metavar=metavar, help=text)
     add = parser.add_argument_group("tables that can be read in two ways").add_argument
     for option, text in _TABLE_OPTIONS.items():
         add(f"--{option}", choices=ANSWERS[option], help=text)
@@ -45,16 +54,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     answers = {key: ANSWERS[key][text] for key in _TABLE_OPTIONS if (text := getattr(args, key))}
-    targets, measured = read_measurements(args.measurements, **answers)
+    answers |= {key: getattr(args, key) for key in _COLUMN_OPTIONS}
+    found = read_measurements(args.measurements, **answers)
     source = split_spec(args.measurements)[0]
     check_outputs(args, [source], args.save)
-    fit = fit_noise(targets, measured, knots=args.knots)
+    fit = fit_noise(found.targets, found.measured, knots=args.knots)
     law = SHAPES[args.shape](fit.table, name=f"the fit to {Path(source).name}")
     if args.json:
-        result = fit.to_dict() | {"noise": to_data(law)}
+        result = fit.to_dict() | {"columns": found.columns, "noise": to_data(law)}
         print_json(args, result, measurements=args.measurements, shape=args.shape, knots=args.knots)
     else:
-        print(f"{printable(args.measurements)}: {len(targets):,} measurements\n\n{fit}")
+        print(f"{printable(args.measurements)}: {found}\n\n{fit}")
     if args.save is None:
         say("add --save FILE to keep this model for --noise FILE")
     else:

@@ -22,7 +22,7 @@ from ...simulator._base import (
     peak,
     warn,
 )
-from ...simulator._io._readers import ANSWERS, read_inputs, read_matrix, split_spec
+from ...simulator._io._readers import ANSWERS, LAYOUTS, read_inputs, read_matrix, split_spec
 from ...simulator._model import paper_example
 from ._run_options import flag, parse_count
 
@@ -36,7 +36,7 @@ _TABLE_OPTIONS = {
 }
 _CHOICES = {
     "example": ("moderate", "fast"),
-    "layout": ("inputs-outputs", "pytorch"),
+    "layout": LAYOUTS,
     **{f"{role}_{key}": tuple(ANSWERS[key]) for role in _FILES for key in _TABLE_OPTIONS},
 }
 PROBLEM_SETTINGS = (*_FILES, "random_inputs", "inputs_seed", "peak_voltage", *_CHOICES)
@@ -78,8 +78,8 @@ def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
         "matrix",
         nargs="?",
         metavar="MATRIX",
-        help="weights, inputs × outputs: .npy, .npz, .mat, .mtx, .safetensors, .xlsx or delimited "
-        "text; FILE:KEY picks an array or sheet (default: the paper's example)",
+        help="weights, inputs × outputs: .npy, .npz, .mat, .mtx, .safetensors, .h5, .keras, .onnx, "
+        ".xlsx or text; FILE:KEY picks an array or sheet (default: the paper's example)",
     )
     add("inputs", nargs="?", metavar="INPUTS", help="volts: one vector, or one vector a row")
     add(
@@ -90,7 +90,8 @@ def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--layout",
         choices=_CHOICES["layout"],
-        help="the axes of MATRIX; pytorch is (outputs, inputs, ...), and flattens kernels",
+        help="the axes of MATRIX; pytorch is (outputs, inputs, ...), keras is (..., inputs, "
+        "outputs), and both flatten kernels",
     )
     add("--random-inputs", metavar="ROWS", help="draw this many vectors in place of INPUTS")
     add("--inputs-seed", metavar="N", help="the seed of --random-inputs (default: 0)")

@@ -17,11 +17,14 @@ from ...simulator._base import (
     quantity,
     real_array,
     table,
+    warn,
 )
 
 _LEAST_PER_KNOT = 5
 _MOST_KNOTS = 1024
 _MOST_POINTS_DRAWN = 4000
+_LIKELY_BIAS = 0.5
+"""The most RMS bias, over the RMS of the targets, that passes without a warning."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -106,7 +109,7 @@ def fit_noise(targets: Any, measured: Any, *, knots: int | None = None) -> Noise
 
     If every target was measured at least five times, the targets are the knots, and each row is
     that target's own mean and standard deviation. Otherwise, or if you give their number, the
-    `knots` lie at even quantiles of the targets.
+    `knots` lie at even quantiles of the targets. A bias above half the targets gets a warning.
     """
     from scipy.linalg import solveh_banded
 
@@ -136,6 +139,12 @@ def fit_noise(targets: Any, measured: Any, *, knots: int | None = None) -> Noise
     # Each knot's bias has used up one of its measurements.
     sigma = np.sqrt(weighted(residuals**2) / (counts - 1))
     sigma[sigma < 1e-12 * places[-1]] = 0
+    if np.linalg.norm(bias) > _LIKELY_BIAS * np.linalg.norm(places):
+        warn(
+            f"the bias is of the size of the targets: they average {quantity(g.mean(), 'S')} and "
+            f"the measurements {quantity(measured.mean(), 'S')}; check the columns, their units "
+            "and any read voltage"
+        )
     fitted = noise.Table(places.tolist(), sigma.tolist(), bias.tolist())
     return NoiseFit(fitted, counts, *_shape(residuals, fitted(g)), g, measured)
 

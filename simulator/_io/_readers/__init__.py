@@ -1,8 +1,13 @@
 """One reader for every format of matrices, inputs and measurements."""
 
+from ._arrays import read_npz
 from ._measurements import read_measurements
-from ._read import read_inputs, read_matrix
+from ._read import read_array, read_inputs, read_matrix, reading
 from ._request import ANSWERS
-from ._source import split_spec
+from ._source import detect_format, split_spec
+from ._weight_layouts import LAYOUTS
 
-__all__ = ["ANSWERS", "read_inputs", "read_matrix", "read_measurements", "split_spec"]
+__all__ = [
+    "ANSWERS", "LAYOUTS", "detect_format", "read_array", "read_inputs", "read_matrix",
+    "read_measurements", "read_npz", "reading", "split_spec",
+]  # fmt: skip

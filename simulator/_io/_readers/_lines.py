@@ -11,6 +11,9 @@ from ._request import Request
 Line = tuple[int, str]
 
 _MAX_LINE = 32 * MAX_SIDE
+_MOST_SKIPPED = MAX_SIDE + 1024
+"""Blank lines and comments: enough for one after each row of the longest table."""
+
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -37,15 +40,20 @@ def read_lines(request: Request) -> Iterator[Line]:
     """Each line's number and text, without its end."""
     encoding = _encoding(request)
     errors = "surrogateescape" if encoding == "utf-8" else "replace"
+    skipped = 0
     with open(request.path, encoding=encoding, errors=errors) as file:
         for number, line in enumerate(iter(partial(file.readline, _MAX_LINE), ""), 1):
             if "\0" in line or (number == 1 and _BINARY.search(line, 0, 4096)):
                 raise request.error(
-                    "it is neither text nor an undamaged .npy, .npz, .mat, .safetensors or .xlsx "
-                    "file; save it as one of those"
+                    "it is neither text nor an undamaged file of a known format; save it as .npy "
+                    "or as CSV"
                 )
             if len(line) == _MAX_LINE:
                 raise request.error(f"the limit is {_MAX_LINE:,} characters a line", number)
+            skipped += line.lstrip()[:1] in "#%/"
+            if skipped > _MOST_SKIPPED:
+                fault = f"the limit is {_MOST_SKIPPED:,} blank lines and comments; remove them"
+                raise request.error(fault, number)
             line = line.rstrip("\n\x1a")
             yield number, line if line.isascii() else plain_text(line.translate(_LEGACY))
 

@@ -49,7 +49,7 @@ def read_market(lines: Iterator[Line], request: Request) -> Any:
     text = BytesIO()
     text.write(f"%%MatrixMarket matrix {storage} {kind} {symmetry}\n{size}\n".encode())
     entry = re.compile(" ".join(indices + [_REAL] * (kind == "real")), re.ASCII)
-    found = _copy_entries(content, entry, text, request)
+    found = _copy_entries(content, entry, text, request, bool(indices) and symmetry != "general")
     if found != expected:
         fault = f"it announces {expected:,} entries and holds {found:,}; save or download it again"
         raise request.error(fault)
@@ -59,9 +59,9 @@ def read_market(lines: Iterator[Line], request: Request) -> Any:
 
 
 def _copy_entries(
-    lines: Iterator[Line], entry: re.Pattern[str], text: BytesIO, request: Request
+    lines: Iterator[Line], entry: re.Pattern[str], text: BytesIO, request: Request, mirrored: bool
 ) -> int:
-    count = 0
+    count, sides = 0, set()
     for number, line in lines:
         spelled = line.replace("d", "e").replace(" +", " ").removeprefix("+")
         if not entry.fullmatch(spelled):
@@ -69,6 +69,12 @@ def _copy_entries(
                 f"{quoted(line)} is not a finite entry of the kind that the first line announces"
             )
             raise request.error(fault, number)
+        if mirrored:
+            row, column = map(int, spelled.split()[:2])
+            sides.add((row > column) - (row < column))
+            if sides >= {-1, 1}:
+                fault = "a symmetric file holds one triangle, and this has both; call it general"
+                raise request.error(fault, number)
         text.write(spelled.encode() + b"\n")
         count += 1
     return count

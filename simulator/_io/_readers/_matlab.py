@@ -80,7 +80,7 @@ def _check_elements(request: Request, index: int) -> None:
 
 def _read_hdf5(request: Request) -> Any:
     h5py = require("h5py", extra="formats", purpose="reading a MATLAB 7.3 file")
-    with h5py.File(request.path, "r") as file:
+    with open(request.path, "rb") as source, h5py.File(source, "r") as file:
         names = [name for name in file if not name.startswith("#")]
         node = file[_pick(request, {name: _variable(file[name]) for name in names})]
         if "MATLAB_sparse" in node.attrs:

@@ -1,52 +1,130 @@
-"""Pairs of target and measured conductance."""
+"""Pairs of target and measured conductance, from what a lab records."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any
 
 import numpy as np
 
-from ..._base import Array, peak
-from ._read import read_array, reading
-from ._request import Mark, describe
+from ..._base import (
+    MAX_SIDE,
+    Array,
+    InputError,
+    Result,
+    dimension_of,
+    option,
+    parse_quantity,
+    printable,
+    real_array,
+)
+from ._lab import read_pairs, role_of
+from ._read import read_array, read_content, reading
+from ._request import KeyNeededError, Mark, Request, describe
 from ._source import Spec
+from ._tables import CellRows
 
-_LIKELY_SIEMENS = 0.1
-_LIKELY_RATIO = 30
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Measurements(Result):
+    """Conductances in siemens. It unpacks into the two arrays: `fit_noise(*measurements)`.
+
+    Attributes:
+        columns: One line on the columns and units that were taken.
+    """
+
+    targets: Array
+    measured: Array
+    columns: str
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.targets, self.measured))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The measurements as plain data."""
+        pairs = {"targets": self.targets.tolist(), "measured": self.measured.tolist()}
+        return pairs | {"columns": self.columns}
+
+    def _summary(self) -> str:
+        return f"of {len(self.targets):,} conductances"
+
+    def _lines(self) -> list[str]:
+        return [f"{len(self.targets):,} measurements; {self.columns}"]
 
 
 def read_measurements(
     spec: Spec,
     *,
+    target: int | str | None = None,
+    measured: int | str | None = None,
+    unit: str | None = None,
+    read_voltage: float | str | None = None,
     header: bool | None = None,
     labels: bool | None = None,
     decimal: Mark | None = None,
-) -> tuple[Array, Array]:
-    """Target and measured conductances in siemens, one pair a row of `FILE` or `FILE:KEY`.
+) -> Measurements:
+    """Target and measured conductances from `FILE` or `FILE:KEY`.
 
-    Columns whose headers say "target" and "measured" are found in any order, among any others.
-    Without such names there must be two columns, the target first. Units are taken from the
-    cells, the header or a title. The options are those of `read_matrix`.
+    The file holds conductances, resistances or currents: one pair a row, one column for each
+    target, or two named arrays. If more than one reading is left, the error lists its columns.
+
+    Args:
+        target, measured: A column's name, a part of that, or its number counted from 1.
+        unit: Of the columns that state none, such as `"uS"`. Two, as in `"uS,nA"`, are the target's
+            and the measurement's, whatever the header says.
+        read_voltage: The volts at which currents were read, if the file does not say.
+        header, labels, decimal: As for `read_matrix`.
     """
-    with reading(spec, unit="S", header=header, labels=labels, decimal=decimal) as request:
-        pairs = read_array(request)
-        if pairs.shape[1:] != (2,):
-            fix = "transpose it" if pairs.shape[:1] == (2,) else "name them in a header"
-            raise request.error(
-                f"it is {describe(pairs.shape)}, but it needs one column of target and one of "
-                f"measured conductance; {fix}"
-            )
-        targets, measured = np.ascontiguousarray(pairs.T)
+    units = _parse_units(unit)
+    volts = (
+        None if read_voltage is None else parse_quantity(read_voltage, "V", option("read_voltage"))
+    )
+    asked = {"target": target, "measured": measured}
+    with reading(spec, unit="SΩAV", header=header, labels=labels, decimal=decimal) as request:
+        targets, readings, columns = read_pairs(_table(request, asked), asked, units, volts)
         if targets.min() < 0:
             raise request.error(
                 f"the target of pair {targets.argmin() + 1} is {targets.min():g} S; "
                 "a target conductance cannot be negative"
             )
-        sizes = sorted(float(np.abs(column).mean()) for column in (targets, measured))
-        if sizes[1] > _LIKELY_RATIO * sizes[0] > 0:
-            request.notes.append(
-                f"targets and measurements differ {sizes[1] / sizes[0]:.3g}-fold; check the unit "
-                "of each column"
-            )
-        elif peak(pairs) >= _LIKELY_SIEMENS:
-            request.notes.append(
-                f"the values reach {peak(pairs):g} and are taken as siemens; if they are µS, start "
-                "the file with the header: target (uS), measured (uS)"
-            )
-        return targets, measured
+        return Measurements(targets, readings, printable(columns))
+
+
+def _parse_units(unit: object) -> list[str]:
+    words = [] if unit is None else [word.strip() for word in str(unit).split(",")]
+    if len(words) > 2 or not {*map(dimension_of, words)} <= {*map(dimension_of, "SΩA")}:
+        raise InputError(
+            f"{option('unit')} must be a unit of conductance, resistance or current, such as uS or "
+            f"kohm, or the target's and the measurement's, as in uS,nA, but is {unit!r}"
+        )
+    return words
+
+
+def _table(request: Request, asked: dict[str, int | str | None]) -> CellRows:
+    """The file as a table. Arrays become its columns, so that one set of rules reads them all."""
+    names: list[str] = []
+    try:
+        content = read_content(request)
+        if isinstance(content, CellRows):
+            return content
+        array = real_array(request.name, content)
+    except KeyNeededError as error:
+        shapes = {
+            name: tuple(side for side in shape if side > 1)
+            for name, shape in error.shapes.items()
+            if not isinstance(shape, str) and math.prod(shape) <= MAX_SIDE
+        }
+        lead = [n for n in shapes if shapes[n] and (n in asked.values() or role_of(n) == "target")]
+        names = [name for name in shapes if lead and shapes[name] == shapes[lead[0]]]
+        if request.key is not None or not 2 <= len(names) <= 8:
+            keys = " and ".join(option(role, "KEY") for role in asked)
+            raise InputError(f"{error}\nor name two of one shape, with {keys}") from None
+        array = np.column_stack([read_array(replace(request, key=name)).ravel() for name in names])
+    if array.ndim != 2 or array.shape[1] > len(array) == 2:
+        raise request.error(
+            f"it is {describe(array.shape)}, but it needs one column of target and one of measured "
+            "conductance; transpose it, or save two arrays named target and measured"
+        )
+    rows = ((at, [*map(repr, row.tolist())]) for at, row in enumerate(array, 1))
+    return CellRows(chain([(0, names)], rows), replace(request, header=False, decimal="point"))

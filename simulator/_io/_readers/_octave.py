@@ -8,14 +8,15 @@ from itertools import takewhile
 
 import numpy as np
 
-from ..._base import Array
+from ..._base import Array, check_shape
 from ._lines import Line, read_lines
 from ._request import Request, describe
-from ._tables import read_table
+from ._tables import CellRows, read_table
 
 _FIELD = re.compile(r"[#%] (name|type|rows|columns|ndims|nnz): (.*)")
 _NUMERIC = re.compile(
     r"(?:(?:float|bool|u?int\d+) )?(?:(diagonal|sparse)(?: bool)? )?(?:matrix|scalar)"
+    r"|(?:double_)?range"
 )
 
 
@@ -39,7 +40,7 @@ def is_octave(head: list[Line]) -> bool:
 
 
 def read_octave(request: Request) -> Array:
-    """One real variable: a matrix, which may be diagonal or sparse, or a scalar."""
+    """One real variable: a matrix, which may be diagonal or sparse, a range or a scalar."""
     variables = _variables(read_lines(request))
     types = {
         name: it.fields.get("type", "?").removeprefix("global ") for name, it in variables.items()
@@ -55,6 +56,11 @@ def read_octave(request: Request) -> Array:
     if kind is None:
         fault = f"{key} is of type {types[key]}; save a real matrix, or save it with save -v7"
         raise request.error(fault)
+    if kind[0].endswith("range"):
+        base, limit, step = map(float, _values(variable, request).ravel()[:3])
+        length = math.floor((limit - base) / step * (1 + 1e-14)) + 1
+        check_shape(request.name, (1, length))
+        return base + step * np.arange(length, dtype=float)[np.newaxis]
     shape = variable.shape
     counts = {"diagonal": min(shape), "sparse": 3 * int(variable.fields.get("nnz", 0))}
     count = counts.get(kind[1], math.prod(shape))
@@ -101,4 +107,4 @@ def _values(variable: _Variable, request: Request) -> Array:
     below = (line for line in read_lines(request) if line[0] > variable.line)
     own = takewhile(lambda line: not line[1].startswith(("# name:", "% name:")), below)
     rows = ((number, line.split()) for number, line in own if not line.startswith(("#", "%")))
-    return read_table(rows, replace(request, header=False, labels=False), spaced=True)
+    return read_table(CellRows(rows, replace(request, header=False, labels=False), spaced=True))

@@ -1,10 +1,10 @@
-"""Matrices, inputs and measurements from a file of any supported format."""
+"""Matrices and inputs from a file of any supported format."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import chain, islice
-from typing import Any, Literal
+from typing import Any
 
 from ..._base import (
     Array,
@@ -13,7 +13,6 @@ from ..._base import (
     as_inputs,
     as_matrix,
     integer,
-    option,
     printable,
     real_array,
     warn,
@@ -22,23 +21,28 @@ from ._arrays import read_npy, read_npz, read_safetensors
 from ._lines import read_lines
 from ._market import read_market
 from ._matlab import read_mat
+from ._model_weights import read_h5, read_keras, read_onnx
 from ._octave import is_octave, read_octave
 from ._request import ANSWERS, Doubt, Mark, Request, describe
 from ._source import Spec, detect_format, plain_file, split_spec
-from ._tables import read_delimited, read_xlsx
+from ._tables import CellRows, delimited_rows, read_table, sheet_rows
+from ._weight_layouts import LAYOUTS, Axes, arrange
 
 _ARRAY_READERS: dict[str, Callable[[Request], Any]] = {
     ".npy": read_npy,
     ".npz": read_npz,
     ".mat": read_mat,
     ".safetensors": read_safetensors,
+    ".h5": read_h5,
+    ".keras": read_keras,
+    ".onnx": read_onnx,
 }
 
 
 def read_matrix(
     spec: Spec,
     *,
-    layout: Literal["inputs-outputs", "pytorch"] | None = None,
+    layout: Axes | None = None,
     header: bool | None = None,
     labels: bool | None = None,
     decimal: Mark | None = None,
@@ -46,35 +50,17 @@ def read_matrix(
     """A read-only matrix, inputs × outputs, from `FILE` or `FILE:KEY`.
 
     Args:
-        layout: `"pytorch"` takes (outputs, inputs, …) and flattens convolution kernels. By default
-            the file is taken as inputs × outputs, with a warning if it looks like PyTorch's.
+        layout: `"pytorch"` takes (outputs, inputs, …) and `"keras"` (…, inputs, outputs); both
+            flatten convolution kernels. By default a Keras or ONNX file tells its own, and any
+            other is taken as inputs × outputs, with a warning if it looks like PyTorch's.
         header, labels: Whether a table's first row, or first column, is to be skipped although it
             holds numbers. By default a table that could be read either way is refused.
         decimal: `"point"` or `"comma"`, for a table whose cells do not show which.
     """
-    if layout not in (None, "inputs-outputs", "pytorch"):
-        raise InputError(f'layout must be "inputs-outputs" or "pytorch", not {layout!r}')
+    if layout not in (None, *LAYOUTS):
+        raise InputError(f"layout must be {' or '.join(LAYOUTS)}, not {layout!r}")
     with reading(spec, role="matrix_", header=header, labels=labels, decimal=decimal) as request:
-        array = read_array(request)
-        if array.ndim < 2 or (array.ndim > 2 and layout != "pytorch"):
-            fix = (
-                f"pass {option('layout', 'pytorch')} if it is a convolution kernel"
-                if array.ndim > 2
-                else ""
-            )
-            raise request.error(
-                f"its shape is {describe(array.shape)}, but a matrix has two axes, "
-                f"inputs × outputs; {fix or 'reshape it, or check the order of the files'}"
-            )
-        if layout == "pytorch":
-            array = array.reshape(len(array), -1).T
-        elif layout is None and _looks_like_pytorch(request):
-            request.notes.append(
-                f"taken as {len(array)} inputs × {array.shape[1]} outputs, but PyTorch stores "
-                f"outputs first; say which with {option('layout', 'pytorch')} or "
-                f"{option('layout', 'inputs-outputs')}"
-            )
-        return as_matrix(array, request.name)
+        return as_matrix(arrange(read_array(request), layout, request), request.name)
 
 
 def read_inputs(
@@ -109,8 +95,8 @@ def reading(spec: Spec, **options: Any) -> Iterator[Request]:
     path, key = split_spec(spec)
     name = printable(str(path))
     try:
-        with plain_file(path) as plain:
-            request = Request(name=name, path=plain, key=key, **options)
+        with plain_file(path) as (plain, suffix):
+            request = Request(name=name, path=plain, suffix=suffix, key=key, **options)
             yield request
     except (InputError, MissingExtraError):
         raise
@@ -129,16 +115,19 @@ def reading(spec: Spec, **options: Any) -> Iterator[Request]:
 
 def read_array(request: Request) -> Array:
     """The finite array that `request` asks for."""
-    kind = detect_format(request)
-    if kind in _ARRAY_READERS:
-        _refuse_table_options(request)
-        value = _ARRAY_READERS[kind](request)
-    else:
-        value = read_xlsx(request) if kind == ".xlsx" else _read_text(request)
+    content = read_content(request)
+    value = read_table(content) if isinstance(content, CellRows) else content
     return real_array(printable(request.name + (f":{request.key}" if request.key else "")), value)
 
 
-def _read_text(request: Request) -> Any:
+def read_content(request: Request) -> Any:
+    """The `CellRows` of a table, or the unchecked array of any other format."""
+    kind = request.origin.kind = detect_format(request)
+    if kind == ".xlsx":
+        return CellRows(sheet_rows(request), request)
+    if kind:
+        _refuse_table_options(request)
+        return _ARRAY_READERS[kind](request)
     lines = read_lines(request)
     head = list(islice(lines, 6))
     first = next((line.lstrip() for _, line in head if line.strip()), "")
@@ -148,11 +137,11 @@ def _read_text(request: Request) -> Any:
     if is_octave(head):
         _refuse_table_options(request)
         return read_octave(request)
-    if request.path.suffix.lower() == ".mtx":
+    if request.suffix == ".mtx":
         raise request.error("it does not start with %%MatrixMarket; if it is a table, name it .txt")
-    if first.startswith("version https://git-lfs"):
-        raise request.error("it is a Git LFS pointer; fetch the real file with git lfs pull")
-    return read_delimited(chain(head, lines), request)
+    if first.startswith("{"):
+        raise request.error("it holds an object; save the array alone, as in [[1, 2], [3, 4]]")
+    return delimited_rows(chain(head, lines), request)
 
 
 def _refuse_table_options(request: Request) -> None:
@@ -190,7 +179,3 @@ def _fits(
             continue
         else:
             yield array, attempt.notes
-
-
-def _looks_like_pytorch(request: Request) -> bool:
-    return request.name.endswith(".safetensors") or (request.key or "").endswith(".weight")

@@ -24,17 +24,33 @@ class Doubt(InputError):
     option: str
 
 
+class KeyNeededError(InputError):
+    """A file of several arrays, with their `shapes`, and no key that picks one."""
+
+    shapes: Mapping[str, tuple[int, ...] | str]
+
+
+@dataclass
+class Origin:
+    """What a reader has learnt: the file's format, and a layer's layout and groups."""
+
+    kind: str = ""
+    layout: str | None = None
+    groups: int | None = None
+
+
 @dataclass(frozen=True, kw_only=True)
 class Request:
     """One reading of one file.
 
     `name` is the file as the user gave it, and `path` a plain file with its contents. `role` starts
-    the names of the flags that set `header`, `labels` and `decimal`. `unit` is the SI unit of the
-    cells: "V", "S", or "" for weights. `notes` collects what the user should be told on success.
+    the names of the flags that set `header`, `labels` and `decimal`. `unit` has the SI units that
+    cells may have: "V", "SΩAV", or "" for weights. `notes` collects what to tell the user.
     """
 
     name: str
     path: Path
+    suffix: str = ""
     key: str | None = None
     role: str = ""
     unit: str = ""
@@ -42,6 +58,7 @@ class Request:
     labels: bool | None = None
     decimal: Mark | None = None
     notes: list[str] = field(default_factory=list)
+    origin: Origin = field(default_factory=Origin)
 
     def __post_init__(self) -> None:
         for name in ("header", "labels"):
@@ -78,12 +95,15 @@ class Request:
             return key
         # A model holds hundreds of arrays: a part of a name narrows the list.
         keys = [name for name in shapes if (key or "").lower() in name.lower()] or list(shapes)
+        keys.sort(key=lambda name: isinstance(it := shapes[name], str) or len(it) - it.count(1) < 2)
         listed = [printable(f"  {name}  ({describe(shapes[name])})") for name in keys[:_LISTED]]
         if len(keys) > _LISTED:
             listed.append(f"  and {len(keys) - _LISTED} more; a part of a key narrows this list")
         fault = f"it holds {len(shapes)} {noun}s" if key is None else f"it has no {noun} {key!r}"
         first = self.error(f"{fault}; pick one as {self.name}:KEY")
-        raise InputError("\n".join([str(first), *listed]))
+        error = KeyNeededError("\n".join([str(first), *listed]))
+        error.shapes = shapes
+        raise error
 
     def refuse_key(self) -> None:
         """For a format that holds one array."""

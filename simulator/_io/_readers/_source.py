@@ -30,17 +30,23 @@ _SIGNATURES = {
     ".octave": rb"Octave-1-[LB]",
     ".parquet": rb"PAR1\x15",
 }
-_BINARY = (".npy", ".npz", ".safetensors", ".xlsx")
-_SYNONYMS = {".pth": ".pt", ".ckpt": ".pt", ".pkl": ".pt", ".pickle": ".pt", ".xlsm": ".xlsx"}
+_BINARY = (".npy", ".npz", ".safetensors", ".xlsx", ".h5", ".keras")
+_SYNONYMS = {
+    ".pth": ".pt",
+    ".ckpt": ".pt",
+    ".pkl": ".pt",
+    ".pickle": ".pt",
+    ".xlsm": ".xlsx",
+    ".hdf5": ".h5",
+}
 _REFUSED = {
     ".pt": "it is a pickle, such as PyTorch writes, and loading one can run any code. Export it in "
     'Python with safetensors.torch.save_file(model.state_dict(), "model.safetensors") or '
     'numpy.save("weights.npy", tensor.detach().numpy()), and read that with the layout pytorch',
     ".xls": "it is an old or password-protected Excel workbook; save it as plain .xlsx or as CSV",
-    ".h5": "it is HDF5 but not a MATLAB file; export the array with numpy.save",
     ".octave": "it is in Octave's binary format; save it with save -v7 or save -text",
     ".parquet": "it is a Parquet file; export it with numpy.save or as CSV",
-    ".zip": "it is a zip archive but not .npz or .xlsx; unpack it, or save the table as CSV",
+    ".zip": "it is a zip archive but not .npz, .keras or .xlsx; unpack it, or save it as CSV",
 }
 
 
@@ -57,8 +63,8 @@ def split_spec(spec: Spec) -> tuple[Path, str | None]:
 
 
 @contextmanager
-def plain_file(path: Path) -> Iterator[Path]:
-    """`path`, or a temporary copy of what it holds if it is a pipe or is compressed."""
+def plain_file(path: Path) -> Iterator[tuple[Path, str]]:
+    """`path` and its suffix, or a temporary copy's if it is a pipe or is compressed."""
     if not path.exists():
         raise InputError(f"there is no file {path}; check the name and the folder")
     if not (path.is_file() or path.is_fifo()):
@@ -69,13 +75,15 @@ def plain_file(path: Path) -> Iterator[Path]:
         start = file.peek(8)
         packer = next((name for magic, name in _PACKERS.items() if start.startswith(magic)), None)
         if packer is None and path.is_file():
-            yield path
+            yield path, path.suffix.lower()
             return
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        copy = folder / (path.stem if packer else path.name)
         source = stack.enter_context(importlib.import_module(packer).open(file)) if packer else file
+        if os.path.isdir("/proc/self/fd"):  # A file with no name cannot outlive a killed process.
+            copy = Path(f"/proc/self/fd/{stack.enter_context(tempfile.TemporaryFile()).fileno()}")
+        else:
+            copy = Path(stack.enter_context(tempfile.TemporaryDirectory()), "copy")
         _copy(source, copy, f"{path}, unpacked,")
-        yield copy
+        yield copy, Path(path.stem if packer else path).suffix.lower()
 
 
 def check_size(name: str, size: int, limit: int) -> None:
@@ -89,8 +97,7 @@ def check_size(name: str, size: int, limit: int) -> None:
 
 def detect_format(request: Request) -> str:
     """The usual suffix of the file's format, judged by its contents, or "" for text."""
-    suffix = request.path.suffix.lower()
-    suffix = _SYNONYMS.get(suffix, suffix)
+    suffix = _SYNONYMS.get(request.suffix, request.suffix)
     with open(request.path, "rb") as file:
         start = file.read(64)
     if not start:
@@ -99,8 +106,10 @@ def detect_format(request: Request) -> str:
     found = next((kind for kind, mark in _SIGNATURES.items() if re.match(mark, start, re.S)), "")
     if found == ".zip":
         found = _archive_format(request.path)
-    if not found and (suffix == ".pt" or (suffix == ".mat" and b"\0" in start[:4])):
-        found = suffix  # MATLAB's version 4 has no signature.
+    if not found and (suffix in (".pt", ".onnx") or (suffix == ".mat" and b"\0" in start[:4])):
+        found = suffix  # ONNX and MATLAB's version 4 have no signature.
+    if start.startswith(b"version https://git-lfs"):
+        raise request.error("it is a Git LFS pointer; fetch the real file with git lfs pull")
     if found in _REFUSED:
         raise request.error(_REFUSED[found])
     if not found and suffix in _BINARY:
@@ -122,6 +131,8 @@ def _archive_format(path: Path) -> str:
         return ".pt"
     if "xl/workbook.xml" in names:
         return ".xlsx"
+    if "model.weights.h5" in names:
+        return ".keras"
     return ".npz" if all(name.endswith(".npy") for name in names) else ".zip"
 
 

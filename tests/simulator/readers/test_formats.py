@@ -1,11 +1,14 @@
 """Formats with a structure of their own, whole and damaged."""
 
+import gzip
 import pickle
 import re
 import struct
 import subprocess
 import sys
+import tempfile
 import tracemalloc
+import warnings
 import zipfile
 from io import BytesIO
 from pathlib import Path
@@ -13,6 +16,7 @@ from pathlib import Path
 import h5py
 import ml_dtypes
 import numpy as np
+import onnx
 import openpyxl
 import pandas as pd
 import pytest
@@ -23,9 +27,9 @@ from support import A, B, shared_data
 
 from xbarmc.cli import read_inputs, read_matrix
 from xbarmc.simulator import InputError, XbarmcWarning
-from xbarmc.simulator._io._readers import _source
+from xbarmc.simulator._io._readers import _lines, _source
 from xbarmc.simulator._io._readers._source import split_spec
-from xbarmc.simulator._io._readers._tables import _table
+from xbarmc.simulator._io._readers._tables import _delimited, _table
 
 pytestmark = pytest.mark.filterwarnings("ignore::xbarmc.simulator.XbarmcWarning")
 SPARSE = scipy.sparse.csc_array(A)
@@ -67,6 +71,24 @@ def save_octave(name, **variables):
             file.write("\n\n")
 
 
+def save_h5(name, **arrays):
+    with h5py.File(name, "w") as file:
+        file.update(arrays)
+
+
+def save_keras(name, **arrays):
+    save_h5(weights := BytesIO(), **arrays)
+    with zipfile.ZipFile(name, "w") as archive:
+        archive.writestr("config.json", "{}")
+        archive.writestr("model.weights.h5", weights.getvalue())
+
+
+def save_onnx(name, nodes=(), external=False, **arrays):
+    tensors = [onnx.numpy_helper.from_array(np.array(value), key) for key, value in arrays.items()]
+    model = onnx.helper.make_model(onnx.helper.make_graph(nodes, "net", [], [], tensors))
+    onnx.save(model, name, save_as_external_data=external, size_threshold=0)
+
+
 KEYED = {
     "a.npz": np.savez,
     "packed.npz": np.savez_compressed,
@@ -79,6 +101,9 @@ KEYED = {
         {key: np.array(value) for key, value in arrays.items()}, name
     ),
     "a.xlsx": save_xlsx,
+    "a.h5": save_h5,
+    "a.keras": save_keras,
+    "a.onnx": save_onnx,
 }
 SINGLE = {
     "a.npy": lambda name: np.save(name, A),
@@ -97,6 +122,12 @@ SINGLE = {
 def test_the_only_array_needs_no_key(name):
     SINGLE[name](name)
     assert read_matrix(name).tolist() == A
+
+
+@pytest.mark.parametrize("name", SINGLE)
+def test_any_format_may_be_compressed(write, name):
+    SINGLE[name](name)
+    assert read_matrix(write(gzip.compress(Path(name).read_bytes()), name + ".gz")).tolist() == A
 
 
 @pytest.mark.parametrize("name", KEYED)
@@ -172,6 +203,70 @@ def test_pytorch_layout_flattens_kernels():
         read_matrix("a.npz:fc.weight")
 
 
+def test_keras_layout_flattens_kernels():
+    kernel = np.arange(9 * 16 * 12.0).reshape(3, 3, 16, 12)
+    np.save("a.npy", kernel)
+    matrix = read_matrix("a.npy", layout="keras")
+    assert matrix.shape == (144, 12)
+    assert matrix[:, 5].tolist() == kernel[..., 5].ravel().tolist()
+    with pytest.raises(InputError, match=r'pass layout="keras" \(144 × 12\).*suggests keras'):
+        read_matrix("a.npy")
+    with pytest.warns(XbarmcWarning, match='stored for layout="keras"'):
+        read_matrix("a.npy", layout="pytorch")
+    save_keras("a.keras", **{"layers/conv2d/vars/0": kernel, "optimizer/vars/0": kernel})
+    assert np.array_equal(read_matrix("a.keras"), matrix)
+
+
+@pytest.mark.parametrize(
+    ("shape", "layout"), [((32, 1, 3, 3), "pytorch"), ((3, 3, 32, 1), "keras")]
+)
+def test_a_depthwise_kernel_gets_a_warning(shape, layout):
+    np.save("a.npy", np.ones(shape))
+    with pytest.warns(XbarmcWarning, match="depthwise.*xbarmc network"):
+        read_matrix("a.npy", layout=layout)
+
+
+@pytest.mark.parametrize("external", [False, True])
+def test_an_onnx_operator_tells_the_layout(external):
+    node, kernel = onnx.helper.make_node, np.arange(32.0).reshape(8, 1, 2, 2)
+    nodes = [
+        node("Gemm", ["x", "out_in"], ["a"], transB=1),
+        node("MatMul", ["x", "in_out"], ["b"]),
+        node("Conv", ["x", "grey"], ["c"]),
+        node("Conv", ["x", "split"], ["d"], group=8),
+    ]
+    save_onnx(
+        "a.onnx", nodes, external, out_in=np.transpose(A), in_out=A, grey=kernel, split=kernel
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert read_matrix("a.onnx:out_in").tolist() == read_matrix("a.onnx:in_out").tolist() == A
+        assert read_matrix("a.onnx:grey")[:, 1].tolist() == [4, 5, 6, 7]
+    with pytest.warns(XbarmcWarning, match="depthwise"):
+        read_matrix("a.onnx:split")
+    with pytest.warns(XbarmcWarning, match='stored for layout="pytorch"'):
+        read_matrix("a.onnx:out_in", layout="inputs-outputs")
+
+
+def test_hdf5_does_not_lead_to_other_files(write):
+    with h5py.File("a.h5", "w") as file:
+        file.create_dataset("W", (1, 1), "f8", external=[(write(bytes(8), "other"), 0, 8)])
+    with pytest.raises(InputError, match="in this file"):
+        read_matrix("a.h5")
+
+
+def test_matrices_are_listed_first():
+    np.savez("a.npz", **{f"bias{n}": B for n in range(50)}, W=A)
+    with pytest.raises(InputError, match=r":KEY\n  W "):
+        read_matrix("a.npz")
+
+
+def test_compressed_safetensors_get_the_layout_warning(write):
+    save_file({"W": np.eye(2)}, "a.safetensors")
+    with pytest.warns(XbarmcWarning, match="PyTorch stores outputs first"):
+        read_matrix(write(gzip.compress(Path("a.safetensors").read_bytes()), "a.gz"))
+
+
 def test_resnet_layers():
     path = shared_data("resnet14_layers.npz")
     assert read_matrix(f"{path}:res3.1.conv2.weight", layout="pytorch").shape == (576, 64)
@@ -222,6 +317,8 @@ def test_refusals(spec, options, message):
 def test_matrix_market_spellings(write):
     text = MARKET + "coordinate real symmetric\r\n% c\r\n2 2 2\r\n1 1 +1.0D-06\r\n2 1 −2\r\n"
     assert read_matrix(write(text.encode("utf-16"), "a.mtx")).tolist() == [[1e-6, -2], [-2, 0]]
+    with pytest.raises(InputError, match="line 4: a symmetric file holds one triangle"):
+        read_matrix(write(MARKET + "coordinate real symmetric\n2 2 2\n2 1 5\n1 2 5\n", "a.mtx"))
     with pytest.raises(InputError, match="line 3: '1,5'"):
         read_matrix(write(MARKET + "array real general\n1 1\n1,5\n", "a.mtx"))
 
@@ -229,6 +326,7 @@ def test_matrix_market_spellings(write):
 @pytest.mark.parametrize(
     ("body", "expected"),
     [
+        ("double_range\n# base, limit, increment\n1 2.2 0.5", [[1, 1.5, 2]]),
         ("scalar\n0.5", [[0.5]]),
         ("int8 matrix\n# ndims: 2\n 2 2\n 1\n 2\n 3\n 4", [[1, 3], [2, 4]]),
         ("diagonal matrix\n# rows: 2\n# columns: 2\n1\n2", [[1, 0], [0, 2]]),
@@ -249,6 +347,26 @@ def test_a_sheet_as_people_lay_it_out():
 def test_a_missing_cell_in_a_sheet(cell, fault):
     save_xlsx("a.xlsx", weights=[[1.5, 2], [3, cell]])
     with pytest.raises(InputError, match=f"line 2, column 2: .*{fault}"):
+        read_matrix("a.xlsx")
+
+
+@pytest.mark.parametrize(
+    ("style", "scale"), [('0.0 "mV"', 1e3), (r"0\ \m\V", 1e3), ('0.0,"kV"', 1), ("0.0E+00", 1)]
+)
+def test_a_unit_in_a_cell_s_format(style, scale):
+    book = openpyxl.Workbook()
+    for row, volts in enumerate(B, 1):
+        book.active.cell(row, 1, volts * scale).number_format = style
+        book.active.cell(row, 16_384).number_format = style  # Empty, and so not in the table.
+    book.save("a.xlsx")
+    assert read_inputs("a.xlsx").tolist() == B
+
+
+def test_a_workbook_that_unpacks_out_of_all_proportion():
+    save_xlsx("a.xlsx", weights=A)
+    with zipfile.ZipFile("a.xlsx", "a", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("xl/sharedStrings.xml", b"<si/>" * 4_000_000)
+    with pytest.raises(InputError, match="100 times its size"):
         read_matrix("a.xlsx")
 
 
@@ -300,6 +418,35 @@ def test_size_limits(monkeypatch, module, limit):
     monkeypatch.setattr(module, limit, 5)
     with pytest.raises(InputError, match="limit"):
         read_matrix("a.txt.gz")
+
+
+@pytest.mark.parametrize(
+    ("module", "limit", "text"),
+    [
+        (_lines, "_MOST_SKIPPED", "# x\n" * 999),
+        (_lines, "_MOST_SKIPPED", "\n" * 999),
+        (_delimited, "MAX_SIDE", "0," * 999),
+        (_delimited, "MAX_SIDE", "0 " * 999),
+        (_delimited, "MAX_SIDE", ",\n" * 999),
+        (_delimited, "MAX_ENTRIES", "5,6,7,8\n" * 999),
+    ],
+    ids=["comments", "blank", "commas", "spaces", "hollow", "entries"],
+)
+def test_text_past_a_limit_is_refused_before_its_numbers_are_read(
+    write, monkeypatch, module, limit, text
+):
+    monkeypatch.setattr(module, limit, 50)
+    monkeypatch.delattr(_table, "Numbers")
+    with pytest.raises(InputError, match="the limit"):
+        read_matrix(write(gzip.compress(f"{text}\n1,2\n{text}".encode()), "a.csv.gz"))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
+def test_an_unpacked_copy_has_no_name_to_leave_behind(write, monkeypatch, tmp_path):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    with _source.plain_file(Path(write(gzip.compress(b"1,2"), "a.csv.gz"))) as (copy, suffix):
+        assert (copy.read_text(), suffix) == ("1,2", ".csv")
+        assert [path.name for path in tmp_path.iterdir()] == ["a.csv.gz"]
 
 
 def test_4096_square():

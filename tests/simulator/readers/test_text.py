@@ -1,6 +1,7 @@
 """Delimited text: what is read, what is asked about, and what is refused."""
 
 import gzip
+import json
 import os
 import re
 import threading
@@ -39,6 +40,15 @@ CLEAN = "1,-2\n0.5,3\n-1,0.25\n"
         "x,y,remark\n1,-2,\n0.5,3,checked\n-1,0.25,\n",
         '"V1" "V2"\n"1" 1 -2\n"2" 0.5 3\n"3" -1 0.25\n',
         '"","V1","V2"\n"1",1,-2\n"2",0.5,3\n"3",-1,0.25\n',
+        str(np.array(A)),
+        repr(np.array(A, dtype=np.float32)),
+        json.dumps(A),
+        json.dumps(A, indent=2),
+        "tensor([[ 1.00, -2.00],\n  [ 0.50,  3.00],\n  [-1.00,  0.25]], requires_grad=True)",
+        "[1 -2; 0.5 3; -1 0.25]",
+        "% weights\nA = [1 -2 % first\n     0.5 3\n     -1 0.25\n];\n",
+        "A = [\n1, -2;\n0.5, 3;\n-1, 0.25];",
+        "[1, -2]\n[0.5, 3]\n[-1, 0.25]\n",
         "| a | b |\n| 1 | -2 |\n| 0.5 | 3 |\n| -1 | 0.25 |\n",
     ],
 )
@@ -162,6 +172,18 @@ def test_a_decimal_comma_far_down_is_found(write):
         ("a,1.5\nb,2.5\nTotal,4\n", "line 3, column 1: 'Total' seems to sum up"),
         ("1.5,2\nSecond layer\n3,4\n", "line 2, column 1: 'Second layer' interrupts"),
         ('x,y\n"1.5,2\n3,4\n', "line 2: a quote opens"),
+        (str(np.ones((50, 50))), "line 1: '...' stands for values"),
+        ("[[1, 2], [3, 4]", "does not close"),
+        ("[[1, 2],\n [3]]", "line 2, column 2: this row ends"),
+        ("[[1,, 2], [3, 4, 5]]", "line 1, column 2: the cell is empty"),
+        ("[[[1, 2]], [[3, 4]]]", "one or two axes"),
+        ("A = [1 2; 3 4]';", "out of place"),
+        ("A = [1 2];\nB = [3 4];", "line 2: 'B = ' is out of place"),
+        ("A = 1e-3 * [1.5 2 3 4 5 6\n3 4 5 6 7 8\n3 4 5 6 7 8\n];", "line 1"),
+        ("row,col,value\n0,0,1.5\n0,1,2.5\n", "entries by row and column"),
+        (",i,j,w\n0,0,0,1.5\n1,0,1,2.5\n", "entries by row and column"),
+        ("w\nabout 0.5\n0.2\n0.1\n0.3\n", "line 2, column 1: 'about 0.5' is not a number"),
+        ('0.5\n0.2\n""\n', "line 3, column 1: the cell is empty"),
         ("a,b\n", "found no table of numbers"),
         ("\n# nothing\n", "found no table of numbers"),
         ("", "the file is empty"),
@@ -190,6 +212,14 @@ def test_control_characters_do_not_reach_the_terminal(write):
         "100 mV\n0.2 V\n50mV\n",
         "100mV 200 mV 50 mV",
         "voltage (mV)\n100\n200\n50\n",
+        "INPUT (MV)\n100\n200\n50\n",
+        "input (m V)\n100\n200\n50\n",
+        "input in mV,remark\n100,ok\n200,ok\n50,ok\n",
+        'Report\n""\ninput (mV)\n100\n200\n50\n',
+        "input_mv\n100\n200\n50\n",
+        "The voltage that we applied to each word line (mV)\n100\n200\n50\n",
+        "[0.1  0.2\n 0.05]",
+        "# in mV\nb = [100; 200; 50];",
         "# inputs in mV\n100,200,50\n",
         "Read at 200 mV on the Nano line\n0.1,0.2,0.05\n",
     ],

@@ -2,11 +2,13 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from decimal import Decimal
 from enum import Enum, auto
 
 from ...._base import InputError, dimension_of, unit_scale
+from .._lines import Line
 from .._request import Request, quoted
 
 Row = tuple[int, list[str]]
@@ -27,6 +29,20 @@ _WORDY = re.compile(r"(?!np\.|tensor\().*[^\W\d_]{4}|\d+([-/.])\d+\1\d\d+\b|\d+:
 
 
 EMPTY_CELL = "the cell is empty; write 0 if you mean zero"
+
+
+@dataclass(frozen=True)
+class CellRows:
+    """A table as text, with the `request` to read it by. `spaced` says that spaces part the cells.
+
+    `comments` fills up as `rows` are read. `lines` has the first lines as they were written.
+    """
+
+    rows: Iterator[Row]
+    request: Request
+    spaced: bool = False
+    comments: Sequence[Line] = ()
+    lines: Mapping[int, str] = field(default_factory=dict)
 
 
 class Kind(Enum):
@@ -59,9 +75,15 @@ def bare(cell: str) -> str:
     return cell.strip("'").strip()
 
 
+def suffix_of(cell: str) -> str:
+    """The unit after the number in `cell`, or ""."""
+    match = _CELL.fullmatch(bare(cell))
+    return match[4] if match and dimension_of(match[4]) else ""
+
+
 def filled(cells: list[str]) -> int:
     """The length of a row without its trailing empty cells."""
-    length = len(cells)
+    length = len(cells) if any(cells) else 0
     while length and not cells[length - 1].strip():
         length -= 1
     return length
@@ -70,10 +92,18 @@ def filled(cells: list[str]) -> int:
 class Numbers:
     """Turns cells into floats, and holds a table to one decimal mark.
 
-    `scales` gives the unit of each column, for cells that have none of their own.
+    `scales` gives the unit of each column, for cells that have none of their own. `units` are
+    the columns' SI units, if they differ.
     """
 
-    def __init__(self, request: Request, columns: Sequence[int], scales: Sequence[Decimal]) -> None:
+    def __init__(
+        self,
+        request: Request,
+        columns: Sequence[int],
+        scales: Sequence[Decimal],
+        units: Sequence[str] = (),
+    ) -> None:
+        self._units = dict(zip(columns, units, strict=False))
         self._request, self._columns, self._scales = request, columns, scales
         self._scaled = any(scale != 1 for scale in scales)
         self._mark: str | None = request.decimal
@@ -107,9 +137,10 @@ class Numbers:
         return values if math.isfinite(sum(values)) else None
 
     def _value(self, cell: str, scale: Decimal, *place: int) -> float:
-        readings, own_scale = _readings(cell, self._request.unit)
+        unit = self._units.get(place[1] - 1, self._request.unit)
+        readings, own_scale = _readings(cell, unit)
         if not readings:
-            raise self._request.error(self._fault(cell, place[1]), *place)
+            raise self._request.error(self._fault(cell, unit, place[1]), *place)
         digits = readings.get(self._request.decimal or self._infer_mark(cell, readings, place))
         if digits is None:
             fault = f"{quoted(cell)} is not a number with a decimal {self._mark}"
@@ -140,14 +171,13 @@ class Numbers:
         self._mark = mark
         return mark
 
-    def _fault(self, cell: str, column: int) -> str:
-        unit = self._request.unit
+    def _fault(self, cell: str, unit: str, column: int) -> str:
         if not cell:
             return EMPTY_CELL
         if _MISSING.fullmatch(cell):
             return f"{quoted(cell)} is not a finite number; replace it"
         if (match := _CELL.fullmatch(cell)) and (found := dimension_of(match[4])):
-            return f"{quoted(cell)} is {found}; this file needs {dimension_of(unit) or 'no unit'}"
+            return f"{quoted(cell)} is {found}; this column needs {dimension_of(unit) or 'no unit'}"
         hint = f", or pass {self._request.option('labels', True)} if the column names the rows"
         return f"{quoted(cell)} is not a number; correct it{hint if column == 1 else ''}"
 
@@ -159,7 +189,8 @@ def _readings(cell: str, unit: str) -> tuple[dict[str, str], Decimal | None]:
     sign, mantissa, exponent, suffix = match.groups()
     # A bare prefix is not enough in a file: "1m" or "4k" is likelier a label.
     is_unit = suffix and (suffix == "%" or dimension_of(suffix))
-    scale = unit_scale(suffix, unit) if is_unit else None
+    scales = (unit_scale(suffix, one) for one in unit or [""])
+    scale = next(filter(None, scales), None) if is_unit else None
     if suffix and scale is None:
         return {}, None
     readings = {}

@@ -6,12 +6,12 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain, islice
 
-from ...._base import Array
-from .._lines import Line
+from ...._base import MAX_ENTRIES, MAX_SIDE
+from .._lines import Line, read_lines
 from .._request import Request, quoted
-from ._cells import EMPTY_CELL, Kind, Row, kind_of
-from ._headers import measurement_columns
-from ._table import read_table, take_head
+from ._brackets import bracketed_rows, is_bracketed
+from ._cells import EMPTY_CELL, CellRows, Kind, Row, kind_of
+from ._table import TOO_LARGE, take_head
 
 _SPACES = " "
 _DELIMITERS = ("\t", ";", "|", ",", _SPACES)
@@ -19,35 +19,47 @@ _SAMPLE_WIDTH = 400
 
 _EXCEL_ERROR = r"(?i:#(?:n/a|nv\b|[a-z/0]+[!?]|##+\s*(?:[,;\t]\s*[-\d#]|[,;])))"
 _COMMENT = re.compile(rf'\s*(?!"?{_EXCEL_ERROR})(?:"?#|%|//|```)')
-_END_COMMENT = re.compile(rf'(?<=[\d.,;"SV])[ \t]{{1,99}}(?!{_EXCEL_ERROR})(?:#|//)[^"]{{0,999}}$')
+_END_COMMENT = re.compile(
+    rf'(?<=[\d.,;"SV\]])[ \t]{{1,99}}(?!{_EXCEL_ERROR})(?:#|//)[^"]{{0,999}}$'
+)
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t])"[^"]*$')
-_WORD = re.compile(r'"[^"]*"|[^ \t]+(?: (?:[munµμ]?[SV]|[(\[][^ ]{1,16}[)\]])(?![^ \t]))?')
+_WORD = re.compile(
+    r'"[^"]*"|[^ \t]+'
+    r"(?: (?:[pmunµμ]?[SVA]|[kMG]?(?:[ΩΩ]|[oO]hms?)|[(\[][^ ]{1,16}[)\]])(?![^ \t]))?"
+)
 _PAIR = re.compile(r"(?:[^\s,]+ +)?([+-]?\d+)(?:,(\d+)([eEdD][+-]?\d+)?)?(?:\s?[mµμu]?V)?")
 
 
-def read_delimited(lines: Iterable[Line], request: Request) -> Array:
+def delimited_rows(lines: Iterable[Line], request: Request) -> CellRows:
     """The table in `lines`, with its delimiter found from the first of them."""
     request.refuse_key()
     comments: list[Line] = []
     content = _content(iter(lines), comments, request)
-    head = take_head(content, size=50_000)
-    sample = [line[:_SAMPLE_WIDTH].strip() for _, line in head if line.strip()]
+    reach = 10 if "S" in request.unit else 1  # An instrument's preamble can be long.
+    head = take_head(content, size=50_000 * reach, most=200 * reach)
+    if is_bracketed(head):
+        return bracketed_rows(chain(head, content), comments, request)
+    sample = [line[:_SAMPLE_WIDTH].strip() for _, line in head[-200:] if line.strip()]
     delimiter = _delimiter(sample, request)
     if delimiter == "," and request.decimal is None and _is_one_column(sample, request):
         delimiter, request = _SPACES, replace(request, decimal="comma")
+    if head and request.path.stat().st_size > 2 * MAX_ENTRIES:
+        # Counting lines takes a second, and reading numbers up to the limit a minute.
+        width = len(_split(head[-1][1], delimiter, request.unit)) - 2
+        if (
+            width * sum(1 for _ in _content(read_lines(request), [], request))
+            > MAX_ENTRIES + 64 * width
+        ):
+            raise request.error(TOO_LARGE)
     rows = _rows(chain(head, content), delimiter, request)
-    if head and request.unit == "S":
-        rows = chain(_commented_header(comments, head[0][0], delimiter), rows)
-    table = read_table(rows, request, spaced=delimiter == _SPACES, comments=comments)
-    if comments:
-        more = f" and {len(comments) - 1} more" if len(comments) > 1 else ""
-        request.notes.append(f"skipped the comment on line {comments[0][0]}{more}")
-    return table
+    return CellRows(rows, request, delimiter == _SPACES, comments, dict(head))
 
 
 def _content(lines: Iterator[Line], comments: list[Line], request: Request) -> Iterator[Line]:
     """Lines without their comments. A quoted cell that spans lines is put on one."""
     for number, line in lines:
+        if number > 3 * MAX_SIDE or (len(line) > 2 * MAX_SIDE and _is_too_wide(line)):
+            raise request.error(TOO_LARGE, number)
         if _COMMENT.match(line):
             comments.append((number, line[:_SAMPLE_WIDTH]))
             continue
@@ -65,25 +77,29 @@ def _content(lines: Iterator[Line], comments: list[Line], request: Request) -> I
             yield number, line
 
 
-def _commented_header(comments: list[Line], before: int, delimiter: str) -> list[Row]:
-    """The last comment above line `before`, where `numpy.savetxt` puts a header, if it is one."""
-    above = [(number, text.lstrip("#%/ ")) for number, text in comments if number < before]
-    rows = [(number, _split(text, delimiter, "S")) for number, text in above[-1:]]
-    return [row for row in rows if measurement_columns(row[1])]
+def _is_too_wide(line: str) -> bool:
+    """Judged before the line is split, since a cell takes far more memory than its text."""
+    most = MAX_SIDE + 64
+    return max(map(line.count, "\t;|,")) > 2 * most or len(line.split(None, 2 * most)) > 2 * most
 
 
 def _rows(lines: Iterable[Line], delimiter: str, request: Request) -> Iterator[Row]:
+    empty = 0
     for number, line in lines:
-        if line.strip() == '""':  # How pandas writes a missing value in a single column.
-            raise request.error(EMPTY_CELL, number, 1)
+        # pandas writes a missing value in a single column as "". Above a name, it is a blank line.
+        if empty and kind_of(line, request.unit) != Kind.TEXT:
+            break
+        empty = number if line.strip() == '""' else 0
         # Tabs alone are a row of empty cells where tabs part the cells, and else a blank line.
-        if delimiter == "\t" or not line.isspace():
+        if not empty and (delimiter == "\t" or not line.isspace()):
             yield number, _split(line, delimiter, request.unit)
+    if empty:
+        raise request.error(EMPTY_CELL, empty, 1)
 
 
 def _split(line: str, delimiter: str, unit: str) -> list[str]:
     if delimiter == _SPACES:
-        simple = line.isascii() and '"' not in line and not (unit and unit in line)
+        simple = line.isascii() and '"' not in line and not (unit and re.search("[SVAm]", line))
         return line.split() if simple else _WORD.findall(line)
     if '"' in line:
         try:
@@ -118,7 +134,11 @@ def _fit(line: str, delimiter: str, unit: str) -> float:
     first, *rest = kinds = [kind_of(cell, unit) for cell in cells[:12]]
     if Kind.NUMBER in kinds and first != Kind.BROKEN and not {Kind.BROKEN, Kind.TEXT} & {*rest}:
         return 1
-    return 0.4 * kinds.count(Kind.NUMBER) / len(kinds)
+    torn = any(
+        it != Kind.NUMBER and re.match(r"\s*\d+\s", cell)
+        for it, cell in zip(kinds, cells, strict=False)
+    )
+    return (0.1 if torn or Kind.BROKEN in kinds else 0.4) * kinds.count(Kind.NUMBER) / len(kinds)
 
 
 def _is_one_column(sample: list[str], request: Request) -> bool:
@@ -127,7 +147,7 @@ def _is_one_column(sample: list[str], request: Request) -> bool:
     start = next((at for at, match in enumerate(matches) if match), len(sample))
     pairs = [match for match in matches if match and match[2]]
     two_above = any(re.fullmatch(r"[^,]*,\S[^,]*", line) for line in sample[:start][-1:])
-    if not pairs or not all(matches[start:]) or two_above or request.unit == "S":
+    if not pairs or not all(matches[start:]) or two_above or "S" in request.unit:
         return False
     # Nobody writes a whole number as -0, 05 or 1234e-7.
     if any(it[1] == "-0" or re.match(r"0\d", it[2]) or (it[3] and it[2][2:]) for it in pairs):

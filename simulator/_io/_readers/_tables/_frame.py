@@ -8,9 +8,9 @@ import re
 from collections import Counter
 from dataclasses import dataclass, field
 
+from ...._base import dimension_of
 from .._request import Request, quoted
 from ._cells import EMPTY_CELL, Kind, Row, bare, filled, kind_of
-from ._headers import is_row_of_units, measurement_columns
 
 _JUDGED = 64
 """The cells of a row that are looked at."""
@@ -19,6 +19,7 @@ _ABSENT = "\0"
 """The corner of a header that is one cell short, as R writes it above row names."""
 
 _INDEX_NAME = re.compile(r"|unnamed: ?0|index|idx|id|#|n[or]\.?|row|sample", re.IGNORECASE)
+_TRIPLETS = re.compile(r"(?i)(?:\W*,)?(?:(row|col)[a-z_ ]*,(?!\1)(?:row|col)[a-z_ ]*|i,j),[^,]+")
 _WHOLE_WITH_DECIMALS = re.compile(r"[+-]?\d+[.,]0+")
 
 
@@ -53,10 +54,12 @@ def find_layout(head: list[Row], request: Request, *, spaced: bool) -> Frame:
         layout.start += 1
     if layout.start == len(rows):
         raise request.error("there are no numbers below the header")
-    if request.unit == "S" and not request.labels:
-        layout.columns = measurement_columns(layout.names)
-    if not layout.columns:
-        _choose_columns(layout, rows[layout.start :], kinds[layout.start :], request)
+    if _TRIPLETS.fullmatch(",".join(layout.names)) and request.labels is not False:
+        raise request.error(
+            "it lists entries by row and column, which leaves the matrix's size open; save it with "
+            "scipy.io.mmwrite or scipy.sparse.save_npz, or as a full table"
+        )
+    _choose_columns(layout, rows[layout.start :], kinds[layout.start :], request)
     return layout
 
 
@@ -89,7 +92,7 @@ def _skip_prose(
         lone = layout.names and layout.labelled and len(cells) == layout.margin + 1
         if lone or not _is_prose(row, len(cells) == layout.width, layout.labelled, spaced):
             return
-        if layout.names and is_row_of_units(names):
+        if layout.names and any(dimension_of(name.strip("()[]")) for name in names):
             names = [" ".join(pair).strip() for pair in zip(layout.names, names, strict=True)]
         layout.names = names
         layout.start += 1
@@ -189,7 +192,7 @@ def _is_index(body: list[list[str]], columns: list[int], layout: Frame, request:
     if request.labels is False or (request.labels and not layout.labelled):
         return request.labels
     column, *others = columns
-    if len(others) < (2 if request.unit == "S" else 1):
+    if not others:
         return False
     cells = [bare(row[column]) for row in body if len(row) > column]
     values = [bare(row[at]) for row in body for at in others[:_JUDGED] if at < len(row)]

@@ -11,32 +11,33 @@ import numpy as np
 from ...._base import MAX_ENTRIES, MAX_SIDE, Array, InputError
 from .._lines import Line
 from .._request import Request, quoted
-from ._cells import Kind, Numbers, Row, bare, filled, kind_of
+from ._cells import CellRows, Kind, Numbers, Row, bare, filled, kind_of
 from ._frame import Frame, find_layout
 from ._headers import column_scales
 
 _Numbered = TypeVar("_Numbered", bound=tuple[int, Sized])
 _SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average", re.IGNORECASE)
+TOO_LARGE = f"the limits are {MAX_ENTRIES:,} entries and {MAX_SIDE:,} a side; use a part"
 
 
-def read_table(
-    rows: Iterator[Row], request: Request, *, spaced: bool = False, comments: Sequence[Line] = ()
-) -> Array:
-    """The numbers in `rows`, in SI units. Whatever is skipped goes into the request's notes.
-
-    `spaced` says that spaces part the cells. `comments` fills up as `rows` are read.
-    """
+def read_table(table: CellRows) -> Array:
+    """The numbers in `table`, in SI units. Whatever is skipped goes into its request's notes."""
+    request, comments = table.request, table.comments
     hollow: list[int] = []
-    rows = _filled_rows(rows, hollow)
+    rows = _filled_rows(table.rows, hollow)
     head = take_head(rows, size=20_000)
-    layout = find_layout(head, request, spaced=spaced)
+    layout = find_layout(head, request, spaced=table.spaced)
     columns, (first_line, first_row) = layout.columns, head[layout.start]
     titles = [(line, " ".join(cells).strip()) for line, cells in head[: layout.start]]
+    for line, text in titles:
+        if re.search(r"\[[-+.\d][^\]]*$", text):
+            raise request.error("an array opens here; keep only NAME = [...] in the file", line)
+        if len(columns) == 1 and re.fullmatch(r"\S+ [-+]?\d+[.,]\d+", text):
+            fault = f"{quoted(text)} is not a number; correct it, or start it with # if a title"
+            raise request.error(fault, line, 1)
     request.notes.extend(_skipped(titles, first_row, layout))
     above = [text for line, text in sorted([*titles, *comments]) if line < first_line]
     names = [layout.names[column] for column in columns] if layout.names else []
-    if request.unit == "S" and names[1:]:
-        request.notes.append(f"took {quoted(names[0])} as target, {quoted(names[1])} as measured")
     numbers = Numbers(request, columns, column_scales(names, above, len(columns), request))
 
     values = array("d")
@@ -48,22 +49,24 @@ def read_table(
             numbers.row(line, cells[span] if contiguous else [cells[at] for at in columns])
         )
         if len(values) > limit or len(columns) > MAX_SIDE:
-            fault = f"the limits are {MAX_ENTRIES:,} entries and {MAX_SIDE:,} a side; use a part"
-            raise request.error(fault, line)
+            raise request.error(TOO_LARGE, line)
     numbers.finish()
     top = titles[-1][0] if titles else 0
     start = top if layout.names else first_line
     _report_hollow([at for at in hollow if at > top], range(start, line), request)
+    if comments:
+        more = f" and {len(comments) - 1} more" if len(comments) > 1 else ""
+        request.notes.append(f"skipped the comment on line {comments[0][0]}{more}")
     return np.frombuffer(values).reshape(-1, len(columns))
 
 
-def take_head(rows: Iterator[_Numbered], *, size: int) -> list[_Numbered]:
-    """Enough rows to judge a table by: 200, or as few as 12 if their lengths add up to `size`."""
+def take_head(rows: Iterator[_Numbered], *, size: int, most: int = 200) -> list[_Numbered]:
+    """Enough rows to judge a table by: `most`, or only 12 if their lengths add up to `size`."""
     head = []
     for row in rows:
         head.append(row)
         size -= len(row[1])
-        if len(head) == 200 or (len(head) >= 12 and size < 0):
+        if len(head) == most or (len(head) >= 12 and size < 0):
             break
     return head
 
