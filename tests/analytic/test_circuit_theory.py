@@ -148,6 +148,14 @@ def test_where_it_says_approximate_it_is_within_a_percent(stages, options):
         assert abs(named(theory)[name] - found.mean) <= 0.01 * found.mean + 4.5 * found.stderr, name
 
 
+def test_the_wires_soften_the_jump_of_a_stuck_device():
+    hardware = Hardware(noise=noise.Gaussian(0), stuck=(0, 0.01), wires=(0, 500))
+    (bank,) = lay_out(design := baseline([[1.0]], hardware)).banks
+    usual, stuck = (1 / (1 / g + 500) for g in (hardware.g_min, hardware.g_max))
+    variance = 0.01 * 0.99 * (0.1 * (stuck - usual) / bank.kappa[0]) ** 2
+    assert predict(design, [0.1]).variance[0] == close(variance, 0.01)
+
+
 def test_a_batch_gives_the_same_in_pieces_and_when_it_is_reduced(monkeypatch):
     batch = np.random.default_rng(2).uniform(0, 0.2, (40, 14))
     reduced = named(predict(design_of(2, wires=20), batch))

@@ -150,6 +150,8 @@ def _wired(
 ) -> _Currents:
     """To first order, a device that is off by δ adds δ times its voltage to its own current."""
     ladder, width = Ladder(g, hardware), g.shape[1]
+    ohms, heated = _seen_ohms(g, hardware)
+    spread = _softened(g, spread, ohms, hardware)
     transfer, squares = np.empty_like(g), np.zeros_like(g)
     variance, wire = np.zeros((len(drives.volts), width)), 0.0
     covariance = np.zeros((width, width)) if coupled else None
@@ -167,16 +169,31 @@ def _wired(
             variance[first : first + count] += (square.T * spread[j]) @ share**2
             if covariance is not None:
                 covariance += (share.T * (spread[j] * total)) @ share
-    wire += float(np.vdot(spread * squares, _heated_ohms(g, hardware)))
+    wire += float(np.vdot(spread * squares, heated))
     return _Currents(
         transfer, drives.by_row(variance), covariance, float(np.vdot(g, squares)), wire
     )
 
 
-def _heated_ohms(g: Array, hardware: Hardware) -> Array:
-    """About the wires' watts for each A² of a device's noise, which its lines' devices shunt."""
-    (lines, width), wires = g.shape, hardware.wires
+def _seen_ohms(g: Array, hardware: Hardware) -> tuple[Array, Array]:
+    """About the resistance across each device, and its wires' watts for each A² of its noise.
+
+    The other devices on its two lines shunt the wires that lead to it.
+    """
+    (lines, width), wires, size = g.shape, hardware.wires, np.abs(g)
     word = hardware.r_driver + (wires.r_word if wires else 0.0) * np.arange(1, width + 1)
     bit = (wires.r_bit if wires else 0.0) * np.arange(lines, 0, -1)[:, None]
-    across, down = np.abs(g).sum(axis=1, keepdims=True), np.abs(g).sum(axis=0)
-    return np.asarray(word / (1 + word * across) ** 2 + bit / (1 + bit * down) ** 2)
+    across, down = 1 + word * size.sum(axis=1, keepdims=True), 1 + bit * size.sum(axis=0)
+    ohms = word / across + bit / down
+    return ohms / (1 + size * ohms), word / across**2 + bit / down**2
+
+
+def _softened(g: Array, spread: Array, ohms: Array, hardware: Hardware) -> Array:
+    """The variances, less what the wires take of a stuck device's jump, which is not small."""
+    if (stuck := hardware.stuck) is None:
+        return spread
+    chances = np.array([stuck.low, stuck.high])[:, None, None]
+    jumps = np.array([hardware.g_min - g, hardware.g_max - g])
+    whole = (chances * jumps**2).sum(axis=0)
+    left = (chances * (jumps / (1 + jumps * ohms)) ** 2).sum(axis=0)
+    return np.asarray(spread + (left - whole) * spread / np.maximum(spread, whole + 1e-300))

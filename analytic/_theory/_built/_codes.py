@@ -45,7 +45,7 @@ def coded(adc: Quantiser, mean: Array, variance: Array) -> Coded:
         level + step * moved,
         step**2 * np.maximum(up[1] + down[1] - moved**2, 0),
         up[2] + down[2],
-        (near & (sigma < blur)).any(axis=0),
+        np.asarray((near & (sigma < blur)).any(axis=0)),
     )
 
 

@@ -28,7 +28,7 @@ class _WordLine:
 
     def drop(self, volts: Array) -> Array:
         """What the line loses up to each device, of the `volts` from the source to its bit line."""
-        return self._along(volts) + self._reach * (self._driver @ volts)
+        return np.asarray(self._along(volts) + self._reach * (self._driver @ volts))
 
     def _along(self, volts: Array) -> Array:
         from scipy.linalg import solve_banded
