@@ -3,7 +3,8 @@
 Each page runs in order in one folder. Python blocks share a namespace, and those with `>>>` are
 doctests. In a shell block, each line that starts with `xbarmc` must exit with 0, or with N if it
 ends in `# exit N`. A block after `<!-- file: NAME -->` is written to that file, and one after
-`<!-- not run: REASON -->` is skipped.
+`<!-- not run: REASON -->` is skipped. A page with `<!-- needs: MODULE ... -->` is skipped where
+one of those is absent.
 """
 
 import doctest
@@ -42,6 +43,9 @@ def run_shell(code, command):
 @every_page
 @pytest.mark.filterwarnings("ignore::xbarmc.simulator.XbarmcWarning")
 def test_examples_run(page, command):
+    for needed in re.findall(r"<!-- needs: (.*?) -->", page.read_text(encoding="utf-8")):
+        for module in needed.split():
+            pytest.importorskip(module, reason=f"{page.name} needs {module}")
     rng = np.random.default_rng(0)
     np.save(
         "A.npy",

@@ -219,7 +219,7 @@ class _Columns:
             if self._design.hardware.levels is not None:  # Rounding makes the curves ragged.
                 return np.asarray(best, float)
             vertex = middle + (below - above) / np.where(bend > 0, 2 * bend, np.inf)
-            return np.clip(np.where(bend > 0, vertex, best), 0, len(cost) - 1)
+            return np.asarray(np.clip(np.where(bend > 0, vertex, best), 0, len(cost) - 1))
 
         return self._just_within(budget, places, -40.0, 40.0)
 

@@ -42,7 +42,7 @@ def sensitivities(
     """Each layer's, for the network with `handler` in the place of its layers."""
     layers = design.network.layers
     totals = {
-        name: Sensitivity(*np.zeros((2, *x.matrices.shape)), np.zeros_like(x.matrices[:, 0]))
+        name: Sensitivity(*map(np.zeros_like, (x.matrices, x.matrices, x.matrices[:, 0])))
         for name, x in layers.items()
     }
     largest = max((x.matrices.size for x in layers.values() if x.reads > 1), default=1)
@@ -134,4 +134,4 @@ class _Tape:
         """Groups × inputs × the reads of all calls × lines or columns."""
         import torch
 
-        return torch.cat([call.unflatten(1, (self._count, -1)) for call in calls], dim=2)
+        return torch.cat([torch.unflatten(call, 1, (self._count, -1)) for call in calls], dim=2)

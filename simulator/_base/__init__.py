@@ -5,6 +5,7 @@ from ._checks import (
     MAX_ENTRIES,
     MAX_MAGNITUDE,
     MAX_REPLICAS,
+    MAX_SEED,
     MAX_SIDE,
     MIN_RELATIVE_SIGMA,
     Array,
@@ -50,12 +51,13 @@ from ._units import dimension_of, parse_quantity, unit_scale
 from ._user_code import Snapshot, snapshot
 
 __all__ = [
-    "COLOURS", "MAX_ENTRIES", "MAX_MAGNITUDE", "MAX_REPLICAS", "MAX_SIDE", "MIN_RELATIVE_SIGMA",
-    "Array", "ClusterError", "InputError", "MissingExtraError", "OverdriveWarning", "Progress",
-    "Result", "SimulationError", "Snapshot", "Spelling", "TransposedError", "XbarmcWarning",
-    "as_inputs", "as_matrix", "atomic_write", "check_plotting", "check_seed", "check_shape",
-    "check_trials", "digest_of", "digest_of_array", "dimension_of", "fraction", "given_axes",
-    "integer", "is_stream", "label", "new_axes", "new_figure", "number", "option", "parse_quantity",
-    "peak", "percent", "plain", "printable", "quantity", "real_array", "require", "scheme_colour",
-    "single_threaded_blas", "snapshot", "table", "thread_count", "unit_scale", "warn",
+    "COLOURS", "MAX_ENTRIES", "MAX_MAGNITUDE", "MAX_REPLICAS", "MAX_SEED", "MAX_SIDE",
+    "MIN_RELATIVE_SIGMA", "Array", "ClusterError", "InputError", "MissingExtraError",
+    "OverdriveWarning", "Progress", "Result", "SimulationError", "Snapshot", "Spelling",
+    "TransposedError", "XbarmcWarning", "as_inputs", "as_matrix", "atomic_write", "check_plotting",
+    "check_seed", "check_shape", "check_trials", "digest_of", "digest_of_array", "dimension_of",
+    "fraction", "given_axes", "integer", "is_stream", "label", "new_axes", "new_figure", "number",
+    "option", "parse_quantity", "peak", "percent", "plain", "printable", "quantity", "real_array",
+    "require", "scheme_colour", "single_threaded_blas", "snapshot", "table", "thread_count",
+    "unit_scale", "warn",
 ]  # fmt: skip

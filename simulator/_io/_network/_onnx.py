@@ -144,7 +144,7 @@ def _converted(model: Any, name: str) -> Any:
             "module itself as file.py:function"
         ) from error
     shared: dict[str, Any] = {}
-    taken = set()
+    taken: set[str] = set()
     for node in model.graph.node:
         step = getattr(module, module.mapping[node.output[0]])
         for part in step.modules() if node.op_type in _WEIGHTED else ():

@@ -214,7 +214,7 @@ class Network:
         return max(1, min(sizes))
 
     def _keep_digital(self, patterns: list[str]) -> Mapping[str, str]:
-        reasons = {}
+        reasons: dict[str, str] = {}
         for pattern in patterns:
             found = [
                 name

@@ -107,7 +107,7 @@ class _Test:
             if self._labels is not None:
                 wanted = self._labels[index * size : (index + 1) * size]
             signal += np.vdot(exact, exact)
-            digital, answers = digital + np.count_nonzero(classes == wanted), answers + wanted.size
+            digital, answers = digital + int(np.sum(classes == wanted)), answers + wanted.size
             for lane, chip in enumerate(chips):
                 outputs = self._outputs(batch, chip)
                 errors[lane] += np.square(outputs - exact).sum()

@@ -1,0 +1,83 @@
+"""`xbarmc network`"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from network_cases import awkward_onnx
+from support import close
+
+from xbarmc.simulator import noise
+
+RUN = "network m.onnx data.npz:x --input-scale 1/255 --trials 4"
+
+
+@pytest.fixture(autouse=True)
+def _files(command):
+    awkward_onnx("m.onnx")
+    x = np.random.default_rng(0).integers(0, 256, (80, 1, 8, 8), np.uint8)
+    np.savez("data.npz", x=x, y=np.arange(80) % 10, flat=x.reshape(80, -1), short=np.zeros(3))
+    np.save("x.npy", x)
+
+
+def test_a_design_is_found_saved_and_run_again(command):
+    status, out, err = command(
+        f"{RUN} --nmse 0.02 --scheme tuned --save d --conductances g.csv --json"
+    )
+    found = json.loads(out)
+    assert (status, found["outcome"], found["inputs"]) == (0, "met", 32), err
+    assert Path("g.csv").read_text().count("\n") == 1 + found["devices"] // 2
+    np.save("rest.npy", np.load("x.npy")[48:])
+    again = "network m.onnx rest.npy --input-scale 1/255 --trials 4 --design d --json"
+    assert json.loads(command(again).out)["nmse"] == close(found["nmse"])
+    noisier = json.loads(command(f"{again} --noise gaussian:2uS").out)
+    assert noisier["nmse"]["predicted"] == close(8 * found["nmse"]["predicted"])
+
+
+def test_a_python_file_gives_the_module(command, write):
+    write(
+        "from torch import nn\ndef build(): return "
+        "nn.Sequential(nn.Linear(64, 9), nn.Linear(9, 3))",
+        "m.py",
+    )
+    status, out, _ = command(
+        "network m.py:build data.npz:flat --digital 1 --csv t.csv --plot p.png"
+    )
+    assert status == 0
+    assert "digital: 1 (as asked)" in out
+    assert "agreement with the digital network" in out
+    assert Path("t.csv").read_text().splitlines()[1].startswith("0,linear,64,9,")
+    assert Path("p.png").stat().st_size
+
+
+def test_one_command_compares_presets_and_times(command):
+    status, out, _ = command(f"{RUN} --compare --times 0,1d --compensate-drift --json --plot p.svg")
+    rows = json.loads(out)["rows"]
+    assert status == 0
+    assert {row["model"] for row in rows} == {"paper", *noise.PRESETS}
+    assert {row["model"][:3] for row in rows if row["time"] == 86_400} == {"pcm"}
+
+
+def test_a_limit_out_of_reach_fails_and_writes_nothing(command):
+    status, out, _ = command(f"{RUN} --nmse 1e-9 --save d")
+    assert (status, "infeasible" in out, Path("d").exists()) == (1, True, False)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("network m.onnx data.npz:flat", "takes inputs of 1 × 8 × 8 each"),
+        ("network m.onnx data.npz", "pick one as data.npz:KEY"),
+        (f"{RUN} --labels data.npz:short", "80 inputs need 80"),
+        (f"{RUN} --nmse 0.01 --calibration 80", "no input is left"),
+        (f"{RUN} --calibration data.npz:flat", "fails on inputs of 64 each"),
+        (f"{RUN} --accuracy 95", "--accuracy"),
+        (f"{RUN} --scheme tuned --dac 8,unsigned", "use a signed DAC"),
+        (f"{RUN} --compare --save d", "not for a comparison"),
+        (f"{RUN} --save m.onnx", "is also an input"),
+    ],
+)
+def test_bad_input_gets_a_clear_message(command, line, message):
+    status, _, err = command(line)
+    assert (status, message in err) == (2, True), err

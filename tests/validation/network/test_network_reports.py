@@ -1,0 +1,94 @@
+"""Reports on a network, the check of its limit, and comparisons."""
+
+import json
+from dataclasses import replace
+
+import pytest
+from network_cases import nn, seeded, torch, trained
+from support import close
+
+from xbarmc.analytic._network import NetworkOptimizer
+from xbarmc.simulator import Hardware, Network, XbarmcWarning, map_network, noise, simulate_network
+from xbarmc.validation import compare_network, evaluate_network
+from xbarmc.validation._network._network_limit import NetworkConfirmation, confirmed_optimum
+
+
+def test_a_report_has_the_agreed_keys_and_draws():
+    module, x, y = trained()
+    report = evaluate_network(module, x, y, Hardware(read_time=1e-7, levels=16), trials=8)
+    data = json.loads(json.dumps(report.to_dict(), allow_nan=False))
+    assert data["nmse"].keys() == {"predicted", "simulated", "stderr"}
+    assert data["accuracy"]["digital"] == (module(torch.tensor(x)).argmax(1).numpy() == y).mean()
+    shapes = [(row["name"], row["inputs"], row["outputs"], row["reads"]) for row in data["layers"]]
+    assert shapes == [("stem", 9, 6, 64), ("block", 27, 6, 64), ("head", 96, 10, 1)]
+    assert data["energy"]["total"] == close(1e-7 * sum(row["power"] for row in data["layers"]))
+    shares = sum(row["error_share"] for row in data["layers"])
+    assert shares == close(1 - data["theory"]["mean_chip"] / data["nmse"]["predicted"])
+    assert "approximate" in str(report)
+    assert len(report.plot()[1].patches) == 6
+
+
+def test_a_limit_is_confirmed_and_then_reported_on_other_inputs():
+    module, x, y = trained()
+    report = evaluate_network(module, x, y, nmse=0.02, calibration=50, trials=4)
+    assert (report.outcome, report.run.inputs) == ("met", 250)
+    right = module(torch.tensor(x[50:])).argmax(1).numpy() == y[50:]
+    assert report.run.accuracy.digital == right.mean()
+
+
+def test_a_hopeful_theory_is_caught_and_corrected():
+    module, x = seeded(lambda: nn.Linear(30, 20), 60, 30)
+
+    class Hopeful(NetworkOptimizer):
+        def within(self, limit):
+            return replace(super().within(1.3 * limit), limit=limit)
+
+    optimizer = Hopeful(map_network(Network(module, x)), "baseline")
+    first = simulate_network(optimizer.within(0.01).design, x, trials=200)
+    assert NetworkConfirmation.of(first, 0.01).outcome == "missed"
+    few = replace(first, nmse=replace(first.nmse, mean=0.01, stderr=0.001))
+    assert NetworkConfirmation.of(few, 0.01).outcome == "inconclusive"
+    best, check = confirmed_optimum(optimizer, 0.01, seed=0)
+    assert (check.outcome, best.limit) == ("met", 0.01)
+    assert "did not confirm the first design" in best.notes[-1]
+
+
+def test_a_theory_that_fails_or_is_absent_is_said_to():
+    class Sign(nn.Module):
+        def forward(self, x):
+            return x.sign()
+
+    module, x = seeded(lambda: nn.Sequential(nn.Linear(30, 20), Sign()), 200, 30)
+    assert "far from the simulation" in str(evaluate_network(module, x))
+    law = noise.Custom(lambda g, z, u: g + 1e-6 * z)
+    report = evaluate_network(module, x, None, Hardware(noise=law), trials=2)
+    assert report.to_dict()["nmse"]["predicted"] is None
+    assert "no theory" in str(report)
+
+
+def test_one_output_has_no_accuracy():
+    report = evaluate_network(*seeded(lambda: nn.Linear(5, 1), 20, 5), trials=1)
+    assert report.to_dict()["accuracy"] is report.to_dict()["yield"] is None
+    assert "NMSE" in str(report)
+
+
+def test_labels_near_chance_are_warned_of():
+    module, x, y = trained()
+    with pytest.warns(XbarmcWarning, match="near chance"):
+        evaluate_network(module, x[:30], (y[:30] + 1) % 10, trials=1)
+
+
+def test_phase_change_models_age_and_compensation_helps():
+    module, x, y = trained()
+    models = {name: noise.preset(name) for name in ("pcm-nandakumar", "rram-wan")}
+    plain, compensated = (
+        compare_network(
+            module, x[:60], y[:60], models, times=[1e7, 0], compensate_drift=c, trials=8
+        )
+        for c in (False, True)
+    )
+    cases = [(row["model"], row["time"]) for row in plain.rows]
+    assert cases == [("pcm-nandakumar", 0), ("pcm-nandakumar", 1e7), ("rram-wan", 0)]
+    assert plain.rows[0]["nmse"] < compensated.rows[1]["nmse"] < plain.rows[1]["nmse"] / 3
+    assert "no drift is known for rram-wan" in str(plain)
+    assert plain.plot().get_xlabel() == "time since programming"
