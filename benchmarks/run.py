@@ -16,6 +16,7 @@ from xbarmc.simulator import XbarmcWarning
 
 SUITES = (
     "kernel",
+    "batches",
     "simulators",
     "noise_models",
     "startup",

@@ -59,8 +59,7 @@ class Plan:
             self._circuit = circuit or _circuit_of(problem)
             self._rows = rows_to_run(problem, reduce=not keep_outputs)
             work = self._build_stages(mapper)
-            error = self._outputs - self._rows.voltages @ problem.layout.matrix
-            self._prepare_errors(error)
+            self._prepare_errors()
         self._mix = _mix(len(self._stages), self._unit) / self._count
         groups = 2 ** int(math.log2(max(1, _BLOCK_WORK / (LANES * work))))
         self.block_trials = LANES * min(groups, _MAX_GROUPS)
@@ -128,20 +127,23 @@ class Plan:
         self._outputs, self._unit = voltages, unit
         return work
 
-    def _prepare_errors(self, error: Array) -> None:
+    def _prepare_errors(self) -> None:
         """Split the noise-free chip's error into each output's mean over the batch and the rest."""
         weights, count = self._rows.weights, self._count
+        signal, peaks = self.problem.signal, self.problem.peak_voltages
+        error = self._rows.voltages @ self.problem.layout.matrix
+        np.subtract(self._outputs, error, out=error)
         bias = weights @ error
         mse = np.einsum("rk,rk->k", error, error) / count
-        centred = error - count * np.outer(weights, bias)
-        self._centred = np.ascontiguousarray(centred.T * (2 / self._unit))
+        centred = np.subtract(error, count * np.outer(weights, bias), out=error)
+        self._centred = np.multiply(centred.T, 2 / self._unit, order="C")
         self._means = bias * (2 * count / self._unit)
         # A reduced batch cannot hold the constant part of every row, which is what is left over.
         outside = max(0.0, 1 - count * float(weights @ weights)) if self._rows.triangular else 0.0
         variance = np.einsum("rk,rk->k", centred, centred) / count + outside * bias**2
         self.reference = Reference(
             mse=float(mse.sum()),
-            signal=self.problem.signal,
+            signal=signal,
             power=summed_power(
                 [
                     sum((p.power for p in panels), by_term(tia=0.0)) / count
@@ -150,7 +152,7 @@ class Plan:
             ),
             bias=bias,
             variance=variance,
-            peak_voltages=self.problem.peak_voltages,
+            peak_voltages=peaks,
         )
 
     def _sample_panel(
@@ -170,7 +172,7 @@ class Plan:
         errors = self._centred[panel.columns], self._means[panel.columns]
         sums, kept = OutputSums.of(*errors, self._rows.weights, trials), None
         if isinstance(panel, BatchPanel) and not self.keep_outputs:
-            power = panel.reduce(state, sums)
+            power = panel.reduce(state, incoming, sums)
         else:
             sample = panel.sample(state, incoming, groups, check)
             reduce_outputs(np.ascontiguousarray(sample.deviations), sums)

@@ -39,6 +39,24 @@ def test_with_the_jit_off_the_same_chips_are_drawn():
     assert results(cases, NUMBA_DISABLE_JIT="1") == close(results(cases), rel=2e-4)
 
 
+LONG_BATCH = """
+    import numpy as np
+    from xbarmc.simulator import Converter, Hardware, flas, simulate
+
+    rng = np.random.default_rng(0)
+    for place in ("output", "tile"):
+        hardware = Hardware(adc=Converter(3), adc_at=place, tile=2, tia_noise=1e-3, v_max=10)
+        design = flas(rng.normal(size=(3, 5)), hardware, rank=3)
+        run = simulate(design, rng.uniform(0, 0.2, (67, 3)), trials=17, threads=1)
+        print(run.noise_mse.mean, run.power.tia.stderr, run.power.memristor.stderr)
+"""
+
+
+def test_the_kernel_for_long_batches_stays_inside_its_arrays_with_the_jit_off():
+    interpreted, compiled = (python(LONG_BATCH, NUMBA_DISABLE_JIT=off).split() for off in "10")
+    assert list(map(float, interpreted)) == close(list(map(float, compiled)), rel=1e-3)
+
+
 def test_a_generic_cpu_draws_the_same_chips(tmp_path):
     cases = [("gaussian", 130, 1), ("gaussian", 9, 8), ("all effects", 4, 2)]
     generic = results(cases, NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path))

@@ -94,7 +94,9 @@ class Strip:
     ) -> Deviations:
         if adc is None:
             return deviations
-        volts = deviations.astype(np.float64, copy=False) * self._unit + outputs[..., None]
-        return (
-            adc.of_columns(self.columns[:, None]).convert(volts) - outputs[..., None]
-        ) / self._unit
+        volts = np.multiply(deviations, self._unit, dtype=np.float64)
+        volts += outputs[..., None]
+        levels = adc.of_columns(self.columns[:, None]).convert(volts)
+        levels -= outputs[..., None]
+        levels /= self._unit
+        return levels

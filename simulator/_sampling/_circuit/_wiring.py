@@ -33,7 +33,7 @@ class Circuit:
     def cut(self, drive: Drive) -> Cut:
         """A stage's strips. With ideal wires, the direct kernel samples each tile."""
         if not self._solved and is_batched(drive, self.adcs[drive.index]):
-            return batched_cut(drive, self.dac, self.adcs[drive.index])
+            return batched_cut(drive, None if drive.index else self.dac, self.adcs[drive.index])
         bank, (adc, own), ideal = drive.bank, self.adcs[drive.index], bands(drive)
         driven = ideal
         if self.dac is not None and drive.index == 0:

@@ -1,5 +1,6 @@
-"""Panels of a first stage that reads a long batch through ideal wires, with its tiles and ADCs."""
+"""Panels of a stage that reads a long batch through ideal wires, with its tiles and ADCs."""
 
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -12,10 +13,10 @@ from ..._base import Array
 from ..._model import PANEL_ENTRIES, Adcs, Bank, Quantiser, by_term, effects_of
 from .._panel import Cut, Deviations, Drive, PanelSample
 from .._vectors import LANES, State
-from ._many_rows import NO_ADC, STAGE_ADC, TILE_ADC, Part, Sweep, sweep_memory, sweep_rows
+from ._many_rows import NO_ADC, STAGE_ADC, TILE_ADC, Part, Scan, scan_memory, scan_rows
 from ._output_sums import OutputSums
 from ._product import COLUMNS, choose_product, packed
-from ._program import Floats, build_program, conductance_unit
+from ._program import NO_DEVIATIONS, Floats, as_floats, build_program, conductance_unit
 
 _LEAST_ROWS = 64
 
@@ -23,32 +24,34 @@ _MOST_BITS, _MOST_TILE_BITS = 24, 16
 """float32 counts the levels of the first exactly, and rounds a whole current by a small part of a
 step of the second."""
 
-_PRODUCTS_A_DRAW, _DRAWS_AN_OUTPUT = 16, 1
+_PRODUCTS_A_DRAW = 16
+_LEAST_LATER_COLUMNS = 32
+"""Each panel of a later stage reads all that came in, which fewer columns would wait for."""
+
 _SET_UP_COLUMNS = 256
 _NO_ADCS = Adcs(None, ())
-_NO_OUTPUTS = np.empty((0, 0, 0, LANES), np.float32)
 _NO_SUMS = OutputSums.of(np.empty((0, 0)), np.empty(0), np.empty(0), 0)
 
 
 def is_batched(drive: Drive, adcs: Adcs = _NO_ADCS) -> bool:
     """Whether `batched_cut` can sample a stage with ideal wires, and is the faster way."""
-    if drive.index > 0 or len(drive.voltages) < _LEAST_ROWS or drive.hardware.read_noise:
+    if len(drive.voltages) < _LEAST_ROWS or drive.hardware.read_noise:
         return False
     if adcs.sections:
-        adc = adcs.sections[0]
-        return adc.steps > 0 and adc.bits <= _MOST_TILE_BITS and effects_of(drive.hardware).random
-    return adcs.output is None or (adcs.output.steps > 0 and adcs.output.bits <= _MOST_BITS)
+        return adcs.sections[0].bits <= _MOST_TILE_BITS and effects_of(drive.hardware).random
+    return adcs.output is None or adcs.output.bits <= _MOST_BITS
 
 
 def batched_cut(drive: Drive, dac: Quantiser | None = None, adcs: Adcs = _NO_ADCS) -> Cut:
     """A stage's panels."""
     bank, rows, stage = drive.bank, len(drive.voltages), _Stage(drive, dac, adcs)
-    column = sum(
-        part.lines * (2 + (rows + part.triangle_rows / 2) / _PRODUCTS_A_DRAW)
+    products = sum(
+        part.lines * (4 * rows if drive.index else rows + part.triangle_rows / 2)
         for part in stage.parts
     )
-    column += rows * _DRAWS_AN_OUTPUT
+    column = bank.devices / max(1, len(bank.built)) + products / _PRODUCTS_A_DRAW + rows
     width = COLUMNS * max(1, int(4 * PANEL_ENTRIES / column / COLUMNS))
+    width = max(width, _LEAST_LATER_COLUMNS) if drive.index else width
     builders = [partial(BatchPanel, stage, columns) for columns in bank.panels(width)]
     return Cut(builders, column * len(bank.built))
 
@@ -64,11 +67,13 @@ class _Band(NamedTuple):
     triangular: bool
 
     @classmethod
-    def of(cls, x: Array, triangular: bool) -> "_Band":
+    def of(cls, x: Array, triangular: bool, *, reduce: bool = True) -> "_Band":
         rows, lines = x.shape
         square = np.einsum("rj,rj->j", x, x)
-        if triangular or 8 * rows < lines:
-            return cls(x, square, x[:lines], triangular)
+        if triangular:
+            return cls(x, square, x[:lines], True)
+        if not reduce or 8 * rows < lines:
+            return cls(x, square, x, False)
         if rows > lines:
             # Several times faster than QR. Lines without a voltage, which are common, stay zero.
             with suppress(np.linalg.LinAlgError):
@@ -90,49 +95,57 @@ class _Stage:
 
     def __init__(self, drive: Drive, dac: Quantiser | None, adcs: Adcs) -> None:
         self.drive, self.adcs, bank = drive, adcs, drive.bank
-        driven = drive.voltages if dac is None else dac.convert(drive.voltages)
-        self.banks = {section.bank: section.lines for section in bank.sections}
-        """The sections that have targets of their own."""
-        lines = sum(part.lines for part in self.banks)
+        self._copies = Counter(section.bank for section in bank.sections)
+        lines = sum(own.lines for own in self._copies)
+        later = drive.voltages if drive.index else np.empty((0, 0))
+        self.voltages, self.square = as_floats(later / drive.unit), np.empty(lines, np.float32)
         self.pull = np.zeros((bank.width, lines, 2), np.float32)
+        self.currents = np.zeros((bank.width, len(self._copies), len(later), 2), np.float32)
         self.power, self.driven_power = (by_term(tia=np.zeros(bank.width)) for _ in range(2))
-        weights, squares = np.zeros((bank.lines, bank.width)), np.empty(lines)
-        voltages: list[Floats] = []
-        parts, place = {}, 0
-        for band in bank.bands:
-            triangular = drive.triangular and band.start == 0
-            ideal = fed = _Band.of(drive.voltages[:, band], triangular)
-            if dac is not None:
-                fed = _Band.of(driven[:, band], triangular)
-            where = self._pack(fed, band.start, voltages)
-            for own in (own for own, lines in self.banks.items() if lines == band):
-                parts[own] = Part(place, own.lines, *where)
-                places = slice(place, place + own.lines)
-                squares[places], place = fed.square, places.stop
-                self._add(own, ideal, fed, places, weights[band])
-        self.banks = {own: self.banks[own] for own in parts}
+        self._weights = np.zeros((bank.lines, bank.width))
+        driven = drive.voltages if dac is None else dac.convert(drive.voltages)
+        parts, self.x = self._lay_out(driven)
+        self.banks = list(parts)
+        """The sections that have targets of their own."""
         self.parts = [parts[s.bank] for s in bank.sections for _ in range(s.bank.replicas)]
-        self.x, self.square = np.concatenate(voltages), _floats(squares / drive.unit**2)
-        self.outputs = weights.T @ drive.voltages.T
+        self.outputs = self._weights.T @ drive.voltages.T
         """Columns × rows, without the DAC and then with it."""
-        self.driven = self.outputs if dac is None else weights.T @ driven.T
+        self.driven = self.outputs if dac is None else self._weights.T @ driven.T
 
-    def _pack(self, band: _Band, line: int, voltages: list[Floats]) -> tuple[int, ...]:
-        """Append a band's voltages, and return the fields of a `Part` that find them."""
-        drive, rows = self.drive, len(band.x)
-        x = triangle = sum(map(len, voltages))
-        voltages.append(packed(band.x, drive.unit))
-        if not np.may_share_memory(band.reduced, band.x):
-            triangle += len(voltages[-1])
-            voltages.append(packed(band.reduced, drive.unit))
-        skips = -line if drive.triangular else -rows, 0 if band.triangular else -rows
-        return x, skips[0], triangle, skips[1], len(band.reduced)
+    def _lay_out(self, driven: Array) -> tuple[dict[Bank, Part], Floats]:
+        """Each section's part, and the packed voltages that those point into."""
+        drive, rows = self.drive, len(driven)
+        by_line: defaultdict[int, dict[Bank, None]] = defaultdict(dict)
+        for section in drive.bank.sections:
+            by_line[section.lines.start][section.bank] = None
+        parts: dict[Bank, Part] = {}
+        voltages: list[Floats] = []
+        place = end = 0
+        for band in drive.bank.bands:
+            line, triangular = band.start, drive.triangular and band.start == 0
+            ideal = fed = _Band.of(drive.voltages[:, band], triangular, reduce=not drive.index)
+            if driven is not drive.voltages:
+                fed = _Band.of(driven[:, band], triangular)
+            x = end
+            for some in (
+                [fed.x] if np.may_share_memory(fed.reduced, fed.x) else [fed.x, fed.reduced]
+            ):
+                voltages.append(packed(some, drive.unit))
+                triangle, end = end, end + len(voltages[-1])
+            skips = -line if drive.triangular else -rows, 0 if fed.triangular else -rows
+            for own in by_line[line]:
+                where = x, skips[0], triangle, skips[1], len(fed.reduced)
+                parts[own] = Part(len(parts), place, line, own.lines, *where)
+                self._add(own, parts[own], ideal, fed)
+                place += own.lines
+        return parts, np.concatenate(voltages)
 
-    def _add(self, own: Bank, ideal: _Band, fed: _Band, places: slice, weights: Array) -> None:
+    def _add(self, own: Bank, part: Part, ideal: _Band, fed: _Band) -> None:
         """Take in the noise-free devices of a section, and of its copies."""
-        drive = self.drive
-        copies = sum(section.bank is own for section in drive.bank.sections)
-        reduced = _floats(fed.reduced * (2 / drive.unit))
+        drive, copies = self.drive, self._copies[own]
+        weights = self._weights[part.line : part.line + part.lines]
+        places = slice(part.place, part.place + part.lines)
+        self.square[places] = fed.square / drive.unit**2
         for columns in own.panels(_SET_UP_COLUMNS):
             pair = own.targets(columns)
             weights[:, columns] += (pair[0] - pair[1]) * (copies / own.kappa[columns])
@@ -140,7 +153,11 @@ class _Stage:
             self.driven_power[:, columns] += copies * watts
             self.power[:, columns] += copies * (watts if ideal is fed else ideal.heat(own, pair)[0])
             currents /= drive.unit * conductance_unit(drive.hardware)
-            self.pull[columns, places] = (reduced.T @ _floats(currents)).T
+            if drive.index:
+                sides = currents[0] - currents[1], currents[0] + currents[1]
+                self.currents[columns, part.section] = np.transpose(sides)
+            else:
+                self.pull[columns, places] = (fed.reduced.T @ currents).T * (2 / drive.unit)
 
 
 class BatchPanel:
@@ -156,28 +173,34 @@ class BatchPanel:
         self._watts = np.array([[drive.unit * amperes], [hardware.r_tia * amperes**2]])
         adc, tiles = stage.adcs
         pairs = np.concatenate([bank.targets(columns) for bank in stage.banks], axis=1)
-        self._program = build_program(hardware, pairs.T, with_targets=bool(tiles))
-        lowest, highest = _range(tiles[0] if tiles else adc)
+        self._program = build_program(hardware, pairs.T, with_targets=bool(tiles or drive.index))
+        origin, lowest, highest = span = _span(tiles[0] if tiles else adc)
         # With ADCs on the tiles, the kernel adds up whole outputs.
         centre = drive.bank.gain * stage.driven[own] if not tiles else 0.0
         levels = np.empty((0, 0, 2), np.float32)
         if adc is not None:
             step = _step(adc, columns)[:, None]
-            exact = centre * _inverse(step)
+            exact = centre * _inverse(step) + origin
             nearest = np.clip(np.rint(exact), lowest, highest)
-            centre, levels = nearest * step, np.stack([nearest, exact - nearest], -1, dtype="f4")
-        self._sweep = Sweep(
-            product=choose_product().address,
+            levels = np.stack([nearest, exact - nearest], axis=-1, dtype=np.float32)
+            centre = (nearest - origin) * step
+        scales = _scales(drive, stage.adcs, columns, amperes)
+        self._scan = Scan(
+            shared_product=choose_product(shared=True).address,
+            own_product=choose_product(shared=False).address if drive.index else 0,
             parts=np.array(stage.parts, np.intp),
             x=stage.x,
             square=stage.square,
             pull=stage.pull[own],
+            voltages=stage.voltages,
+            currents=stage.currents[own],
             adc=TILE_ADC if tiles else NO_ADC if adc is None else STAGE_ADC,
-            lowest=np.float32(lowest),
-            highest=np.float32(highest),
-            scales=_scales(drive, stage.adcs, columns, amperes),
+            span=tuple(map(np.float32, span)),
+            scales=as_floats(scales),
+            spreads=as_floats(np.linalg.norm(scales[:, 0] * scales[:, 1], axis=0)),
             noisy=hardware.tia_noise > 0,
-            offsets=_floats((centre - self.outputs.T) / drive.output_unit),
+            steps=scales[0, 2].copy() if adc is not None else np.ones(len(columns)),
+            offsets=np.ascontiguousarray((centre - self.outputs.T) / drive.output_unit),
             levels=levels,
         )
 
@@ -185,21 +208,24 @@ class BatchPanel:
         self, state: State, incoming: Deviations | None, groups: int, check: Callable[[], None]
     ) -> PanelSample:
         out = np.empty((groups, *self.outputs.shape, LANES), np.float32)
-        return PanelSample(out, self._run(state, groups, out, _NO_SUMS))
+        return PanelSample(out, self._run(state, incoming, groups, out, _NO_SUMS))
 
-    def reduce(self, state: State, sums: OutputSums) -> Array:
+    def reduce(self, state: State, incoming: Deviations | None, sums: OutputSums) -> Array:
         """The power of `sample`. Its deviations go into `sums`, and are never all in memory."""
-        return self._run(state, len(sums.counted) // LANES, _NO_OUTPUTS, sums)
+        return self._run(state, incoming, len(sums.counted) // LANES, NO_DEVIATIONS, sums)
 
-    def _run(self, state: State, groups: int, out: Floats, sums: OutputSums) -> Array:
-        power = np.zeros((2, groups * LANES))
-        sweep_rows(self._sweep, self._program, state, sweep_memory(self._sweep), out, sums, power)
+    def _run(
+        self, state: State, incoming: Deviations | None, groups: int, out: Floats, sums: OutputSums
+    ) -> Array:
+        power, memory = np.zeros((2, groups * LANES)), scan_memory(self._scan)
+        delta = NO_DEVIATIONS if incoming is None else as_floats(incoming)
+        scan_rows(self._scan, self._program, state, delta, memory, out, sums, power)
         memristor, tia = power * self._watts
         return by_term(memristor=memristor, tia=tia) + self._extra_power
 
 
-def _scales(drive: Drive, adcs: Adcs, columns: NDArray[np.intp], amperes: float) -> Floats:
-    """The table `Sweep.scales`."""
+def _scales(drive: Drive, adcs: Adcs, columns: NDArray[np.intp], amperes: float) -> Array:
+    """The table `Scan.scales`."""
     hardware, unit, table = drive.hardware, drive.output_unit, []
     spread = np.full(len(columns), 2**0.5 * hardware.tia_noise / hardware.r_tia / amperes)
     step = np.full(len(columns), unit) if adcs.output is None else _step(adcs.output, columns)
@@ -208,22 +234,20 @@ def _scales(drive: Drive, adcs: Adcs, columns: NDArray[np.intp], amperes: float)
             step = _step(adcs.sections[number], columns)
         gain = bank.gain * amperes / bank.replicas / bank.kappa[columns] * _inverse(step)
         table += [(gain, spread, step / unit)] * bank.replicas
-    gains = np.linalg.norm([row[0] for row in table], axis=0)
-    return _floats(np.array([*table, (gains, gains * spread, step / unit)]))
+    return np.array(table)
 
 
-def _range(adc: Quantiser | None) -> tuple[int, int]:
-    return (0, 0) if adc is None else (-adc.steps if adc.signed else 0, adc.steps)
+def _span(adc: Quantiser | None) -> tuple[float, float, float]:
+    """`Scan.span`. A sign alone has two levels, with 0 V half way between them."""
+    if adc is None or not adc.steps:
+        return 0.5, 0, 1
+    return 0, -adc.steps if adc.signed else 0, adc.steps
 
 
 def _step(adc: Quantiser, columns: NDArray[np.intp]) -> Array:
-    return np.broadcast_to(adc.of_columns(columns).full_scale, len(columns)) / adc.steps
+    return np.broadcast_to(adc.of_columns(columns).full_scale, len(columns)) / (adc.steps or 0.5)
 
 
 def _inverse(step: Array) -> Array:
     """A converter that never saw a signal has no range, and gives 0."""
     return 1 / np.where(step > 0, step, np.inf)
-
-
-def _floats(array: Array) -> Floats:
-    return np.ascontiguousarray(array, np.float32)

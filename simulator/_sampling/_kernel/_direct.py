@@ -12,9 +12,7 @@ from .._panel import Cut, Deviations, Drive, PanelSample
 from .._vectors import LANES, State
 from ._column_readers import choose_reader
 from ._columns import Columns, sample_columns, workspace
-from ._program import Floats, build_program, conductance_unit
-
-_NO_ERRORS = np.empty((0, 0, 0, LANES), np.float32)
+from ._program import NO_DEVIATIONS, Floats, as_floats, build_program, conductance_unit
 
 
 def cost_per_device(drive: Drive) -> float:
@@ -33,7 +31,7 @@ def direct_cut(drive: Drive) -> Cut:
 def direct_builder(drive: Drive) -> Callable[[NDArray[np.intp]], "DirectPanel"]:
     """Builds the panel that has the given columns."""
     square = np.einsum("rj,rj->j", drive.voltages, drive.voltages)
-    return partial(DirectPanel, drive, x=_floats(drive.voltages / drive.unit), square=square)
+    return partial(DirectPanel, drive, x=as_floats(drive.voltages / drive.unit), square=square)
 
 
 class DirectPanel:
@@ -65,10 +63,10 @@ class DirectPanel:
             replicas=bank.replicas,
             x=x,
             triangular=drive.triangular,
-            currents=_floats(currents.T / amperes),
-            gain=_floats(bank.gain * amperes / drive.output_unit / bank.replicas / kappa),
-            offset=_floats((bank.gain - 1) / drive.output_unit * self.outputs),
-            conductance=_floats(conductance / siemens),
+            currents=as_floats(currents.T / amperes),
+            gain=as_floats(bank.gain * amperes / drive.output_unit / bank.replicas / kappa),
+            offset=as_floats((bank.gain - 1) / drive.output_unit * self.outputs),
+            conductance=as_floats(conductance / siemens),
         )
 
     def sample(
@@ -76,13 +74,9 @@ class DirectPanel:
     ) -> PanelSample:
         out = np.empty((groups, *self.outputs.shape, LANES), np.float32)
         power = np.zeros((2, groups * LANES))
-        delta = _NO_ERRORS if incoming is None else _floats(incoming)
+        delta = NO_DEVIATIONS if incoming is None else as_floats(incoming)
         sample_columns(
             self._columns, self._program, state, delta, workspace(self._columns), out, power
         )
         memristor, tia = power * self._watts
         return PanelSample(out, by_term(memristor=memristor, tia=tia))
-
-
-def _floats(array: Deviations) -> Floats:
-    return np.ascontiguousarray(array, np.float32)

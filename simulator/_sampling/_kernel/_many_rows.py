@@ -1,9 +1,12 @@
-"""The kernel for a long batch: draw a few columns of a first stage, then stream the rows past them.
+"""The kernel for a long batch: draw some columns of a stage, then stream the rows past them.
 
-The outputs need only the difference of the two arrays, so only that meets every row. The TIAs'
-power is half the sum of the squares of the currents' difference and of their sum. Being quadratic,
-the latter comes from the triangle of the batch. Tiles, converters and the sums of the errors all
-act on a few rows at a time, while those are in the first-level cache.
+The outputs need only the difference of the two arrays. The TIAs' power is half the sum of the
+squares of the currents' difference and of their sum. That is quadratic, so in a first stage the sum
+meets only the triangle of the batch. In a later stage each chip has voltages of its own, and both
+meet every row. Tiles, converters and the sums of the errors all act on a few rows at a time, while
+those are in the first-level cache.
+
+A word line's voltage is x + δ and a device holds g + d, so a current deviates by x·d + δ·(g + d).
 """
 
 from typing import NamedTuple
@@ -40,7 +43,10 @@ from ._program import CHUNK, Floats, Program, aligned, run_steps
 NO_ADC, STAGE_ADC, TILE_ADC = range(3)
 
 _RUN = 8 * ROWS
-"""Rows at a time."""
+"""The most rows at a time. Their COLUMNS vectors fit a plane."""
+
+_CACHED_VECTORS = 1 << 13
+"""Those that half of a second-level cache holds."""
 
 _PLANE, _LINES, _LINE = CHUNK * LANES, CHUNK // 2, COLUMNS * LANES
 
@@ -48,115 +54,144 @@ _PLANE, _LINES, _LINE = CHUNK * LANES, CHUNK // 2, COLUMNS * LANES
 class Part(NamedTuple):
     """One replica of a row of tiles. Its TIAs are its own."""
 
+    section: int
+    """Its number among the parts that have targets of their own, which replicas share."""
     place: int
-    """Where its word lines start among those that have targets, which replicas share."""
+    """Where its word lines start among theirs."""
+    line: int
+    """Where they start in the stage."""
     lines: int
     x: int
-    """Where its voltages start in `Sweep.x`, and their `skip` as the product takes it."""
+    """Where its voltages start in `Scan.x`, and their `skip` as the product takes it."""
     skip: int
     triangle: int
-    """The same for the rows that give its power, and how many those are."""
+    """The same for the rows that give a first stage's power, and how many those are."""
     triangle_skip: int
     triangle_rows: int
 
 
-class Sweep(NamedTuple):
+class Scan(NamedTuple):
     """Some columns of a stage. Their devices are listed by column, word line and array."""
 
-    product: int
-    """The address of the routine from `choose_product`."""
+    shared_product: int
+    own_product: int
+    """The addresses of the routines from `choose_product`. A first stage has 0 for this one."""
     parts: NDArray[np.intp]
     """A row for each `Part`."""
     x: Floats
     square: Floats
     """Each word line's squared voltage, summed over the rows."""
     pull: Floats
-    """For each device, the derivative of the noise-free chip's summed squared currents."""
+    """In a first stage, each device's derivative of the noise-free chip's squared currents."""
+    voltages: Floats
+    """In a later stage, x as rows × word lines."""
+    currents: Floats
+    """In a later stage, the noise-free ones: columns × sections × rows × (difference, sum)."""
     adc: int
     """Where the ADCs are. Outputs count in their steps until they are converted."""
-    lowest: np.float32
-    highest: np.float32
+    span: tuple[np.float32, ...]
+    """In those steps, where 0 V lies, and the lowest and the highest level."""
     scales: Floats
-    """For each part and then for the stage, the gain, the TIAs' noise and the ADC's step:
-    (parts + 1) × 3 × columns."""
+    """Each part's gain, the noise of its TIAs and its ADC's step: parts × 3 × columns."""
+    spreads: Floats
+    """The noise of all of a column's TIAs together."""
     noisy: bool
-    offsets: Floats
-    """What each output deviates by at level 0: columns × rows. With an ADC on the stage, levels
-    count from the one nearest to the noise-free output, so that float32 holds any range."""
+    steps: Array
+    offsets: Array
+    """An output deviates by its sum times its column's step, plus its offset: columns × rows."""
     levels: Floats
-    """For such an ADC, that level and the distance from it: columns × rows × 2."""
+    """For an ADC on the stage, the level nearest to the noise-free output and the distance from it:
+    columns × rows × 2. Levels count from that one, so that float32 holds any range."""
 
 
-def sweep_memory(sweep: Sweep) -> Floats:
-    """Working memory for one call of the kernel."""
-    lines = sweep.parts[:, Part._fields.index("lines")]
-    return aligned(5 * _PLANE + int(lines.sum() + lines.max()) * _LINE)
+def scan_memory(scan: Scan) -> tuple[Floats, Floats]:
+    """Working memory for one call of the kernel: a few planes, and room for the drawn devices."""
+    lines = scan.parts[:, Part._fields.index("lines")]
+    held = 4 * -(-len(scan.offsets) // COLUMNS) if scan.own_product else 1
+    planes = aligned(5 * _PLANE + scan.voltages.shape[1] * LANES)
+    return planes, aligned(int(held * lines.sum() + lines.max()) * _LINE)
 
 
 @kernel
-def sweep_rows(
-    sweep: Sweep, program: Program, state: State, memory: Floats, out: Floats, sums: OutputSums,
-    power: Array,
+def scan_rows(
+    scan: Scan, program: Program, state: State, delta: Floats, memory: tuple[Floats, Floats],
+    out: Floats, sums: OutputSums, power: Array,
 ) -> None:  # fmt: skip
     """Sample LANES chips for each group.
 
     Args:
-        memory: From `sweep_memory`.
+        delta: The error on the word lines: groups × rows × word lines × LANES, or empty.
+        memory: From `scan_memory`.
         out: Receives the outputs' deviations: groups × rows × columns × LANES. If it is empty,
             `sums` takes them in instead.
         power: Receives the deviations of (memristor, TIA) power: 2 × groups × LANES.
     """
-    (width, rows), groups = sweep.offsets.shape, power.shape[1] // LANES
-    work, random = start(memory), start(state)
-    outputs, differences = at(work, 4 * _PLANE), at(work, 5 * _PLANE)
+    (width, rows), groups = scan.offsets.shape, power.shape[1] // LANES
+    work, random, lines = start(memory[0]), start(state), scan.voltages.shape[1]
+    together, most = COLUMNS, _RUN
+    if scan.own_product:
+        # δ is LANES times as large as x, so all the columns read some of it while it is cached.
+        together, most = width, min(_RUN, ROWS * max(2, _CACHED_VECTORS // (ROWS * lines)))
     for group in range(groups):
         memristor = tia = to_double(floats(0))
-        for column in range(0, width, COLUMNS):
-            count, cells = min(COLUMNS, width - column), differences
-            for number in range(len(sweep.parts)):
-                part = _part(sweep, number)
-                heat, squares = _draw(sweep, program, part, column, count, random, work, cells)
-                memristor, tia = memristor + heat, tia + squares
-                cells = at(cells, part.lines * _LINE)
-            for first in range(0, rows, _RUN):
-                run = min(_RUN, rows - first)
-                tia = tia + _read(sweep, column, count, first, run, random, work)
-                for k in range(count):
-                    own = at(outputs, k * LANES)
-                    _finish(sweep, column + k, first, run, own)
-                    if out.size:
-                        for r in range(run):
-                            index = (group * rows + first + r) * width + column + k
-                            store(start(out), index, load(own, r * COLUMNS))
-                    else:
-                        add_rows(sums, column + k, first, run, own, COLUMNS)
-            for k in range(0 if out.size else count):
-                close_column(sums, column + k, group)
+        for left in range(0, width, together):
+            columns, cells = range(left, min(left + together, width), COLUMNS), start(memory[1])
+            for j in range(lines):
+                store(at(work, 5 * _PLANE), j, 0.0)
+            for column in columns:
+                for number in range(len(scan.parts)):
+                    part = _part(scan, number)
+                    heat, squares = _draw(scan, program, part, column, random, work, cells)
+                    memristor, tia = memristor + heat, tia + squares
+                    cells = _after(scan, part, cells)
+            for first in range(0, rows, most):
+                run, cells = min(most, rows - first), start(memory[1])
+                errors = at(start(delta), (group * rows + first) * lines * LANES)
+                memristor = memristor + _heat_of_errors(scan, first, run, errors, work)
+                for column in columns:
+                    squares, cells = _read(scan, column, first, run, random, errors, work, cells)
+                    tia = tia + squares
+                    _deliver(scan, group, column, first, run, at(work, 4 * _PLANE), out, sums)
+        for column in range(0 if out.size else width):
+            close_column(sums, column, group)
         store(start(power), group, memristor)
         store(start(power), groups + group, tia)
 
 
 @inline
-def _part(sweep: Sweep, number: int) -> Part:
-    p = at(start(sweep.parts), number * sweep.parts.shape[1])
-    return Part(p[0], p[1], p[2], p[3], p[4], p[5], p[6])
+def _part(scan: Scan, number: int) -> Part:
+    p = at(start(scan.parts), number * scan.parts.shape[1])
+    return Part(p[0], p[1], p[2], p[3], p[4], p[5], p[6], p[7], p[8])
+
+
+@inline
+def _count(scan: Scan, column: int) -> int:
+    """How many of the COLUMNS columns from this one on there are."""
+    return min(COLUMNS, len(scan.offsets) - column)
+
+
+@inline
+def _after(scan: Scan, part: Part, cells: Pointer) -> Pointer:
+    """Past a part's cells: the differences of d and, in a later stage, its sums, then those of
+    g + d. A first stage's sums are used at once, and the next part overwrites them."""
+    return at(cells, (4 if scan.own_product else 1) * part.lines * _LINE)
 
 
 @inline
 def _draw(
-    sweep: Sweep, program: Program, part: Part, column: int, count: int, random: Pointer,
-    work: Pointer, differences: Pointer,
+    scan: Scan, program: Program, part: Part, column: int, random: Pointer, work: Pointer,
+    differences: Pointer,
 ) -> tuple[Lanes, Lanes]:  # fmt: skip
-    """Program a part of `count` columns. Returns its heat, and the TIAs' that `_read` leaves."""
+    """Program a part of COLUMNS columns. Returns its heat, and the TIAs' that `_read` leaves."""
     cells, totals = at(work, _PLANE), at(differences, part.lines * _LINE)
-    buffers = cells, work, at(work, 2 * _PLANE)
+    buffers, count = (cells, work, at(work, 2 * _PLANE)), _count(scan, column)
     memristor = tia = to_double(floats(0))
     for k in range(count):
         for line in range(0, part.lines, _LINES):
             height = min(_LINES, part.lines - line)
-            device = 2 * ((column + k) * len(sweep.square) + part.place + line)
+            device = 2 * ((column + k) * len(scan.square) + part.place + line)
             run_steps(program, 0, program.programming, random, buffers, device, 2 * height)
-            square, pull = at(start(sweep.square), part.place + line), at(start(sweep.pull), device)
+            square, pull = at(start(scan.square), part.place + line), at(start(scan.pull), device)
             heat = plus = minus = floats(0)
             for j in range(height):
                 up, down = load(cells, 2 * j), load(cells, 2 * j + 1)
@@ -169,24 +204,55 @@ def _draw(
         for j in range(part.lines):
             store(differences, j * COLUMNS + k, 0.0)
             store(totals, j * COLUMNS + k, 0.0)
-    tia = tia + _reduced_power(sweep, part, totals, work)
-    if sweep.adc == TILE_ADC:
+    if scan.own_product:
+        whole = at(totals, part.lines * _LINE)
+        _add_targets(scan, program, part, column, -1, differences, whole)
+        whole = at(whole, part.lines * _LINE)
+        _add_targets(scan, program, part, column, 1, totals, whole)
+        for index in range(part.lines * COLUMNS):
+            accumulate(at(work, 5 * _PLANE), part.line + index // COLUMNS, load(whole, index))
+        return memristor, tia
+    tia = tia + _reduced_power(scan, part, totals, work)
+    if scan.adc == TILE_ADC:
         # These ADCs need whole currents, whose squares float32 would round too coarsely.
-        tia = tia + _reduced_power(sweep, part, differences, work)
-        for k in range(count):
-            g = at(start(program.targets), 2 * ((column + k) * len(sweep.square) + part.place))
-            for j in range(part.lines):
-                accumulate(differences, j * COLUMNS + k, floats(g[2 * j] - g[2 * j + 1]))
+        tia = tia + _reduced_power(scan, part, differences, work)
+        _add_targets(scan, program, part, column, -1, differences, differences)
     return memristor, tia
 
 
 @inline
-def _reduced_power(sweep: Sweep, part: Part, cells: Pointer, currents: Pointer) -> Lanes:
+def _add_targets(
+    scan: Scan, program: Program, part: Part, column: int, sign: int, cells: Pointer, out: Pointer
+) -> None:
+    """From the sums or the differences of d to those of g + d."""
+    for k in range(_count(scan, column)):
+        g = at(start(program.targets), 2 * ((column + k) * len(scan.square) + part.place))
+        for j in range(part.lines):
+            index = j * COLUMNS + k
+            store(out, index, load(cells, index) + (g[2 * j] + sign * g[2 * j + 1]))
+
+
+@inline
+def _heat_of_errors(scan: Scan, first: int, run: int, errors: Pointer, work: Pointer) -> Lanes:
+    """Σ δ·(2x + δ)·(g + d) over some rows, from each word line's summed conductance."""
+    lines, loads, power = scan.voltages.shape[1], at(work, 5 * _PLANE), to_double(floats(0))
+    for line in range(0, lines, _LINES):
+        for r in range(run):
+            x, heat = at(start(scan.voltages), (first + r) * lines), floats(0)
+            for j in range(line, min(line + _LINES, lines)):
+                error = load(errors, r * lines + j)
+                heat = fma(error * (error + (x[j] + x[j])), load(loads, j), heat)
+            power = power + to_double(heat)
+    return power
+
+
+@inline
+def _reduced_power(scan: Scan, part: Part, cells: Pointer, currents: Pointer) -> Lanes:
     power = to_double(floats(0))
     for first in range(0, part.triangle_rows, _RUN):
         run, skip = min(_RUN, part.triangle_rows - first), part.triangle_skip + first
-        x = at(start(sweep.x), part.triangle + first * part.lines)
-        call_routine(sweep.product, x, cells, currents, run, part.lines, skip)
+        x = at(start(scan.x), part.triangle + first * part.lines)
+        call_routine(scan.shared_product, x, cells, currents, run, part.lines, skip, 0)
         power = power + _half_squares(currents, run)
     return power
 
@@ -203,34 +269,88 @@ def _half_squares(currents: Pointer, rows: int) -> Lanes:
 
 @inline
 def _read(
-    sweep: Sweep, column: int, count: int, first: int, run: int, random: Pointer, work: Pointer
+    scan: Scan, column: int, first: int, run: int, random: Pointer, errors: Pointer,
+    work: Pointer, cells: Pointer,
+) -> tuple[Lanes, Pointer]:  # fmt: skip
+    """Add up the parts' outputs for `run` rows. Returns the TIAs' power, and the next cells."""
+    currents, outputs = at(work, _PLANE), at(work, 4 * _PLANE)
+    width, count, power = len(scan.offsets), _count(scan, column), to_double(floats(0))
+    for some in range(0, len(scan.parts), _LINES):
+        # Many parts are added in runs, as many word lines are, to keep the rounding small.
+        total = at(work, 3 * _PLANE) if some else outputs
+        for index in range(run * COLUMNS):
+            store(total, index, 0.0)
+        for number in range(some, min(some + _LINES, len(scan.parts))):
+            part = _part(scan, number)
+            scales = at(start(scan.scales), 3 * number * width + column)
+            if part.skip + first < part.lines:
+                power = power + _currents(scan, part, column, first, run, errors, work, cells)
+                if scan.adc == TILE_ADC:
+                    _add_converted(scan, scales, count, run, random, work, total)
+                else:
+                    _add_scaled(scales, count, run, currents, total)
+            cells = _after(scan, part, cells)
+        for index in range(run * COLUMNS if some else 0):
+            accumulate(outputs, index, load(total, index))
+    if scan.noisy and scan.adc != TILE_ADC:
+        _add_noise(at(start(scan.spreads), column), count, run, random, work, outputs)
+    return power, cells
+
+
+@inline
+def _currents(
+    scan: Scan, part: Part, column: int, first: int, run: int, errors: Pointer, work: Pointer,
+    cells: Pointer,
+) -> Lanes:  # fmt: skip
+    """Put a part's differences of currents in the second plane, and return the TIAs' power."""
+    x, currents = at(start(scan.x), part.x + first * part.lines), at(work, _PLANE)
+    lines, power = part.lines, to_double(floats(0))
+    for side in range(1 if scan.own_product else 0, -1, -1):
+        d = at(cells, side * lines * _LINE)
+        call_routine(scan.shared_product, x, d, currents, run, lines, part.skip + first, 0)
+        if scan.own_product:
+            delta, whole = at(errors, part.line * LANES), at(d, 2 * lines * _LINE)
+            stride = scan.voltages.shape[1]
+            call_routine(scan.own_product, delta, whole, work, run, lines, -run, stride)
+            power = power + _join_currents(scan, part, column, first, run, side, work)
+        elif scan.adc != TILE_ADC:
+            power = _half_squares(currents, run)
+    return power
+
+
+@inline
+def _add_converted(
+    scan: Scan, scales: Pointer, count: int, run: int, random: Pointer, work: Pointer,
+    sums: Pointer,
+) -> None:  # fmt: skip
+    """Add what a part's own ADCs make of the whole currents in the second plane."""
+    width, currents = len(scan.offsets), at(work, _PLANE)
+    if scan.noisy:
+        _add_noise(at(scales, width), count, run, random, work, currents)
+    origin, lowest, highest = scan.span
+    for k in range(count):
+        gain, step = scales[k], scales[2 * width + k]
+        for index in range(k, run * COLUMNS, COLUMNS):
+            level = nearest(fma(load(currents, index), gain, origin))
+            accumulate(sums, index, (at_most(at_least(level, lowest), highest) - origin) * step)
+
+
+@inline
+def _join_currents(
+    scan: Scan, part: Part, column: int, first: int, run: int, side: int, work: Pointer
 ) -> Lanes:
-    """Add up the parts' outputs for `run` rows, and return the TIAs' power of the differences."""
-    currents, outputs, cells = at(work, _PLANE), at(work, 4 * _PLANE), at(work, 5 * _PLANE)
-    width, power = len(sweep.offsets), to_double(floats(0))
-    for index in range(run * COLUMNS):
-        store(outputs, index, 0.0)
-    for number in range(len(sweep.parts)):
-        part, scales = _part(sweep, number), at(start(sweep.scales), 3 * number * width + column)
-        if part.skip + first < part.lines:
-            x = at(start(sweep.x), part.x + first * part.lines)
-            call_routine(sweep.product, x, cells, currents, run, part.lines, part.skip + first)
-            if sweep.adc == TILE_ADC:
-                if sweep.noisy:
-                    _add_noise(at(scales, width), count, run, random, work, currents)
-                for k in range(count):
-                    gain, step = scales[k], scales[2 * width + k]
-                    for r in range(run):
-                        level = nearest(load(currents, r * COLUMNS + k) * gain)
-                        level = at_most(at_least(level, sweep.lowest), sweep.highest)
-                        accumulate(outputs, r * COLUMNS + k, level * step)
-            else:
-                power = power + _half_squares(currents, run)
-                _add_scaled(scales, count, run, currents, outputs)
-        cells = at(cells, part.lines * _LINE)
-    if sweep.noisy and sweep.adc != TILE_ADC:
-        spreads = at(start(sweep.scales), (3 * len(sweep.parts) + 1) * width + column)
-        _add_noise(spreads, count, run, random, work, outputs)
+    """Add δ·(g + d), in the first plane, to x·d in the second. Returns ½ Σ (I + ΔI)² − I²."""
+    (_, sections, rows, _), currents = scan.currents.shape, at(work, _PLANE)
+    power = to_double(floats(0))
+    for k in range(_count(scan, column)):
+        place = ((column + k) * sections + part.section) * rows + first
+        nominal, squares = at(start(scan.currents), 2 * place + side), floats(0)
+        for r in range(run):
+            index = r * COLUMNS + k
+            change = load(currents, index) + load(work, index)
+            squares = fma(change, fma(change, 0.5, nominal[2 * r]), squares)
+            store(currents, index, change + nominal[2 * r] if scan.adc == TILE_ADC else change)
+        power = power + to_double(squares)
     return power
 
 
@@ -253,17 +373,22 @@ def _add_noise(
 
 
 @inline
-def _finish(sweep: Sweep, column: int, first: int, run: int, outputs: Pointer) -> None:
-    """Turn one column's sums into its deviations from the noise-free chip."""
-    width, rows = sweep.offsets.shape
-    offsets = at(start(sweep.offsets), column * rows + first)
-    if sweep.adc == STAGE_ADC:
-        levels = at(start(sweep.levels), 2 * (column * rows + first))
-        step = start(sweep.scales)[(3 * len(sweep.parts) + 2) * width + column]
-        for r in range(run):
-            level, base = nearest(load(outputs, r * COLUMNS) + levels[2 * r + 1]), levels[2 * r]
-            level = at_most(at_least(level, sweep.lowest - base), sweep.highest - base)
-            store(outputs, r * COLUMNS, fma(level, step, offsets[r]))
-    else:
-        for r in range(run):
-            accumulate(outputs, r * COLUMNS, floats(offsets[r]))
+def _deliver(
+    scan: Scan, group: int, column: int, first: int, run: int, outputs: Pointer, out: Floats,
+    sums: OutputSums,
+) -> None:  # fmt: skip
+    """Turn the parts' sums into deviations from the noise-free chip, and hand them on."""
+    (width, rows), (_, lowest, highest) = scan.offsets.shape, scan.span
+    for k in range(column, column + _count(scan, column)):
+        own, step = at(outputs, (k - column) * LANES), start(scan.steps)[k]
+        offsets = at(start(scan.offsets), k * rows)
+        for r in range(run if scan.adc == STAGE_ADC else 0):
+            levels = at(start(scan.levels), 2 * (k * rows + first + r))
+            level, base = nearest(load(own, r * COLUMNS) + levels[1]), levels[0]
+            store(own, r * COLUMNS, at_most(at_least(level, lowest - base), highest - base))
+        if out.size:
+            for r in range(first, first + run):
+                deviation = fma(load(own, (r - first) * COLUMNS), step, offsets[r])
+                store(start(out), (group * rows + r) * width + k, deviation)
+        else:
+            add_rows(sums, k, range(first, first + run), own, COLUMNS, step, offsets)

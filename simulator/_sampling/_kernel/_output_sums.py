@@ -44,23 +44,25 @@ class OutputSums(NamedTuple):
 def reduce_outputs(deviations: Floats, sums: OutputSums) -> None:
     """Take in all of δ: groups × rows × columns × LANES."""
     groups, rows, width, _ = deviations.shape
+    zeros = np.zeros(rows)
     for group in range(groups):
         for column in range(width):
             source = at(start(deviations), (group * rows * width + column) * LANES)
-            add_rows(sums, column, 0, rows, source, width)
+            add_rows(sums, column, range(rows), source, width, 1.0, start(zeros))
             close_column(sums, column, group)
 
 
 @inline
 def add_rows(
-    sums: OutputSums, column: int, first: int, rows: int, deviations: Pointer, stride: int
-) -> None:
-    """Take in a column's δ for `rows` rows from `first` on, which lie `stride` vectors apart."""
-    running, weights = at(start(sums.running), 3 * column * LANES), at(start(sums.weights), first)
-    centred = at(start(sums.centred), column * len(sums.weights) + first)
+    sums: OutputSums, column: int, rows: range, values: Pointer, stride: int, scale: float,
+    offsets: Pointer,
+) -> None:  # fmt: skip
+    """Take in δ = value·scale + offset for a column's rows. Values lie `stride` vectors apart."""
+    running, weights = at(start(sums.running), 3 * column * LANES), start(sums.weights)
+    centred = at(start(sums.centred), column * len(sums.weights))
     a, cross, square = load(running, 0), load(running, 1), load(running, 2)
-    for r in range(rows):
-        delta = to_double(load(deviations, r * stride))
+    for r in rows:
+        delta = fma(to_double(load(values, (r - rows.start) * stride)), scale, offsets[r])
         a = fma(delta, weights[r], a)
         cross = fma(delta, centred[r], cross)
         square = fma(delta, delta, square)

@@ -1,7 +1,7 @@
 """Translates a hardware's noise model into steps, and runs steps over devices."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba.core.errors import NumbaError
@@ -9,13 +9,15 @@ from numpy.typing import NDArray
 
 from ..._base import Array, InputError
 from ..._model import HERMES, Custom, Hardware, LogNormal, PcmReadNoise, ReadNoise, Shape, fit_named
-from .._vectors import Pointer, Routine, at, call_routine, inline, start
+from .._vectors import LANES, Pointer, Routine, at, call_routine, inline, start
 from . import _steps as steps
 
 Floats = NDArray[np.float32]
 
 CHUNK = 256
 """Devices handled at a time: few enough that their cells stay in the first-level cache."""
+
+NO_DEVIATIONS = np.empty((0, 0, 0, LANES), np.float32)
 
 _NEED_TARGETS = (steps.stick, steps.drift, steps.keep_pcm, steps.keep_hermes, steps.flicker)
 
@@ -45,6 +47,10 @@ def aligned(size: int) -> Floats:
     """`size` zeros that start on a cache line, so that no vector straddles two."""
     padded = np.zeros(size + 16, np.float32)
     return padded[-padded.ctypes.data % 64 // 4 :][:size]
+
+
+def as_floats(array: NDArray[Any]) -> Floats:
+    return np.ascontiguousarray(array, np.float32)
 
 
 def conductance_unit(hardware: Hardware) -> float:
