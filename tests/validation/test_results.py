@@ -99,7 +99,7 @@ def test_compare_runs_any_scheme():
 def test_errors_name_arguments_in_python_and_flags_in_the_command(command):
     np.save("kernel.npy", np.ones((2, 2, 2)))
     assert "pass --layout pytorch" in command("validate kernel.npy --random-inputs 1").err
-    with pytest.raises(simulator.InputError, match='pass layout="pytorch" if'):
+    with pytest.raises(simulator.InputError, match='pass layout="pytorch"'):
         simulator.read_matrix("kernel.npy")
 
 

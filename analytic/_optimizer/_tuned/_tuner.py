@@ -182,7 +182,10 @@ class Tuner:
         """The best of one stage, from the baseline up, with its drive and signs."""
         kappa = best.optimum.design.stages[0].kappa if best.optimum.design else None
         drive, signs, rung = self._uncentred, None, best
-        steps = {"signs": self._uncentred if self._may_flip else None, "centring": self._centred}
+        steps = {
+            "signs": self._uncentred if self._may_flip else None,
+            "centring": None if self._alike(attempts.goal) else self._centred,
+        }
         for step, tried in steps.items():
             if tried is not None:
                 flips = self._signs(tried, self.matrix, kappa)
@@ -203,6 +206,11 @@ class Tuner:
         again = attempts.solve(self._refit(drive, design, design.stages))
         resigned = two._replace(optimum=replace(again, notes=two.optimum.notes))
         return [min(two, resigned, key=lambda rung: rung.cost(goal))]
+
+    def _alike(self, goal: Goal) -> bool:
+        """Whether the inputs are as good as one: their mean is ten times closer than is asked."""
+        asked = 1e-5 if goal.on_power else goal.limit / self._plain.signal
+        return self._spread is not None and 10 * self._spread < asked
 
     def _signs(self, drive: LineVoltages, weights: Array, kappa: Array | None) -> Array | None:
         if not self._may_flip:
@@ -288,7 +296,9 @@ class Tuner:
         unseen, overall = (evaluate(Problem(moved, x)).mse for x in (self.batch[back], self.batch))
         if not min(usual, overall) > 0:
             return None
-        return self._refit(drive, design, stages), max(unseen / overall / float(usual), 1.0)
+        # The growth is itself an estimate, from rows whose errors spread by about half their mean.
+        growth = unseen / overall / usual * (1 + 0.5 / np.sqrt(len(self._distinct) / 4))
+        return self._refit(drive, design, stages), max(float(growth), 1.0)
 
     def _explained(self, best: Rung, goal: Goal) -> Optimum:
         gains: dict[str, float | None] = dict.fromkeys(Tuning.STEPS, 1.0)
@@ -308,10 +318,10 @@ class Tuner:
         return replace(
             optimum,
             tuning=None if power_is_free(self._plain.modelled) else tuning,
-            notes=(*notes, *optimum.notes, *self._caveats(optimum)),
+            notes=(*notes, *optimum.notes, *self._caveats(optimum, goal)),
         )
 
-    def _caveats(self, optimum: Optimum) -> list[str]:
+    def _caveats(self, optimum: Optimum, goal: Goal) -> list[str]:
         (may_centre, may_flip), count = digital_steps_on(self.hardware), len(self._distinct)
         given, notes = f"{count:,} distinct inputs" if count > 1 else "one input", []
         if not may_flip:
@@ -323,6 +333,8 @@ class Tuner:
                 f"with {given} nothing is centred, and the signs may save less on others; "
                 f"give {INPUTS_TO_CENTRE} or more"
             )
+        elif self._alike(goal):
+            notes.append("the inputs differ too little to count as several, so nothing is centred")
         if count < INPUTS_TO_DESCEND:
             notes.append(f"descent needs {INPUTS_TO_DESCEND} distinct inputs to check itself on")
         elif self._too_large:

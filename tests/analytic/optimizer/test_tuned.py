@@ -133,7 +133,11 @@ def test_few_distinct_inputs_are_not_centred(distinct):
 
 def test_a_limit_that_the_mean_alone_meets_is_called_out():
     matrix, x, _ = layer(100)
-    assert "the mean output alone" in str(tuned(matrix, 0.1 + x / 100, 0.05))
+    mean_alone = np.sum(((x - x.mean(axis=0)) @ matrix) ** 2) / np.sum((x @ matrix) ** 2)
+    assert f"NMSE {mean_alone:.3g}, so" in str(tuned(matrix, x, 1.5 * mean_alone))
+    jittered = tuned(matrix, 0.1 + 1e-6 * x, 0.05)
+    assert jittered.design.input_offset is None
+    assert "differ too little" in str(jittered)
     assert "the mean output alone" not in str(tuned(matrix, x, 0.01))
 
 
