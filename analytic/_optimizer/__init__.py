@@ -23,11 +23,11 @@ from ._optimum import (
     notes_in,
     warn_of_optima,
 )
-from ._search import check_nmse, check_one_limit
+from ._search import Optimizer, check_nmse, check_one_limit
 
 __all__ = [
-    "ALL", "CATALOGUE", "PAPER_SCHEMES", "SCHEMES", "ChipNeeds", "NoLeastPower", "Optimum",
-    "OutOfReach", "SchemeOptimizer", "TooNarrow", "Unchecked", "check_fixed", "check_nmse",
-    "check_one_limit", "check_scheme", "check_schemes", "condense", "fixed_design", "notes_in",
-    "optimizer_for", "optimizers_for", "past_v_max", "warn_of_optima",
+    "ALL", "CATALOGUE", "PAPER_SCHEMES", "SCHEMES", "ChipNeeds", "NoLeastPower", "Optimizer",
+    "Optimum", "OutOfReach", "SchemeOptimizer", "TooNarrow", "Unchecked", "check_fixed",
+    "check_nmse", "check_one_limit", "check_scheme", "check_schemes", "condense", "fixed_design",
+    "notes_in", "optimizer_for", "optimizers_for", "past_v_max", "warn_of_optima",
 ]  # fmt: skip

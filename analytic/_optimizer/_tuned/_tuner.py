@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ....simulator._base import Array, number, peak, single_threaded_blas
 from ....simulator._model import (
@@ -135,7 +136,7 @@ class Tuner:
         if self.hardware.tia_noise != TIA_NOISE:
             other = self._around(self._plain.on(altered(self.hardware, tia_noise=TIA_NOISE)))
             noisy = other.least_error(power) if nmse is None else other.least_power(nmse)
-        saving = noisy.tuning and noisy.tuning.saving
+        saving = None if noisy.tuning is None else noisy.tuning.saving
         tuning = replace(
             best.tuning, saving_with_tia_noise=saving, feasible_with_tia_noise=noisy.feasible
         )
@@ -267,7 +268,7 @@ class Tuner:
         return enough and not self._too_large and not power_is_free(self._plain.modelled)
 
     @cached_property
-    def _kept_back(self) -> Array:
+    def _kept_back(self) -> NDArray[np.bool_]:
         """Marks the last quarter of the distinct inputs, with their repeats.
 
         Neighbouring rows often come from one sample, so they stay on one side.
@@ -291,7 +292,7 @@ class Tuner:
         if stages is None:
             return None
         # The two sets of rows differ for any design, as much as their voltages do.
-        usual = np.mean(drive.batch[back] ** 2) / np.mean(drive.batch**2)
+        usual = float(np.mean(drive.batch[back] ** 2) / np.mean(drive.batch**2))
         moved = replace(design, stages=stages)
         unseen, overall = (evaluate(Problem(moved, x)).mse for x in (self.batch[back], self.batch))
         if not min(usual, overall) > 0:
@@ -360,9 +361,9 @@ def _needs(problem: Problem) -> tuple[str, ...]:
     if problem.inputs.min() >= 0 and (design.rank or problem.batch.min() < 0):
         needs.append("word-line drivers of both signs")
     if design.input_signs is not None:
-        needs.append(f"a sign flip on {np.sum(design.input_signs < 0):,} of {m:,} inputs")
+        needs.append("a sign flip on some inputs")
     if design.input_offset is not None:
         needs.append(f"{m + n:,} digital additions for each product ({m:,} before, {n:,} after)")
     if design.rank:
-        needs.append(f"a second stage, driven by {design.rank:,} outputs of the first")
+        needs.append("a second stage")
     return tuple(needs)

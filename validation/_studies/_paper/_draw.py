@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ....analytic._optimizer import PAPER_SCHEMES, optimizers_for
+from ....analytic._optimizer import PAPER_SCHEMES, Optimizer
 from ....simulator._model import paper_example
 from .._frontier import sign_changes
 
@@ -48,7 +48,7 @@ class Draw:
 class _Rivals:
     def __init__(self, decay: Decay, seed: int) -> None:
         example = paper_example(decay, seed=seed)
-        self._pair = optimizers_for(*example, None, PAPER_SCHEMES)
+        self._pair = [Optimizer(*example, None, scheme) for scheme in PAPER_SCHEMES]
 
     def saving(self, nmse: float, r_tia: float | None = None) -> float | None:
         """1 − FLAS's power over the baseline's."""
