@@ -41,7 +41,7 @@ class Traits:
     random: bool = True
     in_paper: bool = False
     theory: Literal["exact", "circuit", "absent"] = "absent"
-    """`"exact"` from the devices' moments, or part of the `"circuit"` that those leave out."""
+    """`"exact"` from the devices' moments, or a part of the `"circuit"` around them."""
     noun: str = ""
     """What notes call it, if not by its field's name."""
     tails: tuple[Tail | Rare, ...] = ()

@@ -121,16 +121,16 @@ def test_an_ideal_circuit_never_loads_the_circuit_code():
         import sys
         from xbarmc.simulator import *
         simulate(baseline({A}, Hardware(wires=Wires(0, 0), tile=(3, 1))), {B}, trials=2)
-        print(any("_circuit" in name for name in sys.modules if name.startswith("xbarmc")))
+        print(any("._circuit" in name for name in sys.modules if name.startswith("xbarmc")))
     """
     assert python(code).strip() == "False"
 
 
 def test_validate_shows_how_far_the_ideal_circuit_is_off():
     design = baseline(MATRIX, Hardware(wires=Wires(100, 100)))
-    report = validation.validate(design, BATCH, trials=2000)
+    report = validation.validate(design, BATCH, trials=2000, theory="ideal-circuit")
     assert (report.theory, report.verdict) == ("ideal-circuit", "disagrees")
     assert report.quantities["power_wire"].simulated > 0
-    assert "no exact closed form" in str(report)
+    assert "leaves out the wires" in str(report)
     tiled = replace(design, hardware=Hardware(tile=3))
     assert validation.validate(tiled, BATCH).verdict == "agrees"
