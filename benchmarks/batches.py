@@ -2,7 +2,10 @@
 
 The peers draw every memristor, take one float32 product for both arrays of a row of tiles, and
 round. They give each chip's error and power, and their set-up is not timed. Ours is, and is spread
-over the default number of trials. A cell is left out if 16 chips would take too long.
+over the default number of trials. The suite leaves out the costliest cells. These take about half
+an hour, and still skip read noise with more than 5e8 draws a chip:
+
+    python benchmarks/run.py batches --largest
 """
 
 import importlib.util
@@ -37,18 +40,18 @@ Fill = Callable[[Any], Any]
 """Fills an array with standard normals, and returns it."""
 
 
-def run(quick: bool = False) -> list[dict]:
-    most, rounds = (3e7, 3) if quick else (6e9, 3)
+def run(quick: bool = False, largest: bool = False) -> list[dict]:
+    most, rounds = 5e8 if largest else 2e5 if quick else 1.3e7, 1 if quick else 3
     found, ratios = [], []
     for shape, rows, effect in product(SHAPES, ROWS, EFFECTS):
         design, inputs = cell(shape, rows, effect)
-        if cost(design, rows) <= most / 16:
+        if cost(design, rows) <= most:
             found += measure(
                 f"{shape[0]} × {shape[1]}, {rows:,} rows, {effect}", design, inputs, rounds
             )
             ratios += [found[-1]["value"]] if rows >= 100 else []
     median = row("cells with 100 rows or more", "median × peer", statistics.median(ratios), "≥ 2")
-    return [*found, median, *growth(1024 if quick else 4096)]
+    return [*found, median, *growth(4096 if largest else 1024)]
 
 
 def cell(shape: tuple[int, int], rows: int, effect: str) -> tuple[Design, np.ndarray]:

@@ -1,6 +1,6 @@
 """Measures every figure of docs/performance.md, and prints them as Markdown tables.
 
-    python benchmarks/run.py [SUITE ...] [--quick] [--plot FILE]
+    python benchmarks/run.py [SUITE ...] [--quick] [--largest] [--plot FILE]
 
 Run it on an otherwise idle machine. Peers that cannot be imported are left out.
 """
@@ -33,6 +33,7 @@ def main() -> None:
         "suites", nargs="*", metavar="SUITE", help=f"of {', '.join(SUITES)} (default: all)"
     )
     parser.add_argument("--quick", action="store_true", help="fewer and shorter rounds")
+    parser.add_argument("--largest", action="store_true", help="the costliest batches too")
     parser.add_argument("--plot", metavar="FILE", help="chart the kernel and simulators suites")
     args = parser.parse_args()
     if unknown := set(args.suites) - set(SUITES):
@@ -44,7 +45,8 @@ def main() -> None:
     for suite in args.suites or SUITES:
         module = importlib.import_module(suite)
         with threadpool_limits(1):
-            found[suite] = module.run(args.quick)
+            options = {"largest": args.largest} if suite == "batches" else {}
+            found[suite] = module.run(args.quick, **options)
         print(f"## {suite}\n\n{markdown(found[suite])}\n", flush=True)
     if args.plot:
         chart(found.get("kernel", []) + found.get("simulators", []), args.plot)

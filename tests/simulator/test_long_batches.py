@@ -87,7 +87,9 @@ def test_both_kernels_read_given_devices_alike(both, scheme, name):
 @pytest.mark.parametrize(
     "inputs", [BATCH, BATCH[:65], np.ones((80, 70))], ids=["tall", "wide", "rank one"]
 )
-@pytest.mark.parametrize(("dac", "sigma"), [(None, 1e-6), (None, 1e-15), (Converter(6), 1e-6)])
+@pytest.mark.parametrize(
+    ("dac", "sigma"), [(None, 1e-6), (None, 1e-15), (Converter(6), 1e-6), (Converter(6), 1e-13)]
+)
 def test_one_array_draws_the_same_chips_in_both(both, dac, inputs, sigma):
     design = design_of("baseline", noise=noise.Gaussian(sigma), dac=dac)
     for long, short in zip(*map(estimates, both(design, inputs, trials=21)), strict=True):

@@ -13,12 +13,13 @@ from ..._base import Array
 from ..._model import PANEL_ENTRIES, Adcs, Bank, Quantiser, by_term, effects_of
 from .._panel import Cut, Deviations, Drive, PanelSample
 from .._vectors import LANES, State
-from ._many_rows import NO_ADC, STAGE_ADC, TILE_ADC, Part, Scan, scan_memory, scan_rows
+from ._many_rows import NO_ADC, STAGE_ADC, TILE_ADC, Part, Swath, swath_memory, sample_rows
 from ._output_sums import OutputSums
 from ._product import COLUMNS, choose_product, packed
 from ._program import NO_DEVIATIONS, Floats, as_floats, build_program, conductance_unit
 
-_LEAST_ROWS = 64
+_LEAST_ROWS = 48
+"""From here on this kernel is the faster. With ADCs, which it fuses, a third of that will do."""
 
 _MOST_BITS, _MOST_TILE_BITS = 24, 16
 """float32 counts the levels of the first exactly, and rounds a whole current by a small part of a
@@ -35,7 +36,8 @@ _NO_SUMS = OutputSums.of(np.empty((0, 0)), np.empty(0), np.empty(0), 0)
 
 def is_batched(drive: Drive, adcs: Adcs = _NO_ADCS) -> bool:
     """Whether `batched_cut` can sample a stage with ideal wires, and is the faster way."""
-    if len(drive.voltages) < _LEAST_ROWS or drive.hardware.read_noise:
+    least = _LEAST_ROWS // 3 if adcs.output or adcs.sections else _LEAST_ROWS
+    if len(drive.voltages) < least or drive.hardware.read_noise:
         return False
     if adcs.sections:
         return adcs.sections[0].bits <= _MOST_TILE_BITS and effects_of(drive.hardware).random
@@ -185,7 +187,7 @@ class BatchPanel:
             levels = np.stack([nearest, exact - nearest], axis=-1, dtype=np.float32)
             centre = (nearest - origin) * step
         scales = _scales(drive, stage.adcs, columns, amperes)
-        self._scan = Scan(
+        self._swath = Swath(
             shared_product=choose_product(shared=True).address,
             own_product=choose_product(shared=False).address if drive.index else 0,
             parts=np.array(stage.parts, np.intp),
@@ -217,15 +219,15 @@ class BatchPanel:
     def _run(
         self, state: State, incoming: Deviations | None, groups: int, out: Floats, sums: OutputSums
     ) -> Array:
-        power, memory = np.zeros((2, groups * LANES)), scan_memory(self._scan)
+        power, memory = np.zeros((2, groups * LANES)), swath_memory(self._swath)
         delta = NO_DEVIATIONS if incoming is None else as_floats(incoming)
-        scan_rows(self._scan, self._program, state, delta, memory, out, sums, power)
+        sample_rows(self._swath, self._program, state, delta, memory, out, sums, power)
         memristor, tia = power * self._watts
-        return by_term(memristor=memristor, tia=tia) + self._extra_power
+        return np.asarray(by_term(memristor=memristor, tia=tia) + self._extra_power)
 
 
 def _scales(drive: Drive, adcs: Adcs, columns: NDArray[np.intp], amperes: float) -> Array:
-    """The table `Scan.scales`."""
+    """The table `Swath.scales`."""
     hardware, unit, table = drive.hardware, drive.output_unit, []
     spread = np.full(len(columns), 2**0.5 * hardware.tia_noise / hardware.r_tia / amperes)
     step = np.full(len(columns), unit) if adcs.output is None else _step(adcs.output, columns)
@@ -238,14 +240,14 @@ def _scales(drive: Drive, adcs: Adcs, columns: NDArray[np.intp], amperes: float)
 
 
 def _span(adc: Quantiser | None) -> tuple[float, float, float]:
-    """`Scan.span`. A sign alone has two levels, with 0 V half way between them."""
+    """`Swath.span`. A sign alone has two levels, with 0 V half way between them."""
     if adc is None or not adc.steps:
         return 0.5, 0, 1
     return 0, -adc.steps if adc.signed else 0, adc.steps
 
 
 def _step(adc: Quantiser, columns: NDArray[np.intp]) -> Array:
-    return np.broadcast_to(adc.of_columns(columns).full_scale, len(columns)) / (adc.steps or 0.5)
+    return np.full(len(columns), adc.of_columns(columns).full_scale / (adc.steps or 0.5))
 
 
 def _inverse(step: Array) -> Array:

@@ -62,7 +62,7 @@ class Part(NamedTuple):
     """Where they start in the stage."""
     lines: int
     x: int
-    """Where its voltages start in `Scan.x`, and their `skip` as the product takes it."""
+    """Where its voltages start in `Swath.x`, and their `skip` as the product takes it."""
     skip: int
     triangle: int
     """The same for the rows that give a first stage's power, and how many those are."""
@@ -70,7 +70,7 @@ class Part(NamedTuple):
     triangle_rows: int
 
 
-class Scan(NamedTuple):
+class Swath(NamedTuple):
     """Some columns of a stage. Their devices are listed by column, word line and array."""
 
     shared_product: int
@@ -104,32 +104,32 @@ class Scan(NamedTuple):
     columns × rows × 2. Levels count from that one, so that float32 holds any range."""
 
 
-def scan_memory(scan: Scan) -> tuple[Floats, Floats]:
+def swath_memory(swath: Swath) -> tuple[Floats, Floats]:
     """Working memory for one call of the kernel: a few planes, and room for the drawn devices."""
-    lines = scan.parts[:, Part._fields.index("lines")]
-    held = 4 * -(-len(scan.offsets) // COLUMNS) if scan.own_product else 1
-    planes = aligned(5 * _PLANE + scan.voltages.shape[1] * LANES)
+    lines = swath.parts[:, Part._fields.index("lines")]
+    held = 4 * -(-len(swath.offsets) // COLUMNS) if swath.own_product else 1
+    planes = aligned(5 * _PLANE + swath.voltages.shape[1] * LANES)
     return planes, aligned(int(held * lines.sum() + lines.max()) * _LINE)
 
 
 @kernel
-def scan_rows(
-    scan: Scan, program: Program, state: State, delta: Floats, memory: tuple[Floats, Floats],
+def sample_rows(
+    swath: Swath, program: Program, state: State, delta: Floats, memory: tuple[Floats, Floats],
     out: Floats, sums: OutputSums, power: Array,
 ) -> None:  # fmt: skip
     """Sample LANES chips for each group.
 
     Args:
         delta: The error on the word lines: groups × rows × word lines × LANES, or empty.
-        memory: From `scan_memory`.
+        memory: From `swath_memory`.
         out: Receives the outputs' deviations: groups × rows × columns × LANES. If it is empty,
             `sums` takes them in instead.
         power: Receives the deviations of (memristor, TIA) power: 2 × groups × LANES.
     """
-    (width, rows), groups = scan.offsets.shape, power.shape[1] // LANES
-    work, random, lines = start(memory[0]), start(state), scan.voltages.shape[1]
+    (width, rows), groups = swath.offsets.shape, power.shape[1] // LANES
+    work, random, lines = start(memory[0]), start(state), swath.voltages.shape[1]
     together, most = COLUMNS, _RUN
-    if scan.own_product:
+    if swath.own_product:
         # δ is LANES times as large as x, so all the columns read some of it while it is cached.
         together, most = width, min(_RUN, ROWS * max(2, _CACHED_VECTORS // (ROWS * lines)))
     for group in range(groups):
@@ -139,19 +139,19 @@ def scan_rows(
             for j in range(lines):
                 store(at(work, 5 * _PLANE), j, 0.0)
             for column in columns:
-                for number in range(len(scan.parts)):
-                    part = _part(scan, number)
-                    heat, squares = _draw(scan, program, part, column, random, work, cells)
+                for number in range(len(swath.parts)):
+                    part = _part(swath, number)
+                    heat, squares = _draw(swath, program, part, column, random, work, cells)
                     memristor, tia = memristor + heat, tia + squares
-                    cells = _after(scan, part, cells)
+                    cells = _after(swath, part, cells)
             for first in range(0, rows, most):
                 run, cells = min(most, rows - first), start(memory[1])
                 errors = at(start(delta), (group * rows + first) * lines * LANES)
-                memristor = memristor + _heat_of_errors(scan, first, run, errors, work)
+                memristor = memristor + _heat_of_errors(swath, first, run, errors, work)
                 for column in columns:
-                    squares, cells = _read(scan, column, first, run, random, errors, work, cells)
+                    squares, cells = _read(swath, column, first, run, random, errors, work, cells)
                     tia = tia + squares
-                    _deliver(scan, group, column, first, run, at(work, 4 * _PLANE), out, sums)
+                    _deliver(swath, group, column, first, run, at(work, 4 * _PLANE), out, sums)
         for column in range(0 if out.size else width):
             close_column(sums, column, group)
         store(start(power), group, memristor)
@@ -159,39 +159,39 @@ def scan_rows(
 
 
 @inline
-def _part(scan: Scan, number: int) -> Part:
-    p = at(start(scan.parts), number * scan.parts.shape[1])
+def _part(swath: Swath, number: int) -> Part:
+    p = at(start(swath.parts), number * swath.parts.shape[1])
     return Part(p[0], p[1], p[2], p[3], p[4], p[5], p[6], p[7], p[8])
 
 
 @inline
-def _count(scan: Scan, column: int) -> int:
+def _count(swath: Swath, column: int) -> int:
     """How many of the COLUMNS columns from this one on there are."""
-    return min(COLUMNS, len(scan.offsets) - column)
+    return min(COLUMNS, len(swath.offsets) - column)
 
 
 @inline
-def _after(scan: Scan, part: Part, cells: Pointer) -> Pointer:
+def _after(swath: Swath, part: Part, cells: Pointer) -> Pointer:
     """Past a part's cells: the differences of d and, in a later stage, its sums, then those of
     g + d. A first stage's sums are used at once, and the next part overwrites them."""
-    return at(cells, (4 if scan.own_product else 1) * part.lines * _LINE)
+    return at(cells, (4 if swath.own_product else 1) * part.lines * _LINE)
 
 
 @inline
 def _draw(
-    scan: Scan, program: Program, part: Part, column: int, random: Pointer, work: Pointer,
+    swath: Swath, program: Program, part: Part, column: int, random: Pointer, work: Pointer,
     differences: Pointer,
 ) -> tuple[Lanes, Lanes]:  # fmt: skip
     """Program a part of COLUMNS columns. Returns its heat, and the TIAs' that `_read` leaves."""
     cells, totals = at(work, _PLANE), at(differences, part.lines * _LINE)
-    buffers, count = (cells, work, at(work, 2 * _PLANE)), _count(scan, column)
+    buffers, count = (cells, work, at(work, 2 * _PLANE)), _count(swath, column)
     memristor = tia = to_double(floats(0))
     for k in range(count):
         for line in range(0, part.lines, _LINES):
             height = min(_LINES, part.lines - line)
-            device = 2 * ((column + k) * len(scan.square) + part.place + line)
+            device = 2 * ((column + k) * len(swath.square) + part.place + line)
             run_steps(program, 0, program.programming, random, buffers, device, 2 * height)
-            square, pull = at(start(scan.square), part.place + line), at(start(scan.pull), device)
+            square, pull = at(start(swath.square), part.place + line), at(start(swath.pull), device)
             heat = plus = minus = floats(0)
             for j in range(height):
                 up, down = load(cells, 2 * j), load(cells, 2 * j + 1)
@@ -204,41 +204,41 @@ def _draw(
         for j in range(part.lines):
             store(differences, j * COLUMNS + k, 0.0)
             store(totals, j * COLUMNS + k, 0.0)
-    if scan.own_product:
+    if swath.own_product:
         whole = at(totals, part.lines * _LINE)
-        _add_targets(scan, program, part, column, -1, differences, whole)
+        _add_targets(swath, program, part, column, -1, differences, whole)
         whole = at(whole, part.lines * _LINE)
-        _add_targets(scan, program, part, column, 1, totals, whole)
+        _add_targets(swath, program, part, column, 1, totals, whole)
         for index in range(part.lines * COLUMNS):
             accumulate(at(work, 5 * _PLANE), part.line + index // COLUMNS, load(whole, index))
         return memristor, tia
-    tia = tia + _reduced_power(scan, part, totals, work)
-    if scan.adc == TILE_ADC:
+    tia = tia + _reduced_power(swath, part, totals, work)
+    if swath.adc == TILE_ADC:
         # These ADCs need whole currents, whose squares float32 would round too coarsely.
-        tia = tia + _reduced_power(scan, part, differences, work)
-        _add_targets(scan, program, part, column, -1, differences, differences)
+        tia = tia + _reduced_power(swath, part, differences, work)
+        _add_targets(swath, program, part, column, -1, differences, differences)
     return memristor, tia
 
 
 @inline
 def _add_targets(
-    scan: Scan, program: Program, part: Part, column: int, sign: int, cells: Pointer, out: Pointer
+    swath: Swath, program: Program, part: Part, column: int, sign: int, cells: Pointer, out: Pointer
 ) -> None:
     """From the sums or the differences of d to those of g + d."""
-    for k in range(_count(scan, column)):
-        g = at(start(program.targets), 2 * ((column + k) * len(scan.square) + part.place))
+    for k in range(_count(swath, column)):
+        g = at(start(program.targets), 2 * ((column + k) * len(swath.square) + part.place))
         for j in range(part.lines):
             index = j * COLUMNS + k
             store(out, index, load(cells, index) + (g[2 * j] + sign * g[2 * j + 1]))
 
 
 @inline
-def _heat_of_errors(scan: Scan, first: int, run: int, errors: Pointer, work: Pointer) -> Lanes:
+def _heat_of_errors(swath: Swath, first: int, run: int, errors: Pointer, work: Pointer) -> Lanes:
     """Σ δ·(2x + δ)·(g + d) over some rows, from each word line's summed conductance."""
-    lines, loads, power = scan.voltages.shape[1], at(work, 5 * _PLANE), to_double(floats(0))
+    lines, loads, power = swath.voltages.shape[1], at(work, 5 * _PLANE), to_double(floats(0))
     for line in range(0, lines, _LINES):
         for r in range(run):
-            x, heat = at(start(scan.voltages), (first + r) * lines), floats(0)
+            x, heat = at(start(swath.voltages), (first + r) * lines), floats(0)
             for j in range(line, min(line + _LINES, lines)):
                 error = load(errors, r * lines + j)
                 heat = fma(error * (error + (x[j] + x[j])), load(loads, j), heat)
@@ -247,12 +247,12 @@ def _heat_of_errors(scan: Scan, first: int, run: int, errors: Pointer, work: Poi
 
 
 @inline
-def _reduced_power(scan: Scan, part: Part, cells: Pointer, currents: Pointer) -> Lanes:
+def _reduced_power(swath: Swath, part: Part, cells: Pointer, currents: Pointer) -> Lanes:
     power = to_double(floats(0))
     for first in range(0, part.triangle_rows, _RUN):
         run, skip = min(_RUN, part.triangle_rows - first), part.triangle_skip + first
-        x = at(start(scan.x), part.triangle + first * part.lines)
-        call_routine(scan.shared_product, x, cells, currents, run, part.lines, skip, 0)
+        x = at(start(swath.x), part.triangle + first * part.lines)
+        call_routine(swath.shared_product, x, cells, currents, run, part.lines, skip, 0)
         power = power + _half_squares(currents, run)
     return power
 
@@ -269,65 +269,65 @@ def _half_squares(currents: Pointer, rows: int) -> Lanes:
 
 @inline
 def _read(
-    scan: Scan, column: int, first: int, run: int, random: Pointer, errors: Pointer,
+    swath: Swath, column: int, first: int, run: int, random: Pointer, errors: Pointer,
     work: Pointer, cells: Pointer,
 ) -> tuple[Lanes, Pointer]:  # fmt: skip
     """Add up the parts' outputs for `run` rows. Returns the TIAs' power, and the next cells."""
     currents, outputs = at(work, _PLANE), at(work, 4 * _PLANE)
-    width, count, power = len(scan.offsets), _count(scan, column), to_double(floats(0))
-    for some in range(0, len(scan.parts), _LINES):
+    width, count, power = len(swath.offsets), _count(swath, column), to_double(floats(0))
+    for some in range(0, len(swath.parts), _LINES):
         # Many parts are added in runs, as many word lines are, to keep the rounding small.
         total = at(work, 3 * _PLANE) if some else outputs
         for index in range(run * COLUMNS):
             store(total, index, 0.0)
-        for number in range(some, min(some + _LINES, len(scan.parts))):
-            part = _part(scan, number)
-            scales = at(start(scan.scales), 3 * number * width + column)
+        for number in range(some, min(some + _LINES, len(swath.parts))):
+            part = _part(swath, number)
+            scales = at(start(swath.scales), 3 * number * width + column)
             if part.skip + first < part.lines:
-                power = power + _currents(scan, part, column, first, run, errors, work, cells)
-                if scan.adc == TILE_ADC:
-                    _add_converted(scan, scales, count, run, random, work, total)
+                power = power + _currents(swath, part, column, first, run, errors, work, cells)
+                if swath.adc == TILE_ADC:
+                    _add_converted(swath, scales, count, run, random, work, total)
                 else:
                     _add_scaled(scales, count, run, currents, total)
-            cells = _after(scan, part, cells)
+            cells = _after(swath, part, cells)
         for index in range(run * COLUMNS if some else 0):
             accumulate(outputs, index, load(total, index))
-    if scan.noisy and scan.adc != TILE_ADC:
-        _add_noise(at(start(scan.spreads), column), count, run, random, work, outputs)
+    if swath.noisy and swath.adc != TILE_ADC:
+        _add_noise(at(start(swath.spreads), column), count, run, random, work, outputs)
     return power, cells
 
 
 @inline
 def _currents(
-    scan: Scan, part: Part, column: int, first: int, run: int, errors: Pointer, work: Pointer,
+    swath: Swath, part: Part, column: int, first: int, run: int, errors: Pointer, work: Pointer,
     cells: Pointer,
 ) -> Lanes:  # fmt: skip
     """Put a part's differences of currents in the second plane, and return the TIAs' power."""
-    x, currents = at(start(scan.x), part.x + first * part.lines), at(work, _PLANE)
+    x, currents = at(start(swath.x), part.x + first * part.lines), at(work, _PLANE)
     lines, power = part.lines, to_double(floats(0))
-    for side in range(1 if scan.own_product else 0, -1, -1):
+    for side in range(1 if swath.own_product else 0, -1, -1):
         d = at(cells, side * lines * _LINE)
-        call_routine(scan.shared_product, x, d, currents, run, lines, part.skip + first, 0)
-        if scan.own_product:
+        call_routine(swath.shared_product, x, d, currents, run, lines, part.skip + first, 0)
+        if swath.own_product:
             delta, whole = at(errors, part.line * LANES), at(d, 2 * lines * _LINE)
-            stride = scan.voltages.shape[1]
-            call_routine(scan.own_product, delta, whole, work, run, lines, -run, stride)
-            power = power + _join_currents(scan, part, column, first, run, side, work)
-        elif scan.adc != TILE_ADC:
+            stride = swath.voltages.shape[1]
+            call_routine(swath.own_product, delta, whole, work, run, lines, -run, stride)
+            power = power + _join_currents(swath, part, column, first, run, side, work)
+        elif swath.adc != TILE_ADC:
             power = _half_squares(currents, run)
     return power
 
 
 @inline
 def _add_converted(
-    scan: Scan, scales: Pointer, count: int, run: int, random: Pointer, work: Pointer,
+    swath: Swath, scales: Pointer, count: int, run: int, random: Pointer, work: Pointer,
     sums: Pointer,
 ) -> None:  # fmt: skip
     """Add what a part's own ADCs make of the whole currents in the second plane."""
-    width, currents = len(scan.offsets), at(work, _PLANE)
-    if scan.noisy:
+    width, currents = len(swath.offsets), at(work, _PLANE)
+    if swath.noisy:
         _add_noise(at(scales, width), count, run, random, work, currents)
-    origin, lowest, highest = scan.span
+    origin, lowest, highest = swath.span
     for k in range(count):
         gain, step = scales[k], scales[2 * width + k]
         for index in range(k, run * COLUMNS, COLUMNS):
@@ -337,19 +337,19 @@ def _add_converted(
 
 @inline
 def _join_currents(
-    scan: Scan, part: Part, column: int, first: int, run: int, side: int, work: Pointer
+    swath: Swath, part: Part, column: int, first: int, run: int, side: int, work: Pointer
 ) -> Lanes:
     """Add δ·(g + d), in the first plane, to x·d in the second. Returns ½ Σ (I + ΔI)² − I²."""
-    (_, sections, rows, _), currents = scan.currents.shape, at(work, _PLANE)
+    (_, sections, rows, _), currents = swath.currents.shape, at(work, _PLANE)
     power = to_double(floats(0))
-    for k in range(_count(scan, column)):
+    for k in range(_count(swath, column)):
         place = ((column + k) * sections + part.section) * rows + first
-        nominal, squares = at(start(scan.currents), 2 * place + side), floats(0)
+        nominal, squares = at(start(swath.currents), 2 * place + side), floats(0)
         for r in range(run):
             index = r * COLUMNS + k
             change = load(currents, index) + load(work, index)
             squares = fma(change, fma(change, 0.5, nominal[2 * r]), squares)
-            store(currents, index, change + nominal[2 * r] if scan.adc == TILE_ADC else change)
+            store(currents, index, change + nominal[2 * r] if swath.adc == TILE_ADC else change)
         power = power + to_double(squares)
     return power
 
@@ -374,16 +374,16 @@ def _add_noise(
 
 @inline
 def _deliver(
-    scan: Scan, group: int, column: int, first: int, run: int, outputs: Pointer, out: Floats,
+    swath: Swath, group: int, column: int, first: int, run: int, outputs: Pointer, out: Floats,
     sums: OutputSums,
 ) -> None:  # fmt: skip
     """Turn the parts' sums into deviations from the noise-free chip, and hand them on."""
-    (width, rows), (_, lowest, highest) = scan.offsets.shape, scan.span
-    for k in range(column, column + _count(scan, column)):
-        own, step = at(outputs, (k - column) * LANES), start(scan.steps)[k]
-        offsets = at(start(scan.offsets), k * rows)
-        for r in range(run if scan.adc == STAGE_ADC else 0):
-            levels = at(start(scan.levels), 2 * (k * rows + first + r))
+    (width, rows), (_, lowest, highest) = swath.offsets.shape, swath.span
+    for k in range(column, column + _count(swath, column)):
+        own, step = at(outputs, (k - column) * LANES), start(swath.steps)[k]
+        offsets = at(start(swath.offsets), k * rows)
+        for r in range(run if swath.adc == STAGE_ADC else 0):
+            levels = at(start(swath.levels), 2 * (k * rows + first + r))
             level, base = nearest(load(own, r * COLUMNS) + levels[1]), levels[0]
             store(own, r * COLUMNS, at_most(at_least(level, lowest - base), highest - base))
         if out.size:
