@@ -1,6 +1,6 @@
 """One reader for every format of matrices, inputs and measurements."""
 
-from ._arrays import read_npz
+from ._array_files import read_npz
 from ._measurements import read_measurements
 from ._read import read_array, read_inputs, read_matrix, reading
 from ._request import ANSWERS

@@ -6,7 +6,7 @@ from io import BytesIO
 from typing import Any
 
 from ..._base import check_shape
-from ._arrays import dense
+from ._array_files import dense
 from ._lines import Line
 from ._request import Request, quoted
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._base import require
-from ._arrays import dense
+from ._array_files import dense
 from ._request import Request
 from ._source import MAX_UNPACKED_BYTES
 

@@ -17,7 +17,7 @@ from ..._base import (
     real_array,
     warn,
 )
-from ._arrays import read_npy, read_npz, read_safetensors
+from ._array_files import read_npy, read_npz, read_safetensors
 from ._lines import read_lines
 from ._market import read_market
 from ._matlab import read_mat

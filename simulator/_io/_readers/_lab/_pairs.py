@@ -60,7 +60,8 @@ def _unit(column: Heading) -> str:
 def _levels_named(columns: list[Heading]) -> list[str]:
     """The target in each column's name, if every name has one."""
     found = [
-        f"{match[1]} {match[2]}" if (match := LEVEL.search(it.name)) else it.name for it in columns
+        f"{match[1]} {match[2].replace('U', 'u')}" if (match := LEVEL.search(it.name)) else it.name
+        for it in columns
     ]
     return found if found[1:] and all(kind_of(top, "SΩ") == Kind.NUMBER for top in found) else []
 

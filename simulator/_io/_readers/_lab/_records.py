@@ -19,6 +19,7 @@ _SUMMARY = re.compile(
     r"|sigma)\b.{0,20}|.{1,20} (total|mean|average)|(?P<rare>min(imum)?|max(imum)?|count|\d\d%):?",
     re.IGNORECASE,
 )
+_VOLTAGE = re.compile(r"\bv[ _]?read|read[ _]?(voltage|bias|at)", re.IGNORECASE)
 _SPLITS = (r"\t", ";", r"\|", ",", r"\s{2,}", r"(?<=[)\]])\s+", r"\s+(?![(\[])")
 
 
@@ -61,6 +62,11 @@ def find_records(table: CellRows) -> Records:
     names = next(iter(header.values()), [])
     width = len(names) or max(filled(cells) for _, cells in rows[start:][:_JUDGED])
     body = list(_body(rows[start:], names, width, usual, table))
+    if not body:
+        raise request.error("there are no measurements below the header")
+    _check_comments(
+        [it for it in table.comments if body[0][0] < it[0] < body[-1][0]], above, request
+    )
     headings = _headings([*header.values()] or [[""] * width], body, request)
     return Records(headings, body, [above[at] for at in above if at not in header], request)
 
@@ -165,7 +171,8 @@ def _as_names(
         for mark in _SPLITS:
             row = [*map(bare, re.split(mark, text.strip("#%/ \t")))]
             # Prose can fall into the right number of words by chance.
-            named = count_roles(row) > (mark in _SPLITS[-2:])
+            clues = count_roles(row) + sum(bool(Heading(0, it, "").quantity) for it in row)
+            named = count_roles(row) == 2 or (clues and mark not in _SPLITS[-2:])
             if len(row) == width and (
                 named or all(unit_of(it, "SΩA") or LEVEL.search(it) for it in row)
             ):
@@ -215,6 +222,16 @@ def _body(
         request.notes.append(f"skipped as no measurement: {', '.join(skipped[:3])}{more}")
 
 
+def _check_comments(inner: list[tuple[int, str]], above: dict[int, str], request: Request) -> None:
+    """A comment among the rows may not bring new columns, a new unit or a new read voltage."""
+    for line, text in inner:
+        words = re.findall(r"\w+", text)
+        changes = count_roles(words) == 2 or unit_of(text, "SΩA") or _VOLTAGE.search(text)
+        if changes and text not in above.values():
+            fault = f"{quoted(text)} may change what the rows below mean"
+            raise request.error(f"{fault}; keep one table a file, or remove this line", line)
+
+
 def _headings(header: list[list[str]], body: list[Row], request: Request) -> list[Heading]:
     """The columns of numbers. Where a column of units goes with one, its cells take them on."""
     names = header[0]
@@ -226,8 +243,7 @@ def _headings(header: list[list[str]], body: list[Row], request: Request) -> lis
     beside = [
         at
         for at, name in enumerate(names)
-        if re.search(r"(?i)(?<![a-z])units?$", name)
-        or all(len(cell) > 1 and si_of(cell) for cell in sample[at])
+        if re.search(r"(?i)(?<![a-z])units?$", name) or (not name and all(map(si_of, sample[at])))
     ]
     headings = []
     for at in numeric:

@@ -12,7 +12,7 @@ Asked = Mapping[str, int | str | None]
 
 LEVEL = re.compile(
     r"(?<![^\W_]|\.)(?<!\d_)(\d+(?:[.,]\d+)?(?:[eE][+-]?\d+)?) ?"
-    r"([pnuµμm]?S|[kKMG]?(?:[ΩΩ]|[oO]hms?))(?![^\W_])"
+    r"([pnuUµμm]?S|[kKMG]?(?:[ΩΩ]|[oO]hms?))(?![^\W_])"
 )
 """A conductance or resistance in a name, as above the column of one target."""
 
@@ -32,7 +32,8 @@ _QUANTITIES = {
 _SIDE = re.compile(
     r"\b(std|stdev|stddev|sd|sigma|dev|deviation|var|variance|err|error|delta|diff|ratio|tol"
     r"|tolerance|uncertainty|noise|min|max|t|time|timestamp|date|temp|temperature|index|idx|id|no"
-    r"|nr|n|num|number|count|pulses|width|compliance|range|unnamed)\b|[%°σδ]"
+    r"|nr|n|num|number|count|pulses|width|compliance|range|unnamed|mean|avg|average|median|series"
+    r"|load)\b|[%°σδ]"
     r"|^(device|cell|chip|die|wafer|row|col|cycle|sample|run|step|trial|address)$"
 )
 

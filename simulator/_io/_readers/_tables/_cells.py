@@ -179,7 +179,8 @@ class Numbers:
         if (match := _CELL.fullmatch(cell)) and (found := dimension_of(match[4])):
             return f"{quoted(cell)} is {found}; this column needs {dimension_of(unit) or 'no unit'}"
         hint = f", or pass {self._request.option('labels', True)} if the column names the rows"
-        return f"{quoted(cell)} is not a number; correct it{hint if column == 1 else ''}"
+        could_label = column == 1 and not self._units
+        return f"{quoted(cell)} is not a number; correct it{hint if could_label else ''}"
 
 
 def _readings(cell: str, unit: str) -> tuple[dict[str, str], Decimal | None]:

@@ -131,6 +131,8 @@ def _fit(line: str, delimiter: str, unit: str) -> float:
         del cells[-1:]
     if len(cells) < 2 or cells[0].count('"') % 2:
         return 0
+    if delimiter == "," and re.search(r"\S(\t|  +)[-+]?\d+$", cells[0]):  # A decimal comma.
+        return 0
     first, *rest = kinds = [kind_of(cell, unit) for cell in cells[:12]]
     if Kind.NUMBER in kinds and first != Kind.BROKEN and not {Kind.BROKEN, Kind.TEXT} & {*rest}:
         return 1
