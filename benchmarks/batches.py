@@ -74,13 +74,13 @@ def measure(name: str, design: Design, inputs: np.ndarray, rounds: int) -> list[
         simulate(design, inputs, trials=1, threads=1)
     started = time.perf_counter()
     sampler = Sampler(Problem.of(design, inputs), seed=0, threads=1)
-    set_up, trials = time.perf_counter() - started, 16 * max(1, int(2e6 / work))
+    set_up, trials = time.perf_counter() - started, 16 * max(1, int(1e6 / work))
     truth = sampler.run(trials, progress=False)
     candidates = []
     for xp, fill in libraries():
         for chips in {max(1, int(size / work)) for size in (5e4, 5e5)}:
             peer = Peer(xp, fill, sampler.plan.problem, chips)
-            candidates.append(peer.work(max(1, int(1e6 / work / chips))))
+            candidates.append(peer.work(max(1, int(3e5 / work / chips))))
         peer.check(truth)
     contenders = {
         "ours": lambda: sampler.run(trials, progress=False).trials,

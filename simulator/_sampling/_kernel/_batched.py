@@ -13,7 +13,7 @@ from ..._base import Array
 from ..._model import PANEL_ENTRIES, Adcs, Bank, Quantiser, by_term, effects_of
 from .._panel import Cut, Deviations, Drive, PanelSample
 from .._vectors import LANES, State
-from ._many_rows import NO_ADC, STAGE_ADC, TILE_ADC, Part, Swath, swath_memory, sample_rows
+from ._many_rows import NO_ADC, STAGE_ADC, TILE_ADC, Part, Swath, sample_rows, swath_memory
 from ._output_sums import OutputSums
 from ._product import COLUMNS, choose_product, packed
 from ._program import NO_DEVIATIONS, Floats, as_floats, build_program, conductance_unit
