@@ -3,9 +3,10 @@
 from collections.abc import Iterable
 from typing import Any, Protocol, Self
 
-from ...simulator._base import Array
+from ...simulator._base import Array, InputError
 from ...simulator._model import Hardware
 from ._catalogue import CATALOGUE, check_scheme, check_schemes
+from ._chip import ChipFit
 from ._optimum import Optimum
 from ._search import Optimizer
 from ._tuned import Tuner
@@ -28,23 +29,31 @@ class SchemeOptimizer(Protocol):
     def least_error(self, power: object) -> Optimum: ...
 
 
+def check_compensate(value: object) -> bool:
+    if value not in (True, False):
+        raise InputError(f"compensate must be true or false, not {value!r}")
+    return bool(value)
+
+
 def optimizer_for(
     matrix: Any, inputs: Any, hardware: Hardware | None, scheme: str, *,
-    factors: tuple[Any, Any] | None = None, held_out: Any = None,
+    factors: tuple[Any, Any] | None = None, held_out: Any = None, compensate: bool = True,
 ) -> SchemeOptimizer:  # fmt: skip
+    compensate = check_compensate(compensate)
     if check_scheme(scheme) == Tuner.scheme:
-        return Tuner(matrix, inputs, hardware, factors=factors, held_out=held_out)
-    return Optimizer(matrix, inputs, hardware, scheme, factors=factors, held_out=held_out)
+        return Tuner(matrix, inputs, hardware, compensate, factors=factors, held_out=held_out)
+    ideal = Optimizer(matrix, inputs, hardware, scheme, factors=factors, held_out=held_out)
+    return ChipFit(ideal, compensate)
 
 
 def optimizers_for(
     matrix: Any, inputs: Any, hardware: Hardware | None, schemes: str | Iterable[str], *,
-    factors: tuple[Any, Any] | None = None, held_out: Any = None,
+    factors: tuple[Any, Any] | None = None, **options: Any,
 ) -> list[SchemeOptimizer]:  # fmt: skip
     """One for each scheme. Beside other schemes, the baseline ignores the `factors`."""
     names = check_schemes(schemes)
     own = {name: factors for name in names if CATALOGUE[name].ranked or len(names) == 1}
     return [
-        optimizer_for(matrix, inputs, hardware, name, factors=own.get(name), held_out=held_out)
+        optimizer_for(matrix, inputs, hardware, name, factors=own.get(name), **options)
         for name in names
     ]

@@ -2,9 +2,10 @@
 
 from typing import Any
 
-from ...simulator._base import warn
+from ...simulator._base import Progress, warn
 from ...simulator._model import Hardware
 from ._entry import optimizers_for
+from ._local import STEPS
 from ._optimum import NoLeastPower, Optimum, Unchecked, best_of, notes_in, warn_of_optima
 from ._search import check_one_limit
 
@@ -19,6 +20,8 @@ def optimize(
     scheme: str = "flas",
     factors: tuple[Any, Any] | None = None,
     held_out: Any = None,
+    compensate: bool = True,
+    progress: bool | None = None,
 ) -> Optimum:
     """The design of least power within an NMSE, or of least NMSE within a power.
 
@@ -28,8 +31,8 @@ def optimize(
     Args:
         matrix: Inputs × outputs.
         inputs: One vector in volts, or a batch with one vector a row.
-        hardware: By default the paper's. With any other device model the optimum is local. Wires
-            and converters are left out, with a warning that the limit is unchecked. A stated
+        hardware: By default the paper's. With any other device model, wires or converters the
+            optimum is local, and it warns where their theory is not exact. A stated
             `v_max` binds: L and R are rescaled to meet it, and inputs above it are infeasible.
         nmse, power: The limit, as a fraction or in watts. Give one of them.
         scheme: `"baseline"`, the paper's `"flas"`, or `"flas-tuned"`, which fits the factors to
@@ -38,10 +41,14 @@ def optimize(
             the weights. `"all"` gives the best of the four.
         factors: Your own (L, R) in place of the SVD's, used at their full rank.
         held_out: Further inputs, on which the design is scored but not optimised.
+        compensate: Whether the targets may allow for wires, drivers and the devices' bias.
+        progress: Whether a long search shows a bar. By default it does on a terminal.
     """
     check_one_limit(nmse, power)
-    solvers = optimizers_for(matrix, inputs, hardware, [scheme], factors=factors, held_out=held_out)
-    optima = [solver.within(nmse, power) for solver in solvers]
+    options = {"factors": factors, "held_out": held_out, "compensate": compensate}
+    with Progress(None, STEPS, progress):
+        solvers = optimizers_for(matrix, inputs, hardware, [scheme], **options)
+        optima = [solver.within(nmse, power) for solver in solvers]
     best = best_of(optima, by_error=nmse is None or bool(notes_in(optima, NoLeastPower)))
     warn_of_optima([best])
     for note in notes_in([best] if best.feasible else [], Unchecked):

@@ -22,6 +22,10 @@ class Unchecked(str):
     """A note on why no theory has checked the limit."""
 
 
+class Compensated(str):
+    """A note on what the targets allow for."""
+
+
 class NoLeastPower(str):
     """A note that lower conductances cost no accuracy."""
 
@@ -42,7 +46,8 @@ class Tuning(Result):
         figure: What was minimised: `"power"`, or `"nmse"` within a power.
         saving: How many times less of it than the optimal baseline. None if that is infeasible.
         gains: The same for each step over those before it: 1 for one that was not kept, and None
-            where those before it were infeasible.
+            where those before it were infeasible. They are the ideal circuit's. Where wires,
+            converters or compensation change the saving, that factor is the entry `"chip"`.
         needs: What the design asks of the chip and the baseline does not.
         saving_with_tia_noise, feasible_with_tia_noise: With both schemes optimised again for 1 mV
             of TIA noise. Only `optimize` works these out.
@@ -88,6 +93,8 @@ class Optimum(Result):
             infeasible request, whether there is certainly none. Otherwise the search was local.
         checked: Whether an exact theory of this hardware gave `power` and `nmse`. If not, only a
             simulation can tell whether the design meets the limit: see `validation.confirm`.
+        compensated: Whether the targets allow for the wires or the devices' bias, so that the
+            mean chip computes the matrix. The stages' weights are then what is programmed.
         lower_bound: A power in watts that no design within the NMSE limit can go below, where
             one is known.
         least_nmse, least_power: For an infeasible request, the limit that could be met.
@@ -100,6 +107,7 @@ class Optimum(Result):
     scheme: str
     proven: bool
     checked: bool
+    compensated: bool = False
     design: Design | None = None
     prediction: Prediction | None = None
     lower_bound: float | None = None
@@ -143,14 +151,17 @@ class Optimum(Result):
 
     @property
     def status(self) -> str:
-        """`proven` and `checked` in one word: "proven", "local" or "unchecked"."""
+        """`proven` and `checked` in one word: "proven", "local", "approximate" or "unchecked"."""
+        if self.prediction and self.prediction.exactness == "approximate":
+            return "approximate"
         return "proven" if self.proven else "local" if self.checked else "unchecked"
 
     def to_dict(self) -> dict[str, Any]:
         """The figures as plain data, in SI units. `save_design` stores the design itself."""
         names = "scheme feasible power nmse rank replicas proven checked lower_bound least_nmse"
-        names += " least_power held_out_nmse energy tuning notes"
+        names += " least_power held_out_nmse energy tuning compensated notes"
         return {name: plain(getattr(self, name)) for name in names.split()} | {
+            "exactness": self.prediction and self.prediction.exactness,
             "devices": self.design and self.design.devices,
             "peak_voltages": self.prediction and list(self.prediction.peak_voltages),
             "predicted": self.prediction and {"power": self.power, "nmse": self.nmse},

@@ -19,8 +19,9 @@ from ...simulator._model import (
     effects_of,
     scaled_stage,
     signal_energy,
+    without,
 )
-from .._theory import evaluate, paper_sigma, power_is_free
+from .._theory import Prediction, evaluate, ideal_circuit_note, paper_sigma, power_is_free
 from ._buildable import NARROW_NOTE, greatest_drives, is_too_narrow, past_v_max
 from ._catalogue import CATALOGUE, check_scheme
 from ._factors import Factors, condense, greatest_rank
@@ -63,7 +64,10 @@ class Framing(NamedTuple):
 
 
 class Optimizer:
-    """One scheme for one matrix, batch and hardware. It issues no warnings."""
+    """One scheme for one matrix, batch and hardware, in an ideal circuit. It issues no warnings.
+
+    `known` is the hardware that a theory covers, and `modelled` is that without its circuit.
+    """
 
     def __init__(
         self,
@@ -116,13 +120,13 @@ class Optimizer:
         if self._refiner is None:
             choice, bound = self.model.least_power(limit)
             if choice is None:
-                return self._out_of_reach(self._most_accurate)
+                return self.out_of_reach(self._most_accurate.mse)
             return self._found(choice, bound >= choice.power * (1 - PROOF), bound)
         choice = self._searched(self._refiner, limit)
         if choice.mse > limit:
             nearest = self._most_accurate
             if nearest.mse > limit:
-                return self._out_of_reach(min(nearest, choice, key=_mse))
+                return self.out_of_reach(min(nearest.mse, choice.mse))
             choice = self._refiner.refine([nearest], Goal(limit))
             choice = choice if choice.mse <= limit else nearest
         return self._found(choice, False)
@@ -140,13 +144,20 @@ class Optimizer:
             choice, proven = self._refiner.refine(starts + self._scan.starts(goal), goal), False
         if choice is not None and choice.power <= watts and choice.mse < self.signal:
             return self._found(choice, proven)
-        cheapest = self.least_power(1 - 1e-9)
+        return self.too_dear(self.least_power(1 - 1e-9), watts, proven)
+
+    def most_accurate(self) -> Optimum:
+        """The design of least NMSE."""
+        return self.obstacle or self._found(self._most_accurate, False)
+
+    def too_dear(self, cheapest: Optimum, watts: float, proven: bool) -> Optimum:
+        """The answer to a power within which no search found a design, but for the `cheapest`."""
         if cheapest.power is None or cheapest.power <= watts:
             return replace(
                 cheapest, proven=cheapest.proven and not cheapest.feasible, lower_bound=None
             )
         note = f"infeasible: any NMSE below 1 needs at least {_rounded_up(cheapest.power)} W"
-        return self._answer([note], proven, least_power=cheapest.power)
+        return self._answer([note], proven, cheapest.prediction, least_power=cheapest.power)
 
     @property
     def least_nmse(self) -> float | None:
@@ -164,7 +175,9 @@ class Optimizer:
 
     def _use(self, hardware: Hardware) -> None:
         self.hardware = hardware
-        self.modelled, self._doubts = stand_in(hardware)
+        self.known, self._doubts = stand_in(hardware)
+        self.modelled = without(self.known, effects_of(self.known).under("circuit"))
+        self._measured: tuple[Design, Prediction] | None = None
         self._refiner = None
         vars(self).pop("_most_accurate", None)
         if effects_of(self.modelled).all_are("in_paper"):
@@ -225,22 +238,43 @@ class Optimizer:
         steps = {"input_offset": self._offset, "input_signs": self._signs}
         return Design(self.matrix, hardware, stages, scheme=self.scheme, input_scale=1.0, **steps)
 
+    def _predicted(self, choice: Choice) -> tuple[Design, Prediction]:
+        """The design on the modelled hardware. The last one that was measured is remembered."""
+        design = self._design(choice, self.modelled)
+        if self._measured is None or not _same_stages(self._measured[0], design):
+            self._measured = design, evaluate(Problem(design, self.batch))
+        return self._measured
+
     def _measure(self, choice: Choice) -> tuple[float, float]:
-        prediction = evaluate(Problem(self._design(choice, self.modelled), self.batch))
+        prediction = self._predicted(choice)[1]
         return prediction.mse, prediction.power.total
 
     def _found(self, choice: Choice, proven: bool, bound: float | None = None) -> Optimum:
-        modelled = self._design(choice, self.modelled)
-        design = replace(modelled, hardware=self.hardware)
-        if overdriven := past_v_max(design, self.batch):
+        design, prediction = self._predicted(choice)
+        if overdriven := past_v_max(replace(design, hardware=self.hardware), self.batch):
             return self._answer([overdriven], False)
-        prediction = evaluate(Problem(modelled, self.batch))
-        if self._doubts:
+        optimum = self.described(design, prediction, self._remarks(choice, proven), proven=proven)
+        return replace(optimum, lower_bound=bound if self._provable else None)
+
+    def described(
+        self, modelled: Design, prediction: Prediction, notes: list[str], *, proven: bool
+    ) -> Optimum:
+        """The answer for a design on the hardware that its `prediction` is of."""
+        design, further, theory = replace(modelled, hardware=self.hardware), None, prediction
+        if modelled.hardware != self.hardware:
             peaks = Problem(design, self.batch).peak_voltages
             prediction = replace(
                 prediction, theory="ideal-circuit", exact=False, peak_voltages=peaks
             )
-        notes, further = self._remarks(choice, design, proven), None
+        if self.hardware.levels is not None and len(self.batch) < len(self.matrix):
+            notes.append(
+                "with so few inputs the scales make the levels' rounding errors cancel for "
+                "these alone; score held-out inputs, or give more"
+            )
+        if power_is_free(self.modelled):
+            notes.append(_FREE_POWER_NOTE)
+        if is_too_narrow(design):
+            notes.append(NARROW_NOTE)
         if self._held_out is not None:
             further = evaluate(Problem(modelled, self._held_out))
             allowed = max(prediction.allowed_voltage, further.allowed_voltage)
@@ -249,59 +283,60 @@ class Optimizer:
                     f"held-out inputs drive a line at {volts:.3g} V, above the allowed "
                     f"{allowed:.3g} V"
                 )
+        held_out = further and further.nmse
         return self._answer(
-            notes,
-            proven,
-            design=design,
-            prediction=prediction,
-            lower_bound=bound if self._provable else None,
-            held_out_nmse=further and further.nmse,
+            notes, proven, theory, design=design, prediction=prediction, held_out_nmse=held_out
         )
 
-    def _remarks(self, choice: Choice, design: Design, proven: bool) -> list[str]:
+    def _remarks(self, choice: Choice, proven: bool) -> list[str]:
         notes = []
         if self._refiner is not None:
             notes.append("the optimum is local: the best found on the devices' own moments")
-            if self.hardware.levels is not None and len(self.batch) < len(self.matrix):
-                notes.append(
-                    "with so few inputs the scales make the levels' rounding errors cancel for "
-                    "these alone; score held-out inputs, or give more"
-                )
         elif self._kind.fitted:
             notes.append("the optimum is local: the best for the factorisations that were tried")
         elif not proven:
             notes.append("the optimum is local: no lower bound comes close enough to prove it")
         if self._refiner is None and self.model.terms[0].pair_variance == 0:
             notes.append("without noise any scale is exact, so each is a billionth of full range")
-        if power_is_free(self.modelled):
-            notes.append(_FREE_POWER_NOTE)
-        if is_too_narrow(design):
-            notes.append(NARROW_NOTE)
         if not self._kind.fitted and choice.factors.drive[choice.index] < 1:
             notes.append("L and R are rescaled to keep stage 2 within v_max")
         return notes
 
-    def _out_of_reach(self, nearest: Choice) -> Optimum:
-        least = nearest.mse / self.signal
-        proven = self._refiner is None
+    def out_of_reach(self, mse: float, theory: Prediction | None = None) -> Optimum:
+        """The answer to a limit below the least `mse`, which the chip's `theory` may have given."""
+        least, proven = mse / self.signal, self._refiner is None and theory is None
         verb = "can be reached" if proven and self._provable else "was found"
         note = OutOfReach(f"infeasible: the least NMSE that {verb} is {_rounded_up(least)}")
-        return self._answer([note], proven, least_nmse=least)
+        return self._answer([note], proven, theory, least_nmse=least)
 
     @property
     def _provable(self) -> bool:
         """Whether a bound from the paper's model covers every design of the scheme."""
-        return not self._kind.fitted and not self._doubts
+        return not self._kind.fitted and self.modelled == self.hardware
 
-    def _answer(self, notes: list[str], proven: bool, **fields: Any) -> Optimum:
-        unchecked = Unchecked(f"the limit is unchecked: {'; '.join(self._doubts)}")
+    def _answer(
+        self, notes: list[str], proven: bool, theory: Prediction | None = None, /, **fields: Any
+    ) -> Optimum:
+        doubts = list(self._doubts)
+        if theory is not None and theory.theory == "circuit":
+            doubts += [f"its theory is approximate ({reason})" for reason in theory.caveats[:1]]
+        elif self.known != self.modelled:
+            doubts.append(ideal_circuit_note(effects_of(self.known)))
+        unchecked = Unchecked(f"the limit is unchecked: {'; '.join(doubts)}")
         return Optimum(
             scheme=self.scheme,
             proven=bool(proven and self._provable),
-            checked=not self._doubts,
-            notes=(*notes, *self._notes, *([unchecked] if self._doubts else [])),
+            checked=not doubts,
+            notes=(*notes, *self._notes, *([unchecked] if doubts else [])),
             **fields,
         )
+
+
+def _same_stages(one: Design, other: Design) -> bool:
+    return one.replicas == other.replicas and all(
+        np.array_equal(a.kappa, b.kappa) and np.array_equal(a.weights, b.weights)
+        for a, b in zip(one.stages, other.stages, strict=True)
+    )
 
 
 def _mse(choice: Choice) -> float:

@@ -6,18 +6,16 @@ import numpy as np
 
 from ...simulator._base import InputError, snapshot
 from ...simulator._model import Custom, Gaussian, Hardware, Table, altered, effects_of, without
-from .._theory import NoTheoryError, device_moments, ideal_circuit_note
+from .._theory import NoTheoryError, device_moments
 
 _TARGETS, _DRAWS = 33, 4096
 
 
 def stand_in(hardware: Hardware) -> tuple[Hardware, list[str]]:
-    """The hardware to optimise for, and each way in which it is not the real one."""
-    doubts, effects = [], effects_of(hardware)
-    if effects.under("circuit"):
-        doubts.append(ideal_circuit_note(effects))
-    doubts += [f"there is no theory of {noun}" for noun in effects.under("absent").values()]
-    hardware = without(hardware, effects.keys() - effects.under("exact"))
+    """The hardware that a theory covers, and each way in which it is not the real one."""
+    unknown = effects_of(hardware).under("absent")
+    doubts = [f"there is no theory of {noun}" for noun in unknown.values()]
+    hardware = without(hardware, unknown)
     if isinstance(law := hardware.noise, Custom):
         try:
             device_moments(hardware, np.array([hardware.g_min]))

@@ -11,6 +11,7 @@ from ...validation._studies._models import DEFAULT_NMSE, compare
 from .._messages import say
 from .._options import (
     NOISE_HELP,
+    add_compensation_option,
     add_hardware_options,
     add_output_options,
     add_problem_arguments,
@@ -53,6 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "(default: %(default)s)",
     )
     add_scheme_option(add, PAPER_SCHEMES)
+    add_compensation_option(add)
     add("--rank", type=count(), metavar="K", help="do not optimise: full range, and this FLAS rank")
     add(
         "--replicas",
@@ -70,7 +72,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     models, problem = _models(args), problem_from(args)
     check_outputs(args, [*problem.paths, *(noise_file(name) for name in models if name != _PAPER)])
-    options = ("nmse", "rank", "replicas", "trials", "seed", "threads")
+    options = ("nmse", "rank", "replicas", "compensate", "trials", "seed", "threads")
     settings = {key: getattr(args, key) for key in options}
     schemes = args.scheme or PAPER_SCHEMES
     result = compare(problem.matrix, problem.inputs, models, schemes=schemes, **settings)

@@ -10,6 +10,7 @@ from ...simulator._base import InputError, integer, new_figure, parse_quantity, 
 from ...simulator._io import to_data
 from ...validation._studies._frontier import MOST_POINTS, Frontier, TiaSweep, frontier, tia_sweep
 from .._options import (
+    add_compensation_option,
     add_hardware_options,
     add_output_options,
     add_problem_arguments,
@@ -40,6 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "(--nmse is then 0.06,0.1 by default)",
     )
     add_scheme_option(add, SCHEMES)
+    add_compensation_option(add)
     add_hardware_options(parser)
     add_run_options(parser, trials="as many as each point needs").add_argument(
         "--no-simulation", action="store_true", help="leave out the Monte Carlo points"
@@ -53,7 +55,7 @@ def run(args: argparse.Namespace) -> int:
     if args.sweep_r_tia is not None and args.r_tia is not None:
         raise InputError("--sweep-r-tia replaces --r-tia; leave one out")
     options: dict[str, Any] = {key: getattr(args, key) for key in ("trials", "seed", "threads")}
-    options["schemes"] = args.scheme or SCHEMES
+    options |= {"schemes": args.scheme or SCHEMES, "compensate": args.compensate}
     if args.nmse is not None:
         options["nmse"] = _values(args.nmse, "", "--nmse")
     hardware, problem = hardware_from(args), problem_from(args)

@@ -11,6 +11,7 @@ from ...validation._studies import contest
 from ...validation._verdict import Candidate
 from .._messages import say
 from .._options import (
+    add_compensation_option,
     add_hardware_options,
     add_output_options,
     add_problem_arguments,
@@ -33,6 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--nmse", type=amount(), metavar="X", help="find the least power within this NMSE")
     add("--power", type=amount("W"), metavar="P", help="or find the least NMSE within this power")
     add_scheme_option(add, SCHEMES)
+    add_compensation_option(add)
     add("--factors", nargs=2, metavar=("L", "R"), help="your own factors, in place of the SVD's")
     add("--held-out", metavar="FILE", help="further inputs, to score each design on")
     add_hardware_options(parser)
@@ -40,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     simulation.add_argument(
         "--simulate",
         action="store_true",
-        help="check each design by simulation; implied by --trials, wires and converters",
+        help="check each design by simulation; implied by --trials, and where no theory is exact",
     )
     add = add_output_options(parser).add_argument
     add("--save", metavar="FILE", help="write the best design, for validate --design")
@@ -56,9 +58,8 @@ def run(args: argparse.Namespace) -> int:
     check_outputs(args, sources, args.save, args.conductances)
     held_out = None if args.held_out is None else problem.further_inputs(args.held_out)
     factors = args.factors and (read_matrix(args.factors[0]), read_matrix(args.factors[1]))
-    optimizers = optimizers_for(
-        problem.matrix, problem.inputs, hardware, schemes, factors=factors, held_out=held_out
-    )
+    choices = {"factors": factors, "held_out": held_out, "compensate": args.compensate}
+    optimizers = optimizers_for(problem.matrix, problem.inputs, hardware, schemes, **choices)
     options = {key: getattr(args, key) for key in ("nmse", "power", "trials", "seed", "threads")}
     result = contest(optimizers, simulate=args.simulate or args.trials is not None, **options)
     if args.json:

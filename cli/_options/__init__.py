@@ -1,6 +1,11 @@
 """From options and study files to hardware, designs and operands."""
 
-from ._design_options import add_design_options, add_scheme_option, design_from
+from ._design_options import (
+    add_compensation_option,
+    add_design_options,
+    add_scheme_option,
+    design_from,
+)
 from ._hardware_options import (
     add_hardware_options,
     hardware_from,
@@ -23,8 +28,9 @@ from ._run_options import (
 from ._study_file import read_study
 
 __all__ = [
-    "NOISE_HELP", "add_design_options", "add_hardware_options", "add_output_options",
-    "add_problem_arguments", "add_run_options", "add_scheme_option", "amount", "checked", "count",
-    "design_from", "hardware_from", "hardware_paths", "hardware_settings", "noise_file",
-    "parse_count", "parse_hardware", "parse_replicas", "parts", "problem_from", "read_study",
+    "NOISE_HELP", "add_compensation_option", "add_design_options", "add_hardware_options",
+    "add_output_options", "add_problem_arguments", "add_run_options", "add_scheme_option", "amount",
+    "checked", "count", "design_from", "hardware_from", "hardware_paths", "hardware_settings",
+    "noise_file", "parse_count", "parse_hardware", "parse_replicas", "parts", "problem_from",
+    "read_study",
 ]  # fmt: skip

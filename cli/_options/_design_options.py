@@ -43,6 +43,11 @@ def add_scheme_option(add: Callable[..., object], default: Sequence[str]) -> Non
     add("--scheme", action="append", choices=[*CATALOGUE, ALL], help=text)
 
 
+def add_compensation_option(add: Callable[..., object]) -> None:
+    text = "program the weights as they are, without allowing for wires or the devices' bias"
+    add("--no-compensation", dest="compensate", action="store_false", help=text)
+
+
 def design_from(args: argparse.Namespace) -> tuple[Design, Operands]:
     """The design that the options describe, and the problem that it runs on."""
     if args.design is not None:

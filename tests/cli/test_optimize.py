@@ -95,13 +95,11 @@ def test_nothing_feasible(run):
 @pytest.mark.parametrize(
     ("options", "status", "outcome"),
     [
-        ("--adc 2", 1, "missed"),
-        ("--wire 500ohm --nmse 0.002", 1, "missed"),
-        ("--adc 16,5V --trials 20000", 0, "met"),
-        ("--adc 16,5V --trials 5", 3, "inconclusive"),
+        ("--adc 16,5V --clip zero --trials 20000", 0, "met"),
+        ("--wire 2ohm --trials 5", 3, "inconclusive"),
     ],
 )
-def test_optimize_simulates_what_no_theory_covers(run, options, status, outcome):
+def test_optimize_simulates_what_no_exact_theory_covers(run, options, status, outcome):
     line = f"optimize --scheme baseline --nmse 0.02 {options}"
     found = run(f"{line} --json", status)["schemes"]["baseline"]
     assert (found["checked"], found["simulated"]["outcome"]) == (False, outcome)
@@ -172,9 +170,16 @@ def test_frontier_writes_a_table_and_a_plot(run, options):
     assert "Monte Carlo" in Path("f.svg").read_text()
 
 
-def test_a_frontier_point_that_misses_in_simulation_is_not_feasible(run):
+def test_converters_that_are_too_coarse_leave_nothing_feasible(run):
     (row,) = run("frontier --nmse 0.02 --scheme baseline --adc 2 --json", status=1)["rows"]
-    assert (row["feasible"], row["outcome"]) == (False, "missed")
+    assert (row["feasible"], row["least_nmse"] > 0.1) == (False, True)
+    assert "infeasible" in run("optimize --nmse 0.02 --scheme baseline --adc 2", status=1)
+
+
+def test_compensation_is_reported_and_can_be_turned_off(run):
+    line = "optimize --nmse 0.02 --scheme baseline --noise pcm-joshi --drift 1e5"
+    assert "compensated: the targets allow for the devices' bias" in run(line)
+    assert "infeasible" in run(f"{line} --no-compensation", status=1)
 
 
 def test_a_frontier_gives_every_schemes_least_nmse(run):

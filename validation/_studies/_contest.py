@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, get_args
 
 from ...analytic._optimizer import (
@@ -12,8 +13,8 @@ from ...analytic._optimizer import (
     notes_in,
     warn_of_optima,
 )
-from ...simulator._base import Result, percent, plain, quantity, table
-from .._verdict import Candidate, Outcome, confirm
+from ...simulator._base import Progress, Result, percent, plain, quantity, table
+from .._verdict import Candidate, Outcome, confirm, corrected
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,11 +67,13 @@ class Contest(Result):
             best, simulation = item.optimum, item.simulation
             told = (TooNarrow, Unchecked) if simulation else (TooNarrow,)
             notes = [note for note in best.notes if not isinstance(note, told)]
+            if simulation and best.status == "approximate":
+                notes.append("its theory is approximate, so the simulation has the last word")
             if simulation is not None:
                 effects = "" if best.checked else " with every effect on"
                 notes.append(f"simulated{effects}, {simulation}")
             if best.tuning is not None:
-                source = "" if best.checked else "in the ideal circuit, "
+                source = "" if best.checked else "in theory, "
                 notes[:0] = [source + line for line in best.tuning._lines()]
             elif best.rank and base and (ours := met.get(best.scheme)):
                 notes.insert(
@@ -95,10 +98,12 @@ def contest(
     """With `simulate`, checked designs are simulated too. `options` are those of `confirm`."""
     candidates = []
     for optimizer in optimizers:
-        best, simulation = optimizer.within(nmse, power), None
+        check = partial(confirm, inputs=optimizer.batch, nmse=nmse, power=power, **options)
+        with Progress(None, "steps", options.get("progress")):
+            best, simulation = optimizer.within(nmse, power), None
         if best.design is not None and (simulate or not best.checked):
-            simulation = confirm(best.design, optimizer.batch, nmse=nmse, power=power, **options)
-        candidates.append(Candidate(best, simulation))
+            simulation = check(best.design)
+        candidates.append(corrected(Candidate(best, simulation), optimizer, nmse, power, check))
     warn_of_optima([item.optimum for item in candidates])
     return Contest(tuple(candidates), nmse, power)
 
@@ -124,5 +129,5 @@ def _cells(item: Candidate) -> list[str]:
         f"{best.design.devices:,}",
         ", ".join(quantity(volts, "V", 3) for volts in best.prediction.peak_voltages),
         best.status if best.checked else f"limit {item.outcome}",
-        quantity(best.held_out_nmse) + ("" if best.checked else " (unchecked)"),
+        quantity(best.held_out_nmse) + ("" if best.checked else f" ({best.status})"),
     ]

@@ -2,13 +2,13 @@
 
 from ._claims import claims_for, one_nmse, our_claims
 from ._comparison import Verdict, overall
-from ._confirm import Candidate, Limit, Outcome, confirm
+from ._confirm import Candidate, Confirmation, Corrected, Limit, Outcome, confirm, corrected
 from ._judge import DEFAULT_FALSE_ALARM, DEFAULT_TOLERANCE, Judge, check_rates
 from ._report import Report
 from ._validate import most_trials, report_on, run_for, validate
 
 __all__ = [
-    "DEFAULT_FALSE_ALARM", "DEFAULT_TOLERANCE", "Candidate", "Judge", "Limit", "Outcome", "Report",
-    "Verdict", "check_rates", "claims_for", "confirm", "most_trials", "one_nmse", "our_claims",
-    "overall", "report_on", "run_for", "validate",
+    "DEFAULT_FALSE_ALARM", "DEFAULT_TOLERANCE", "Candidate", "Confirmation", "Corrected", "Judge",
+    "Limit", "Outcome", "Report", "Verdict", "check_rates", "claims_for", "confirm", "corrected",
+    "most_trials", "one_nmse", "our_claims", "overall", "report_on", "run_for", "validate",
 ]  # fmt: skip

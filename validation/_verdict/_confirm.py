@@ -1,12 +1,13 @@
 """Whether a design keeps to a limit on its NMSE or its power, by simulation alone."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 
-from ...analytic._optimizer import Optimum, check_one_limit
+from ...analytic._optimizer import Optimum, SchemeOptimizer, check_one_limit
 from ...simulator._base import InputError, Result, check_trials, number, option, quantity
 from ...simulator._model import Design, Energy, Problem
 from ...simulator._results import Estimate, Run
@@ -23,6 +24,12 @@ _ODDS = 2000
 _BETS = 0.5 ** np.arange(1, 13)
 _PRECISION = DEFAULT_TOLERANCE / (2 * _REACH + 1)
 _LEAST_TRIALS, _MOST_TRIALS, _MOST_WORK = 400, 1 << 22, 1e10
+_RETRIES = 4
+_OVERSHOOT = 1.25  # the part of the error that the theory misses seldom shrinks with the rest
+
+
+class Corrected(str):
+    """A note that a design was optimised again, after a simulation missed the limit."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -125,6 +132,35 @@ def confirm(
     return limit.held(
         sampler.run(trials or most, None if trials else limit.need, progress=progress)
     )
+
+
+def corrected(
+    first: Candidate, optimizer: SchemeOptimizer, nmse: float | None, power: float | None,
+    check: Callable[[Design], Confirmation],
+) -> Candidate:  # fmt: skip
+    """`first`, or if a simulation shows that its inexact theory misled it, a design that allows
+    for that. Each is optimised for a tighter limit, and `check` holds it against the real one.
+    """
+    item, limit = first, nmse or power or 0.0
+    for _ in range(_RETRIES):
+        best, seen = item.optimum, item.simulation
+        if best.checked or seen is None or seen.outcome != "missed":
+            break
+        found, told = (seen.power, best.power) if nmse is None else (seen.nmse, best.nmse)
+        aim = (told or 0.0) * (limit / (found.mean + found.stderr)) ** _OVERSHOOT
+        if aim < 1e-24:
+            break
+        again = optimizer.least_error(aim) if nmse is None else optimizer.least_power(aim)
+        if again.design is None:
+            break
+        unit = "W" if nmse is None else ""
+        note = Corrected(
+            f"the first design missed the limit in simulation, so this one is optimised for "
+            f"{quantity(aim, unit, 3)} in theory"
+        )
+        again = replace(again, notes=(*again.notes, note))
+        item = Candidate(again, check(again.design))
+    return item
 
 
 class Limit:

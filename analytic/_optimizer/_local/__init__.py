@@ -2,7 +2,7 @@
 
 from ._refine import Refiner
 from ._response import MomentTable
-from ._scaling import Goal
+from ._scaling import STEPS, Goal
 from ._scan import Scan
 
-__all__ = ["Goal", "MomentTable", "Refiner", "Scan"]
+__all__ = ["STEPS", "Goal", "MomentTable", "Refiner", "Scan"]

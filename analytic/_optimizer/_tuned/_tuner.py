@@ -21,6 +21,7 @@ from ....simulator._model import (
 )
 from ..._theory import evaluate, power_is_free
 from .._catalogue import CATALOGUE
+from .._chip import ChipFit
 from .._factors import Factors, condense, greatest_rank, programmed, unfactored
 from .._local import Goal
 from .._optimum import TIA_NOISE, ChipNeeds, Optimum, Tuning, best_of
@@ -69,6 +70,7 @@ class Rung(NamedTuple):
     below: "Rung | None" = None
     margin: float = 1.0
     """How many times its error is expected to grow on new inputs."""
+    optimizer: Optimizer | None = None
 
     def cost(self, goal: Goal) -> float:
         """What the goal minimises. A design that overfits must gain that much more to be kept."""
@@ -84,13 +86,16 @@ class Attempts(NamedTuple):
     limit: float
     answers: list[Optimum]
 
-    def solve(self, optimizer: Optimizer, margin: float = 1.0) -> Optimum:
+    def solve(
+        self, optimizer: Optimizer, step: str = "baseline", below: Rung | None = None,
+        margin: float = 1.0,
+    ) -> Rung:  # fmt: skip
         """The optimum, with room in an NMSE limit for the error to grow `margin` times."""
         if self.goal.on_power:
             self.answers.append(optimizer.least_error(self.limit))
         else:
             self.answers.append(optimizer.least_power(max(self.limit / margin, 1e-24)))
-        return self.answers[-1]
+        return Rung(self.answers[-1], step, below, margin, optimizer)
 
     def better(self, old: Rung, new: Rung) -> Rung:
         return new if new.cost(self.goal) * _WORTH < old.cost(self.goal) else old
@@ -102,11 +107,12 @@ class Tuner:
     scheme = "tuned"
 
     def __init__(
-        self, matrix: Any, inputs: Any, hardware: Hardware | None, *,
+        self, matrix: Any, inputs: Any, hardware: Hardware | None, compensate: bool = True, *,
         factors: tuple[Any, Any] | None = None, held_out: Any = None,
     ) -> None:  # fmt: skip
         self._plain = Optimizer(matrix, inputs, hardware, self.scheme, held_out=held_out)
         self.matrix, self.batch, self._own = self._plain.matrix, self._plain.batch, factors
+        self._compensate = compensate
         self._distinct = first_occurrences(self.batch)
         self._uncentred = LineVoltages(self.batch, None)
         may_centre, may_flip = digital_steps_on(self.hardware)
@@ -152,7 +158,7 @@ class Tuner:
     def least_nmse(self) -> float | None:
         drive = self._centred or self._uncentred
         tried = self._plain, self._one_stage(drive, None), self._two_stages(drive, None)
-        reached = (optimizer.least_nmse for optimizer in tried if optimizer)
+        reached = (ChipFit(ideal, self._compensate).least_nmse for ideal in tried if ideal)
         return min((least for least in reached if least is not None), default=None)
 
     def _around(self, plain: Optimizer) -> Self:
@@ -163,19 +169,44 @@ class Tuner:
     def _search(self, goal: Goal, limit: Any) -> Optimum:
         attempts = Attempts(goal, float(limit), [])
         with single_threaded_blas():
-            baseline = Rung(attempts.solve(self._plain))
+            baseline = attempts.solve(self._plain)
             if self._plain.obstacle:
                 return baseline.optimum
             one, drive, signs = self._digital_steps(baseline, attempts)
             starts = [one, *self._low_rank(one, drive, signs, attempts)]
-            best = attempts.better(one, starts[-1])
+            best, rungs = attempts.better(one, starts[-1]), list(starts)
             bar = _NEAR * best.cost(goal)
             for start in starts if self._may_descend else ():
                 if start.cost(goal) < bar and (found := self._descended(drive, start, goal)):
-                    optimizer, margin = found
-                    rung = Rung(attempts.solve(optimizer, margin), "descent", start, margin)
-                    best = attempts.better(best, rung)
-        return self._explained(best, goal) if best.optimum.feasible else best_of(attempts.answers)
+                    rungs.append(attempts.solve(found[0], "descent", start, found[1]))
+                    best = attempts.better(best, rungs[-1])
+            if (fit := ChipFit(self._plain, self._compensate)).changes_designs:
+                return self._on_the_chip(fit, baseline, [best, *rungs], attempts)
+        if not best.optimum.feasible:
+            return best_of(attempts.answers)
+        return self._explained(best, best.optimum, baseline.optimum, goal)
+
+    def _on_the_chip(
+        self, fit: ChipFit, baseline: Rung, rungs: list[Rung], attempts: Attempts
+    ) -> Optimum:
+        """The best of the baseline and the ideal circuit's `rungs`, once fitted to the chip."""
+        goal = attempts.goal
+        base = fit.fitted(baseline.optimum, goal)
+        source, best, answers = baseline, baseline._replace(optimum=base), [base]
+        for rung in dict.fromkeys(rungs):
+            adapted = rung.step == "descent"
+            # Only a bias makes the ideal circuit's design much worse than it has to be.
+            hopeless = rung.cost(goal) > best.cost(goal) and (adapted or not fit.biased)
+            if rung.optimizer is None or rung is baseline or hopeless:
+                continue
+            aim = goal if goal.on_power else Goal(goal.limit / rung.margin)
+            own = ChipFit(rung.optimizer, self._compensate, adapted=adapted)
+            answers.append(own.fitted(rung.optimum, aim))
+            if attempts.better(best, fitted := rung._replace(optimum=answers[-1])) is fitted:
+                source, best = rung, fitted
+        if not best.optimum.feasible:
+            return best_of(answers)
+        return self._explained(source, best.optimum, base, goal)
 
     def _digital_steps(
         self, best: Rung, attempts: Attempts
@@ -190,7 +221,7 @@ class Tuner:
         for step, tried in steps.items():
             if tried is not None:
                 flips = self._signs(tried, self.matrix, kappa)
-                rung = Rung(attempts.solve(self._one_stage(tried, flips)), step, rung)
+                rung = attempts.solve(self._one_stage(tried, flips), step, rung)
                 if attempts.better(best, rung) is rung or not best.optimum.feasible:
                     best, drive, signs = rung, tried, flips
         return best, drive, signs
@@ -201,11 +232,11 @@ class Tuner:
         """The best of two stages, if there can be two. A promising one gets signs of its own."""
         if (optimizer := self._two_stages(drive, signs)) is None:
             return []
-        two, goal = Rung(attempts.solve(optimizer), "low rank", one), attempts.goal
+        two, goal = attempts.solve(optimizer, "low rank", one), attempts.goal
         if (design := two.optimum.design) is None or two.cost(goal) >= _NEAR * one.cost(goal):
             return [two]
-        again = attempts.solve(self._refit(drive, design, design.stages))
-        resigned = two._replace(optimum=replace(again, notes=two.optimum.notes))
+        again = attempts.solve(self._refit(drive, design, design.stages), "low rank", one)
+        resigned = again._replace(optimum=replace(again.optimum, notes=two.optimum.notes))
         return [min(two, resigned, key=lambda rung: rung.cost(goal))]
 
     def _alike(self, goal: Goal) -> bool:
@@ -301,21 +332,25 @@ class Tuner:
         growth = unseen / overall / usual * (1 + 0.5 / np.sqrt(len(self._distinct) / 4))
         return self._refit(drive, design, stages), max(float(growth), 1.0)
 
-    def _explained(self, best: Rung, goal: Goal) -> Optimum:
+    def _explained(self, rung: Rung, optimum: Optimum, base: Optimum, goal: Goal) -> Optimum:
+        """`optimum`, which came from `rung`, with its saving over the baseline's `base`."""
         gains: dict[str, float | None] = dict.fromkeys(Tuning.STEPS, 1.0)
-        rung, figure = best, "nmse" if goal.on_power else "power"
+        sketch, figure = rung.optimum, "nmse" if goal.on_power else "power"
 
-        def ratio(old: Rung, new: Rung) -> float | None:
-            before, after = (getattr(item.optimum, figure) for item in (old, new))
+        def ratio(old: Optimum, new: Optimum) -> float | None:
+            before, after = getattr(old, figure), getattr(new, figure)
             return before / after if before and after else None
 
         while rung.below is not None:
-            gains[rung.step], rung = ratio(rung.below, rung), rung.below
-        optimum, design = best.optimum, best.optimum.design
+            gains[rung.step], rung = ratio(rung.below.optimum, rung.optimum), rung.below
+        saving, design = ratio(base, optimum), optimum.design
+        if sketch is not optimum or rung.optimum is not base:
+            ideal = ratio(rung.optimum, sketch)
+            gains["chip"] = saving / ideal if saving and ideal else None
         assert design is not None
         needs = _needs(Problem(design, self.batch))
         notes = [ChipNeeds(f"the chip needs {'; '.join(needs)}")] if needs else []
-        tuning = Tuning(figure=figure, saving=ratio(rung, best), gains=gains, needs=needs)
+        tuning = Tuning(figure=figure, saving=saving, gains=gains, needs=needs)
         return replace(
             optimum,
             tuning=None if power_is_free(self._plain.modelled) else tuning,

@@ -140,12 +140,10 @@ def test_a_custom_law_without_moments_is_estimated_and_unchecked():
         optimize(A, B, Hardware(noise=noise.Custom(lambda g, z, u: np.nan)), nmse=0.1)
 
 
-def test_converters_leave_the_limit_unchecked():
-    hardware = Hardware(adc=Converter(2))
-    with pytest.warns(XbarmcWarning, match="unchecked: converters"):
-        best = optimize(MATRIX, VECTOR, hardware, nmse=0.01, scheme="baseline")
-    assert (best.status, best.proven, best.lower_bound) == ("unchecked", False, None)
-    assert best.design.hardware == hardware
+def test_converters_that_are_too_coarse_make_the_limit_infeasible():
+    best = optimize(MATRIX, VECTOR, Hardware(adc=Converter(2)), nmse=0.01, scheme="baseline")
+    assert (best.feasible, best.proven, best.lower_bound) == (False, False, None)
+    assert best.least_nmse > 0.1
 
 
 def test_a_long_search_shows_a_bar_on_a_terminal_and_never_inside_another(monkeypatch, capsys):

@@ -65,6 +65,7 @@ def frontier(
     nmse: Any = None,
     schemes: Iterable[str] = SCHEMES,
     simulate_at: Any = None,
+    compensate: bool = True,
     trials: int | None = None,
     seed: int = 0,
     threads: int | None = None,
@@ -75,12 +76,13 @@ def frontier(
     Args:
         nmse: The limits. By default 20, from 0.001 or the least that is feasible, up to 0.3.
         simulate_at: Limits whose designs are also simulated. By default four of each scheme's.
+        compensate: As in `analytic.optimize`.
         trials, seed, threads, progress: As in `confirm`.
     """
     simulation = Simulation(trials, seed, threads)
     marked = [] if simulate_at is None or np.size(simulate_at) == 0 else nmse_limits(simulate_at)
     limits = None if nmse is None else nmse_limits(nmse)
-    optimizers = optimizers_for(matrix, inputs, hardware, schemes)
+    optimizers = optimizers_for(matrix, inputs, hardware, schemes, compensate=compensate)
     limits = sorted({*(limits or _default_limits(optimizers)), *marked})
     curves = {}
     with Progress(len(optimizers) * len(limits), "designs", progress) as bar:

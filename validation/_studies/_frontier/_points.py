@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ from ....simulator._base import (
     thread_count,
     warn,
 )
-from ..._verdict import Candidate, confirm
+from ..._verdict import Candidate, confirm, corrected
 
 MOST_POINTS = 1000
 
@@ -69,6 +70,7 @@ class FrontierPoint(Candidate):
             "checked": best.checked,
             "least_nmse": best.least_nmse,
             "energy_total": self.energy and self.energy.total,
+            "compensated": best.compensated,
         }
 
 
@@ -81,19 +83,21 @@ class Simulation:
         self._seeds = np.random.default_rng(check_seed(seed))
 
     def of(self, point: FrontierPoint, optimizer: SchemeOptimizer) -> FrontierPoint:
-        """`point` with its simulation, if it has a design."""
+        """`point` with its simulation, if it has a design, and corrected if that misses."""
         if point.optimum.design is None:
             return point
-        simulation = confirm(
-            point.optimum.design,
-            optimizer.batch,
+        check = partial(
+            confirm,
+            inputs=optimizer.batch,
             nmse=point.limit,
             trials=self._trials,
             seed=int(self._seeds.integers(2**63)),
             threads=self._threads,
             progress=False,
         )
-        return replace(point, simulation=simulation)
+        first = Candidate(point.optimum, check(point.optimum.design))
+        last = corrected(first, optimizer, point.limit, None, check)
+        return replace(point, optimum=last.optimum, simulation=last.simulation)
 
 
 def rising(name: str, values: Any) -> list[float]:

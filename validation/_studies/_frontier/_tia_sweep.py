@@ -34,6 +34,7 @@ def tia_sweep(
     nmse: Any = (0.06, 0.1),
     schemes: Iterable[str] = SCHEMES,
     simulate: bool = True,
+    compensate: bool = True,
     trials: int | None = None,
     seed: int = 0,
     threads: int | None = None,
@@ -44,11 +45,13 @@ def tia_sweep(
     Args:
         r_tia: Ohms, in place of the hardware's. By default the paper's ten, from 1 to 50 kΩ.
         simulate: Whether the designs at the lowest and highest resistance are also simulated.
+        compensate: As in `analytic.optimize`.
         trials, seed, threads, progress: As in `confirm`.
     """
     simulation, limits = Simulation(trials, seed, threads), nmse_limits(nmse)
     ohms = rising("r_tia", np.geomspace(1e3, 50e3, 10) if r_tia is None else r_tia)
-    optimizers, points = optimizers_for(matrix, inputs, hardware, schemes), []
+    optimizers = optimizers_for(matrix, inputs, hardware, schemes, compensate=compensate)
+    points = []
     with Progress(len(optimizers) * len(limits) * len(ohms), "designs", progress) as bar:
         for optimizer in optimizers:
             for resistance in ohms:

@@ -8,6 +8,7 @@ from ....analytic._optimizer import (
     CATALOGUE,
     PAPER_SCHEMES,
     ChipNeeds,
+    Compensated,
     NoLeastPower,
     TooNarrow,
     check_fixed,
@@ -20,14 +21,18 @@ from ....analytic._optimizer import (
 from ....analytic._theory import NoTheoryError, evaluate
 from ....simulator import noise
 from ....simulator._base import InputError, Progress, as_inputs, as_matrix, check_trials
-from ....simulator._model import Hardware, Law, Problem, as_hardware, check_yield_limit
+from ....simulator._model import Design, Hardware, Law, Problem, as_hardware, check_yield_limit
 from ....simulator._running import Sampler
 from ..._verdict import (
     DEFAULT_FALSE_ALARM,
     DEFAULT_TOLERANCE,
     Candidate,
+    Confirmation,
+    Corrected,
     Judge,
     Limit,
+    Report,
+    corrected,
     our_claims,
     report_on,
     run_for,
@@ -47,6 +52,7 @@ def compare(
     nmse: float = DEFAULT_NMSE,
     rank: int | None = None,
     replicas: tuple[int, int] | None = None,
+    compensate: bool = True,
     trials: int | None = None,
     seed: int = 0,
     threads: int | None = None,
@@ -56,8 +62,8 @@ def compare(
 
     Each scheme is optimised for each model, for the least power within `nmse`, and the cheapest
     wins. With `rank`, and `replicas`, the designs are fixed at the full conductance range instead,
-    and the least error wins. Yields are at `nmse` either way, and a stated `v_max` binds as in
-    `analytic.optimize`. The other options are those of `validate`.
+    and the least error wins. Yields are at `nmse` either way, and a stated `v_max` binds, and
+    `compensate` acts, as in `analytic.optimize`. The other options are those of `validate`.
     """
     matrix = as_matrix(matrix)
     batch = as_inputs(inputs, matrix.shape)
@@ -70,28 +76,35 @@ def compare(
         check_fixed(scheme)
     false_alarm = DEFAULT_FALSE_ALARM / (len(chips) * len(schemes))
 
+    reports: dict[Design, Report] = {}
+
+    def simulated(design: Design) -> Confirmation:
+        problem = Problem(design, batch)
+        claims = our_claims(problem, "auto")
+        judge = Judge(problem, claims, false_alarm=false_alarm, tolerance=DEFAULT_TOLERANCE)
+        run = run_for(judge, Sampler(problem, seed=seed, threads=threads), trials, progress=False)
+        reports[design] = report_on(run, judge)
+        return Limit(problem, nmse).held(run)
+
     def entry(name: str, scheme: str) -> Entry:
-        best = None
+        notes, missed = [], False
         if rank is None:
-            best = optimizer_for(matrix, batch, chips[name], scheme).least_power(nmse)
-            if (design := best.design) is None:
+            optimizer = optimizer_for(matrix, batch, chips[name], scheme, compensate=compensate)
+            if (best := optimizer.least_power(nmse)).design is None:
                 return Entry(name, scheme, best.notes[:1])
+            first = Candidate(best, simulated(best.design))
+            last = corrected(first, optimizer, nmse, None, simulated)
+            kinds = ChipNeeds, Compensated, Corrected, NoLeastPower, TooNarrow
+            design, notes = last.optimum.design or best.design, notes_in([last.optimum], *kinds)
+            missed = last.outcome == "missed"
         else:
             chosen = rank if CATALOGUE[scheme].ranked else None
             design = fixed_design(matrix, chips[name], chosen, replicas, batch=batch)
             if overdriven := past_v_max(design, batch):
                 return Entry(name, scheme, (overdriven,))
-        problem = Problem(design, batch)
-        claims = our_claims(problem, "auto")
-        judge = Judge(problem, claims, false_alarm=false_alarm, tolerance=DEFAULT_TOLERANCE)
-        run = run_for(judge, Sampler(problem, seed=seed, threads=threads), trials, progress=False)
-        report = report_on(run, judge)
-        notes = (
-            *notes_in([best] if best else [], ChipNeeds, NoLeastPower, TooNarrow),
-            *report.notes,
-        )
-        missed = best and Candidate(best, Limit(problem, nmse).held(run)).outcome == "missed"
-        return Entry(name, scheme, notes, not missed, report, _paper_nmse(problem))
+            simulated(design)
+        report, paper = reports[design], _paper_nmse(Problem(design, batch))
+        return Entry(name, scheme, (*notes, *report.notes), not missed, report, paper)
 
     entries = []
     with Progress(len(chips) * len(schemes), "designs", progress) as bar:

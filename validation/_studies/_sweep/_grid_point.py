@@ -30,6 +30,13 @@ class Blueprint(NamedTuple):
     replicas: tuple[int, int] | None = None
     g_upper: float | None = None
     nmse: float | None = None
+    compensate: bool = True
+
+    @property
+    def named(self) -> list[object]:
+        """What a digest covers. Later fields count only where set, so older stores resume."""
+        later = zip(self._fields[5:], self[5:], strict=True)
+        return [*self[:5], *(pair for pair in later if pair[1] != self._field_defaults[pair[0]])]
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +53,7 @@ class GridPoint:
     @property
     def digest(self) -> str:
         """Names all that was asked for, but for the number of trials."""
-        return digest_of(self.arrays.digests, self.hardware_digest, self.shape, self.seed)
+        return digest_of(self.arrays.digests, self.hardware_digest, self.shape.named, self.seed)
 
     def sample_digest(self, design: Design, sampler: tuple[int, int]) -> str:
         """Names the chips that are sampled.
@@ -65,7 +72,7 @@ class GridPoint:
 
     def check(self) -> None:
         """Raise what `build` would, where that can be told without building."""
-        _, rank, _, g_upper, _ = self.shape
+        rank, g_upper = self.shape.rank, self.shape.g_upper
         if rank is not None and rank > len(self.arrays.svd.s):
             self.arrays.svd.factors(rank)
         if g_upper is not None:
@@ -74,9 +81,10 @@ class GridPoint:
     def build(self) -> tuple[Design, tuple[str, ...]]:
         """The design, and the optimiser's notes on it."""
         matrix, hardware = self.arrays.matrix, self.hardware
-        scheme, rank, replicas, g_upper, nmse = self.shape
+        scheme, rank, replicas, g_upper, nmse, compensate = self.shape
         if nmse is not None:
-            best = optimizer_for(matrix, self.arrays.batch, hardware, scheme).least_power(nmse)
+            given = matrix, self.arrays.batch, hardware, scheme
+            best = optimizer_for(*given, compensate=compensate).least_power(nmse)
             if best.design is None:
                 raise InputError(best.notes[0])
             return best.design, best.notes

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 Findings = dict[str, Any]
 
-JUDGE_VERSION = 3
+JUDGE_VERSION = 4
 """Raised by any change to the judge, the theory or the optimiser that can alter a row. Stored
 rows are then judged again, from their stored trials."""
 

@@ -27,8 +27,9 @@ class Study:
         matrix: Inputs × outputs, or a dict of such matrices by name, which is then the first axis.
         inputs: One vector in volts, or a batch; or a dict with one for each matrix.
         grid: For each key a list of values, or a dict that names them. The keys are `scheme`,
-            `rank`, `replicas`, `g_upper`, `nmse` (a limit to optimise the design for), `trials`,
-            `seed`, and the arguments of `Hardware`. The last key changes fastest.
+            `rank`, `replicas`, `g_upper`, `nmse` (a limit to optimise the design for) with
+            `compensate`, `trials`, `seed`, and the arguments of `Hardware`.
+            The last key changes fastest.
         hardware: The hardware that the grid changes. Or a function that returns a `Hardware`,
             whose parameters are then the grid's hardware keys.
         trials, seed: As in `simulate`, for every point.
