@@ -8,16 +8,19 @@ from pathlib import Path
 
 import numpy as np
 from simulators import crosssim_is_there
+from threadpoolctl import threadpool_limits
 from timing import Race, fastest, row
 
-from xbarmc.analytic import optimize_network, predict_network
+from xbarmc.analytic._network import NetworkOptimizer
 from xbarmc.simulator import Hardware, Network, map_network, noise, read_model, simulate_network
+from xbarmc.simulator._model._network import torch_threads
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 MODELS = {
-    "MNIST": ("mnist-12.onnx", "mnist_test.npz", 255, 300, (1.9, 2.8)),
-    "ResNet-8": ("resnet8.onnx", "cifar10_100.npz", 1, 60, (1.1, 18)),
+    "MNIST": ("mnist-12.onnx", "mnist_test.npz", 255, 300, (1.85, 2.8)),
+    "ResNet-8": ("resnet8.onnx", "cifar10_100.npz", 1, 60, (1.05, 18)),
 }
+"""The last are the least savings: with scales alone, what rounds to 1.9 and to 1.1."""
 NOISY = Hardware(noise=noise.Gaussian(5e-6), clip="zero")
 
 
@@ -30,10 +33,10 @@ def run(quick: bool = False) -> list[dict]:
             x, y = (file["x"] / divisor).astype(np.float32), file["y"]
         module = read_model(DATA / model, x)
         network = Network(module, x[:calibration])
+        rows += speed(name, module, network, x[:3000], 1 if quick else 3)
         if name == "MNIST":
-            rows += speed(name, module, network, x[: 4000 if quick else None], 1 if quick else 3)
-            rows += agreement(module, network, x[:300], y[:300], 48 if quick else 160)
-        rows += optimum(name, network, savings, 32 if quick else 128)
+            rows += agreement(module, network, x[:300], y[:300], 32 if quick else 96)
+        rows += optimum(name, network, savings, 32 if quick else 96 if name == "ResNet-8" else 256)
     return rows
 
 
@@ -49,20 +52,30 @@ def peers(module: object) -> dict:
 
 
 def speed(name: str, module: object, network: Network, x: np.ndarray, rounds: int) -> list[dict]:
-    """Ours is the public call for 16 chips, with its digital pass and its metering."""
+    """Ours is the public call, with its digital pass and its metering."""
     from network_peers import forward
 
     def best(own: object, program: object = lambda: None) -> object:
         def work(inputs: np.ndarray, size: int) -> object:
             return lambda: (program(), len(forward(own, inputs, size)))[1]
 
-        trials = {work(x[:1000], size): size for size in (50, 200, 1000)}
+        trials = {work(x[:500], size): size for size in (25, 100, 500)}
         return work(x, trials[fastest(list(trials))])
 
+    def ours(trials: int) -> object:
+        return lambda: simulate_network(design, x, trials=trials, progress=False).inputs * trials
+
     design = map_network(network, NOISY)
+    if name != "MNIST":
+        # On so few inputs the metering shows, which only the first 32 chips have.
+        race = Race({"32": ours(32), "64": ours(64), "forward": best(module)}, rounds)
+        first, both = race.ratio("32", "forward"), race.ratio("64", "forward")
+        return [
+            row(name, "a chip over a forward pass, first 32", first, "≤ 1.2"),
+            row(name, "later chips", 2 * both - first, "≤ 1.2"),
+        ]
     others = {key: best(*peer) for key, peer in peers(module).items() if "plain" not in key}
-    ours = {"ours": lambda: simulate_network(design, x, trials=16, progress=False).trials * len(x)}
-    race = Race(ours | {"forward": best(module)} | others, rounds)
+    race = Race({"ours": ours(16), "forward": best(module)} | others, rounds)
     return [
         row(name, "a chip over a forward pass", race.ratio("ours", "forward"), "≤ 1.2"),
         *(row(name, f"× {key}", race.ratio(key, "ours")) for key in others),
@@ -93,15 +106,24 @@ def agreement(
 
 
 def optimum(name: str, network: Network, savings: tuple[float, float], trials: int) -> list[dict]:
-    """On the calibration inputs, at an NMSE of 0.01."""
+    """On the calibration inputs. The saving is at an NMSE of 0.01."""
     rows, x = [], network.calibration
     for scheme, least in zip(("baseline", "tuned"), savings, strict=True):
-        best, work = optimize_network(network, nmse=0.01, scheme=scheme), f"{name}, {scheme}"
-        found = simulate_network(best.design, x, trials=trials, progress=False).nmse
-        predicted = predict_network(best.design, x, progress=False).nmse
-        rows += [
-            row(work, "times less power than one range", best.saving, f"≥ {least}"),
-            row(work, "simulated over predicted NMSE", found.mean / predicted),
-            row(work, "its standard error", found.stderr / predicted),
-        ]
+        optimizer = NetworkOptimizer(map_network(network), scheme)
+        for nmse in (0.01, 0.05):
+            best, work = optimizer.within(nmse), f"{name}, {scheme}, NMSE {nmse}"
+            found = simulate_network(best.design, x, trials=trials, progress=False)
+            rows += [
+                row(work, "saving", best.saving, f"≥ {least}" if nmse == 0.01 else None),
+                row(work, "simulated over predicted NMSE", found.nmse.mean / best.nmse),
+                row(work, "its standard error", found.nmse.stderr / best.nmse),
+                row(work, "simulated over predicted power", found.power.mean / best.power),
+            ]
     return rows
+
+
+if __name__ == "__main__":
+    from run import markdown
+
+    with threadpool_limits(1), torch_threads(1):
+        print(markdown(run()))

@@ -1,6 +1,7 @@
 """Small networks for the tests. Importing this skips a test file where PyTorch is absent."""
 
 from functools import cache
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -44,10 +45,16 @@ def seeded(build, *shape):
     return build(), np.random.default_rng(0).random(shape, np.float32)
 
 
+def needs_onnx():
+    if not all(map(find_spec, ("onnx", "onnx2pytorch", "onnxruntime"))):
+        pytest.skip("ONNX models need the extra called network")
+
+
 def onnx_file(path, nodes, weights, shape, outputs):
     """Write a graph from `x` to `y`. A node is (operator, inputs, output, attributes)."""
-    onnx = pytest.importorskip("onnx")
-    pytest.importorskip("onnxruntime", reason="ONNX models need the extra called network")
+    needs_onnx()
+    import onnx
+
     make = onnx.helper
     graph = make.make_graph(
         [make.make_node(op, ins.split(), [out], f"{op}_{out}", **at) for op, ins, out, at in nodes],

@@ -18,7 +18,7 @@ from ...simulator._base import (
     single_threaded_blas,
     warn,
 )
-from ...simulator._model import Hardware
+from ...simulator._model import Hardware, borrowed_fit_note
 from ...simulator._model._network import (
     Examples,
     Network,
@@ -135,6 +135,7 @@ def evaluate_network(
     if accuracy is None and run.accuracy is not None:
         accuracy = max(0.0, run.accuracy.digital - _ACCURACY_LOST)
     notes += optimum.notes if optimum else ()
+    notes += filter(None, [borrowed_fit_note(design.hardware)])
     if (
         limit is not None
         and run.nmse.mean - 3 * run.nmse.stderr > limit * (1 + TOLERANCE)

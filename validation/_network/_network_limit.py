@@ -19,7 +19,7 @@ _PILOT, _MOST_CHIPS, _ROUNDS = 64, 2048, 4
 
 @dataclass(frozen=True, eq=False, repr=False)
 class NetworkConfirmation(Result):
-    """The simulated NMSE on the calibration inputs, against the `limit`.
+    """The simulated NMSE and power on the calibration inputs, against the `limit`.
 
     `outcome` is `"missed"` if it is three standard errors above, `"met"` if it is not and 10% above
     is as far off, and otherwise `"inconclusive"`.
@@ -29,6 +29,8 @@ class NetworkConfirmation(Result):
     limit: float
     nmse: float
     stderr: float
+    power: float
+    power_stderr: float
     trials: int
 
     @classmethod
@@ -36,7 +38,8 @@ class NetworkConfirmation(Result):
         mean, reach = run.nmse.mean, _REACH * run.nmse.stderr
         outcome: Outcome = "met" if mean + reach <= limit * (1 + TOLERANCE) else "inconclusive"
         outcome = "missed" if mean - reach > limit else outcome
-        return cls(outcome, limit, mean, run.nmse.stderr, run.trials)
+        power = run.power.mean, run.power.stderr
+        return cls(outcome, limit, mean, run.nmse.stderr, *power, run.trials)
 
     def _summary(self) -> str:
         return f"{self.outcome} over {self.trials:,} chips"
@@ -44,8 +47,8 @@ class NetworkConfirmation(Result):
     def _lines(self) -> list[str]:
         words = {"met": f"met, to within {TOLERANCE:.0%}", "missed": "missed"}
         return [
-            f"check on those inputs: NMSE {quantity(self.nmse)} ± {self.stderr:.2g} over "
-            f"{self.trials:,} chips, so the limit of {self.limit:g} is "
+            f"simulated on those: {quantity(self.power, 'W')} at NMSE {quantity(self.nmse)} ± "
+            f"{self.stderr:.2g} over {self.trials:,} chips, so the limit of {self.limit:g} is "
             + words.get(self.outcome, "not confirmed")
         ]
 

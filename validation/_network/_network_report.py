@@ -108,13 +108,7 @@ class NetworkReport(Result):
         chips, layers = axes
         if (accuracy := self.run.accuracy) is not None:
             values, counts = accuracy.histogram()
-            chips.hist(
-                values,
-                min(20, len(values)),
-                range=_padded(values),
-                weights=counts,
-                color=COLOURS[0],
-            )
+            chips.hist(values, _edges(values), weights=counts, color=COLOURS[0], rwidth=0.9)
             chips.axvline(accuracy.digital, color=COLOURS[6], linestyle="--", label="digital")
             chips.set(xlabel=accuracy.name, ylabel="chips")
             chips.xaxis.set_major_formatter(PercentFormatter(1))
@@ -165,6 +159,8 @@ class NetworkReport(Result):
         theory = "no theory"
         if self.prediction is not None:
             theory = f"{quantity(self.prediction.nmse)} by first-order theory, which is approximate"
+            if self.prediction.inputs < run.inputs:
+                theory += f" ({self.prediction.inputs} of the inputs)"
         lines.append(
             f"output NMSE {quantity(run.nmse.mean)} ± {run.nmse.stderr:.2g} simulated; {theory}"
         )
@@ -206,6 +202,9 @@ class NetworkReport(Result):
         return f"digital: {', '.join([*parts, 'all biases, and every step without a matrix'])}"
 
 
-def _padded(values: list[float]) -> tuple[float, float]:
-    margin = 0.0 if len(values) > 1 else 0.001
-    return min(values) - margin, max(values) + margin
+def _edges(values: list[float]) -> list[float]:
+    """Up to about 20 bins that each hold as many of the evenly spaced accuracies."""
+    step = float(np.diff(sorted(values)).min()) if len(values) > 1 else 0.001
+    steps = round((max(values) - min(values)) / step) + 1
+    each = -(-steps // 20)
+    return [min(values) + step * (first - 0.5) for first in range(0, steps + each, each)]

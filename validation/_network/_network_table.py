@@ -19,7 +19,15 @@ from ...simulator._base import (
     single_threaded_blas,
     table,
 )
-from ...simulator._model import PRESETS, Drift, Hardware, Law, as_hardware, preset
+from ...simulator._model import (
+    PRESETS,
+    Drift,
+    Hardware,
+    Law,
+    as_hardware,
+    borrowed_fit_note,
+    preset,
+)
 from ...simulator._model._network import NetworkDesign, map_network, torch_threads
 from ...simulator._running._network import (
     DEFAULT_CHIPS,
@@ -154,6 +162,8 @@ def compare_network(
     notes = ["the theory is of first order, and so approximate"]
     if still := [printable(name) for name, aged in ages.items() if times and not aged]:
         notes.append(f"no drift is known for {', '.join(still)}; state an exponent to age them")
+    used = (aged[-1] if aged else chips[name] for name, aged in ages.items())
+    notes += dict.fromkeys(filter(None, map(borrowed_fit_note, used)))
     rows, total = [], sum(len(aged) or 1 for aged in ages.values())
     with torch_threads(threads), single_threaded_blas(), Progress(total, "runs", progress) as bar:
         task = Workload.of(

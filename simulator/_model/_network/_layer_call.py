@@ -1,6 +1,7 @@
 """One call of a linear or a convolution layer, seen as rows of inputs times a matrix."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
@@ -92,7 +93,8 @@ class Product:
         return self.weight.shape[1] * self.groups
 
     def _each_axis(self, value: Any) -> list[int]:
-        return [int(item) for item in np.broadcast_to(value, self.axes)]
+        sizes = list(value) if isinstance(value, Sequence) else [value]
+        return sizes * (self.axes // len(sizes))
 
     def _spans(self) -> list[int]:
         pairs = zip(self.weight.shape[2:], self._each_axis(self.dilation), strict=True)

@@ -231,7 +231,7 @@ class Network:
         if not self.layers:
             raise InputError(
                 "no layer is left for crossbars: only linear, 1-D and 2-D convolution layers go "
-                "on them, and none inside TorchScript or quantised modules"
+                "on them, and none that is quantised"
             )
         mapped = {id(self._weights[name]) for name in self.layers}
         return {
@@ -273,6 +273,8 @@ def _private_copy(module: Any) -> Any:
 
     if not isinstance(module, torch.nn.Module):
         raise InputError(f"the model must be a torch.nn.Module, not a {type(module).__name__}")
+    if any(isinstance(part, torch.jit.ScriptModule) for part in module.modules()):
+        raise InputError("TorchScript hides a model's layers; give the module before scripting")
     # PyTorch refuses to copy a computed tensor, such as a pruned or a normalised weight.
     computed = {
         id(value): value.detach().clone()

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from network_cases import nn, seeded, torch, trained
+from network_cases import needs_onnx, nn, seeded, torch, trained
 from support import assert_within, close, shared_data
 
 from xbarmc.analytic import optimize, optimize_network, predict, predict_network
@@ -134,7 +134,7 @@ def test_limits_that_cannot_be_met_or_have_no_optimum():
 
 
 def test_the_saving_on_the_mnist_model():
-    pytest.importorskip("onnxruntime")
+    needs_onnx()
     with np.load(shared_data("mnist_test.npz")) as file:
         x = file["x"][:300] / 255
     network = Network(read_model(shared_data("mnist-12.onnx"), x), x)

@@ -6,7 +6,7 @@ import zipfile
 
 import numpy as np
 import pytest
-from network_cases import awkward_onnx, nn, onnx_file, seeded, torch, trained
+from network_cases import awkward_onnx, needs_onnx, nn, onnx_file, seeded, torch, trained
 from support import shared_data
 
 from xbarmc.analytic import optimize_network
@@ -78,7 +78,7 @@ def test_bad_models_are_refused(tmp_path, write):
     [("mnist-12", "mnist_test", 1 / 255, 3, 98), ("resnet8", "cifar10_100", 1, 10, 88)],
 )
 def test_published_models_keep_their_accuracy(model, data, scale, layers, right):
-    pytest.importorskip("onnxruntime")
+    needs_onnx()
     with np.load(shared_data(f"{data}.npz")) as file:
         x, y = file["x"][:100], file["y"][:100]
     network = Network(read_model(shared_data(f"{model}.onnx"), x), x[:5], input_scale=scale)

@@ -72,6 +72,14 @@ def test_one_output_has_no_accuracy():
     assert "NMSE" in str(report)
 
 
+@pytest.mark.filterwarnings("ignore::xbarmc.simulator.XbarmcWarning")
+def test_a_drift_law_of_another_device_is_noted():
+    case, law = seeded(lambda: nn.Linear(5, 2), 20, 5), noise.preset("pcm-joshi")
+    report = evaluate_network(*case, None, Hardware(noise=law, drift=100), trials=2)
+    table = compare_network(*case, None, {"mine": law}, times=[100], trials=2)
+    assert all("not a fit to pcm-joshi" in str(result) for result in (report, table))
+
+
 def test_labels_near_chance_are_warned_of():
     module, x, y = trained()
     with pytest.warns(XbarmcWarning, match="near chance"):
