@@ -135,8 +135,8 @@ def _free_batch(model: Any, batch: int) -> None:
 
 def _converted(model: Any, name: str) -> Any:
     converter = _converter()
-    # Its Gather causes this one on every call, and users can do nothing about it.
-    warnings.filterwarnings("ignore", "Using a non-tuple sequence for multidimensional indexing")
+    # Its Gather and its Slice cause these, and users can do nothing about them.
+    warnings.filterwarnings("ignore", "Using a non-tuple sequence|Truncating the start/stop/step")
     try:
         with warnings.catch_warnings(action="ignore"):  # Its guesses are checked afterwards.
             module = converter.ConvertModel(model).eval()
