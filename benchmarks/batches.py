@@ -22,6 +22,7 @@ from timing import Race, Work, fastest, row
 from xbarmc.simulator import Converter, Design, Hardware, baseline, flas, noise, simulate
 from xbarmc.simulator._model import Problem, Quantiser
 from xbarmc.simulator._running._simulate import DEFAULT_TRIALS, Sampler
+from xbarmc.validation import validate
 
 SHAPES = ((24, 24), (144, 32), (576, 64), (1024, 1024), (4096, 1024))
 ROWS = (1, 10, 100, 1000, 10_000)
@@ -51,7 +52,7 @@ def run(quick: bool = False, largest: bool = False) -> list[dict]:
             )
             ratios += [found[-1]["value"]] if rows >= 100 else []
     median = row("cells with 100 rows or more", "median × peer", statistics.median(ratios), "≥ 2")
-    return [*found, median, *growth(4096 if largest else 1024)]
+    return [*found, median, *growth(4096 if largest else 1024), *verdicts(quick, rounds)]
 
 
 def cell(shape: tuple[int, int], rows: int, effect: str) -> tuple[Design, np.ndarray]:
@@ -114,6 +115,25 @@ def growth(lines: int) -> Iterator[dict]:
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     yield row(name, "copies of the matrix and the batch", peak / (8 * lines * (width + 2000)))
+
+
+def verdicts(quick: bool, rounds: int) -> Iterator[dict]:
+    """The whole call, with its theory, its set-up and the chips that give its quantiles."""
+    lines, width = (1024, 512) if quick else (4096, 1024)
+    design, inputs = cell((lines, width), 2000, "plain")
+
+    def verdict(rows: np.ndarray) -> Work:
+        def work() -> float:
+            report = validate(design, rows, threads=1, progress=False)
+            assert report.verdict == "agrees", report
+            return 1
+
+        return work
+
+    race = Race({"one": verdict(inputs[0]), "all": verdict(inputs)}, rounds)
+    name = f"{lines} × {width}, 2,000 rows, validate"
+    yield row(name, "seconds", race.seconds("all"))
+    yield row(name, "time over one row's", race.ratio("all", "one"), "≤ 10")
 
 
 def libraries() -> Iterator[tuple[Any, Fill]]:

@@ -72,12 +72,33 @@ def cases():
     }
 
 
+def combined_cases():
+    """The same for chips that read combinations of the rows, as those of large problems do.
+
+    With few strong directions beyond those that are fixed, the random signs matter most.
+    """
+    rng = np.random.default_rng(0)
+    matrix = rng.normal(size=(12, 6)) / 12
+    few = rng.normal(size=(24, 6)) @ rng.normal(size=(6, 12)) / 50
+    aged = Hardware(noise=noise.Laplace(SIGMA), drift=noise.Drift(86_400, nu=0.05), tile=8)
+    return {
+        "combinations, rank 6": (baseline(matrix[:, :2]), few, (400, 2500, None)),
+        "combinations, FLAS, drift": (
+            flas(matrix, aged, rank=2, replicas=(2, 1)),
+            rng.uniform(-0.1, 0.2, (40, 12)),
+            (2500, None),
+        ),
+    }
+
+
 class Case:
     """One design, planned once and then sampled with many seeds, as `validate` samples it."""
 
-    def __init__(self, design, inputs):
+    def __init__(self, design, inputs, combined=False):
         self.problem = Problem.of(design, inputs)
         self.sampler = Sampler(self.problem, seed=0, threads=1)
+        if combined:
+            self.sampler.plan = self.sampler.whole.combined()
         self.mse = predict(design, inputs).mse
         # Automatic runs of one seed under different judges begin with the same blocks.
         self._block = lru_cache(64)(self.sampler.plan.sample)
@@ -120,13 +141,13 @@ class Table:
         return self.checked(count, count, total, rate)
 
 
-def false_alarms(table, seeds):
+def false_alarms(table, seeds, cases, combined=False):
     """Right theories. The MSE alone is the harder test, since it gets the whole rate."""
     header = ("case", "trials", "MSE alone at 5%", "all at 5%", "all at 0.1%", "inconclusive")
     table.start(f"False alarms in {seeds:,} seeds", *header)
     rates = {}
-    for name, (design, inputs, counts) in cases().items():
-        problem = Case(design, inputs)
+    for name, (design, inputs, counts) in cases.items():
+        problem = Case(design, inputs, combined)
         judges = problem.judge(LOOSE, mse=problem.mse), problem.judge(LOOSE), problem.judge(DEFAULT)
         for trials in counts:
             tallies = [Counter() for _ in judges]
@@ -142,6 +163,25 @@ def false_alarms(table, seeds):
             table.row(name, shown, *alarms, f"{tallies[2]['inconclusive'] / seeds:.0%}")
             rates.setdefault(name, []).extend(tally["disagrees"] / seeds for tally in tallies[:2])
     return {name: max(values) for name, values in rates.items()}
+
+
+def combinations(table, seeds):
+    """False alarms on combinations of the rows, and claims that are wrong by the tolerance."""
+    rates = false_alarms(table, seeds, combined_cases(), combined=True)
+    table.start("Claims a tolerance off, on combinations", "case", "claims", "agree", "disagree")
+    for name, (design, inputs, _) in combined_cases().items():
+        problem, found = Case(design, inputs, combined=True), Counter()
+        truth = claims_for(problem.problem, "auto", {}).expected
+        judges = [
+            problem.judge(DEFAULT, **{quantity: truth[quantity] * (1 + error)})
+            for quantity in ("mse", "noise_mse", "power_memristor", "power_tia")
+            for error in (TOLERANCE, -TOLERANCE)
+        ]
+        for seed in range(seeds // len(judges)):
+            found.update(verdict(judge, problem.run(seed, need=judge.need)) for judge in judges)
+        passed = table.count(found["agrees"], found.total(), DEFAULT)
+        table.row(name, found.total(), passed, found["disagrees"])
+    return rates
 
 
 def coverage(table, seeds):
@@ -249,7 +289,7 @@ def main():
         parser.error("--seeds must be at least 8")
     warnings.simplefilter("ignore", XbarmcWarning)
     table = Table()
-    rates = false_alarms(table, args.seeds)
+    rates = false_alarms(table, args.seeds, cases()) | combinations(table, args.seeds)
     coverage(table, args.seeds)
     assertions(table, args.seeds)
     wrong_claims(table, max(5, args.seeds * 3 // 20))

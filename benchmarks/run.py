@@ -22,6 +22,7 @@ SUITES = (
     "startup",
     "optimizer",
     "wires",
+    "circuit_theory",
     "sweeps",
     "reading",
 )

@@ -34,17 +34,19 @@ class Signal:
         return older if self.fresh is None else [*older, self.fresh]
 
 
-def carry(batch: Array, layout: Layout, dac: Quantiser | None = None) -> tuple[Signal, list[Array]]:
-    """The outputs' moments, and each stage's mean power, as `by_term` gives it."""
+def carry(
+    batch: Array, layout: Layout, dac: Quantiser | None = None, *, powered: bool = True
+) -> tuple[Signal, list[Array]]:
+    """The outputs' moments, and if `powered` each stage's mean power, as `by_term` gives it."""
     driven = batch if dac is None else dac.convert(batch)
     signal, powers = Signal(batch, driven - batch), []
     for bank in layout.banks:
-        signal, power = _through(signal, bank)
-        powers.append(power)
+        signal, power = _through(signal, bank, powered)
+        powers += [power] if powered else []
     return signal, powers
 
 
-def _through(signal: Signal, bank: Bank) -> tuple[Signal, Array]:
+def _through(signal: Signal, bank: Bank, powered: bool) -> tuple[Signal, Array]:
     (rows, lines), width, hardware = signal.nominal.shape, bank.width, bank.hardware
     mean = signal.nominal + signal.shift
     square = np.einsum("rj,rj->j", mean, mean) / rows + sum(signal.variances())
@@ -53,6 +55,7 @@ def _through(signal: Signal, bank: Bank) -> tuple[Signal, Array]:
     older = [np.zeros((len(factor), width)) for factor in signal.older]
     older += [] if signal.fresh is None else [np.zeros((lines, width))]
     memristor = current_squares = 0.0
+    shifted = signal.shift.any()
     for columns in bank.panels():
         weights = np.zeros((lines, len(columns)))
         for part in bank.slices:
@@ -61,13 +64,16 @@ def _through(signal: Signal, bank: Bank) -> tuple[Signal, Array]:
             ideal = (g[0] - g[1]) / kappa
             error = (gain - 1) * ideal + gain * (bias[0] - bias[1]) / kappa
             nominal[:, columns] += signal.nominal @ ideal
-            shift[:, columns] += signal.shift @ ideal + mean @ error
+            if shifted or error.any():
+                shift[:, columns] += (signal.shift @ ideal if shifted else 0.0) + mean @ error
             weights += ideal + error
 
             current_variance = square @ (variance[0] + variance[1])
             amplifiers = 2 * len(tiles) * (hardware.tia_noise / hardware.r_tia) ** 2
             fresh[columns] += (gain / kappa) ** 2 * (current_variance + amplifiers) / bank.replicas
 
+            if not powered:
+                continue
             g += bias
             memristor += float(square @ g.sum(axis=(0, 2)))
             current_squares += float(current_variance.sum())

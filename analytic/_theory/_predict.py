@@ -138,17 +138,18 @@ def evaluate(problem: Problem, theory: Theory = "auto") -> Prediction:
     elif effects.under("circuit"):
         caveats = _left_out(problem, theory)
         name = "ideal-circuit" if caveats else "circuit"
+    terms = _theorems(problem, modelled) if name == "paper" else None
     if name == "circuit":
         signal, variances, powers, caveats = _with_circuit(problem)
     else:
-        signal, powers = carry(batch, layout)
+        signal, powers = carry(batch, layout, powered=terms is None)
         variances = signal.variances()
-    nominal_error = signal.nominal - batch @ layout.matrix
+    nominal_error = signal.nominal - problem.exact
     error = nominal_error + signal.shift
     truncation = _mean_energy(nominal_error)
     stage_noise = [float(variance.sum()) for variance in variances]
     mse = _mean_energy(error) + sum(stage_noise)
-    if name == "paper" and (terms := _theorems(design, layout.matrix, modelled, batch)) is not None:
+    if terms is not None:
         (truncation, *stage_noise), watts = terms
         powers = [by_term(memristor=memristor, tia=tia) for memristor, tia in watts]
         mse = truncation + sum(stage_noise)
@@ -204,17 +205,19 @@ def _with_circuit(problem: Problem) -> tuple[Signal, list[Array], list[Array], t
 
 
 def _theorems(
-    design: Design, matrix: Array, hardware: Hardware, x: Array
+    problem: Problem, hardware: Hardware
 ) -> tuple[tuple[float, ...], list[tuple[float, float]]] | None:
     """The terms of the paper's MSE and power, if the design is one that it treats."""
+    design, x, exact = problem.design, problem.batch, problem.exact
     first = design.stages[0]
     c = paper.Constants(hardware.g_min, hardware.r_tia, paper.paper_sigma(hardware) ** 2)
     if design.replicas == (1,):
-        errors = paper.truncation_error(x, matrix, first), paper.baseline_mse(x, first, c)
-        return errors, paper.baseline_power(x, first, c)
+        xa = problem.through(x, first.weights)
+        errors = paper.truncation_error(xa, exact), paper.baseline_mse(x, first, c)
+        return errors, paper.baseline_power(x, xa, first, c)
     if len(design.stages) == 2:
         second = design.stages[1]
-        return paper.flas_mse(x, matrix, first, second, c), paper.flas_power(x, first, second, c)
+        return paper.flas_mse(x, exact, first, second, c), paper.flas_power(x, first, second, c)
     return None
 
 

@@ -1,7 +1,7 @@
 """The theorems and propositions of Lu, Frey, Draper and Zhu, as the paper states them.
 
-`x` is a batch of input rows, and each result is the mean over the rows. A column that is not
-built counts in neither n nor k.
+`x` is a batch of input rows, and each result is the mean over the rows. `xa` is x times a
+stage's weights. A column that is not built counts in neither n nor k.
 """
 
 import math
@@ -70,19 +70,19 @@ def baseline_memristor_power(x: Array, a: Stage, c: Constants) -> float:
     return 2 * len(a.built) * c.g_min * _energy(x) + float(_squares(x) @ abs(a.weights) @ a.kappa)
 
 
-def baseline_tia_power(x: Array, a: Stage, c: Constants) -> float:
+def baseline_tia_power(x: Array, xa: Array, a: Stage, c: Constants) -> float:
     """Proposition 2: 2r_T ‖g_min S_x 1 + x |A| D / 2‖² + r_T ‖x A D‖² / 2 + 2n r_T τ² ‖x‖²."""
     common = c.g_min * x.sum(axis=1, keepdims=True) + x @ abs(a.weights) * a.kappa / 2
     return (
         2 * c.r_tia * _energy(common[:, a.built])
-        + c.r_tia * _energy(x @ a.weights * a.kappa) / 2
+        + c.r_tia * _energy(xa * a.kappa) / 2
         + 2 * len(a.built) * c.r_tia * c.tau2 * _energy(x)
     )
 
 
-def baseline_power(x: Array, a: Stage, c: Constants) -> list[tuple[float, float]]:
+def baseline_power(x: Array, xa: Array, a: Stage, c: Constants) -> list[tuple[float, float]]:
     """Theorem 2: the total is the sum of these (memristor, TIA) terms."""
-    return [(baseline_memristor_power(x, a, c), baseline_tia_power(x, a, c))]
+    return [(baseline_memristor_power(x, a, c), baseline_tia_power(x, xa, a, c))]
 
 
 def second_stage_input(x: Array, left: Stage, c: Constants) -> SecondStageInput:
@@ -91,16 +91,13 @@ def second_stage_input(x: Array, left: Stage, c: Constants) -> SecondStageInput:
     return SecondStageInput(x @ left.weights, variance)
 
 
-def truncation_error(x: Array, matrix: Array, *stages: Stage) -> float:
-    """‖x (A − A_k)‖², without forming A_k."""
-    outputs = x
-    for stage in stages:
-        outputs = outputs @ stage.weights
-    return _energy(outputs - x @ matrix)
+def truncation_error(outputs: Array, exact: Array) -> float:
+    """‖x (A − A_k)‖², from x A_k and x A."""
+    return _energy(outputs - exact)
 
 
 def flas_mse(
-    x: Array, matrix: Array, left: Stage, right: Stage, c: Constants
+    x: Array, exact: Array, left: Stage, right: Stage, c: Constants
 ) -> tuple[float, float, float]:
     """Theorem 3: the MSE is the sum of this truncation, stage-1 noise and stage-2 noise.
 
@@ -109,7 +106,7 @@ def flas_mse(
     """
     x_r = second_stage_input(x, left, c)
     return (
-        truncation_error(x, matrix, left, right),
+        truncation_error(x_r.mu @ right.weights, exact),
         float(x_r.c @ np.einsum("lq,lq->l", right.weights, right.weights)),
         2 * c.tau2 * float(x_r.nu.sum()) / right.replicas * float(_inverse_squares(right).sum()),
     )
@@ -120,9 +117,9 @@ def first_stage_memristor_power(x: Array, left: Stage, c: Constants) -> float:
     return left.replicas * baseline_memristor_power(x, left, c)
 
 
-def first_stage_tia_power(x: Array, left: Stage, c: Constants) -> float:
+def first_stage_tia_power(x: Array, xa: Array, left: Stage, c: Constants) -> float:
     """Proposition 4: t_L times Proposition 2 on L."""
-    return left.replicas * baseline_tia_power(x, left, c)
+    return left.replicas * baseline_tia_power(x, xa, left, c)
 
 
 def second_stage_memristor_power(x_r: SecondStageInput, right: Stage, c: Constants) -> float:
@@ -143,7 +140,7 @@ def flas_power(x: Array, left: Stage, right: Stage, c: Constants) -> list[tuple[
     """Theorem 4: the total is the sum of these (memristor, TIA) terms of the two stages."""
     x_r = second_stage_input(x, left, c)
     return [
-        (first_stage_memristor_power(x, left, c), first_stage_tia_power(x, left, c)),
+        (first_stage_memristor_power(x, left, c), first_stage_tia_power(x, x_r.mu, left, c)),
         (second_stage_memristor_power(x_r, right, c), second_stage_tia_power(x_r, right, c)),
     ]
 

@@ -66,6 +66,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="X",
         help="also give the yield: the share of chips within this NMSE",
     )
+    add(
+        "--whole-batch",
+        action="store_true",
+        help="run every row on every trial, as --yield-nmse does, even where a few combinations "
+        "of the rows would give the verdict much sooner",
+    )
     add_output_options(parser, plot="the convergence, the spread of the error and any energy")
 
 
@@ -89,6 +95,7 @@ def run(args: argparse.Namespace) -> int:
             theory=args.theory,
             tolerance=args.tolerance,
             false_alarm=args.false_alarm / len(designs),
+            whole_batch=args.whole_batch or args.nmse is not None,
         )
         for design in designs
     ]

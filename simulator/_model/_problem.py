@@ -63,9 +63,21 @@ class Problem:
         return self.layout.before(self.inputs)
 
     @cached_property
+    def exact(self) -> Array:
+        """`batch @ layout.matrix`, which errors are counted from."""
+        with single_threaded_blas():
+            return self.batch @ self.layout.matrix
+
+    def through(self, rows: Array, weights: Array) -> Array:
+        """`rows @ weights`, which is not worked out again where it is `exact`."""
+        known = rows is self.batch and np.array_equal(weights, self.layout.matrix)
+        return self.exact if known else rows @ weights
+
+    @cached_property
     def signal(self) -> float | None:
         """The denominator of NMSE, as in `signal_energy`."""
-        return signal_energy(self.design.matrix, self.inputs)
+        plain = self.batch is self.inputs
+        return signal_energy(self.design.matrix, self.inputs, self.exact if plain else None)
 
     @cached_property
     def dac(self) -> Quantiser | None:
@@ -81,9 +93,8 @@ class Problem:
             sections = _on_sections(adc, bank, signal) if adc and place == "tile" else ()
             if calibrated and not (sections and bank is self.layout.banks[-1]):
                 signal = bank.outputs(signal)
-            adcs.append(
-                Adcs(Quantiser.of(adc, signal) if adc and place == "stage" else None, sections)
-            )
+            output = _on_columns(adc, bank, signal) if adc and place == "stage" else None
+            adcs.append(Adcs(output, sections))
         return adcs
 
     @cached_property
@@ -114,6 +125,12 @@ class Problem:
         warn_of_overdrive(self.hardware, self.peak_voltages, self.allowed_voltage)
 
 
+def _on_columns(adc: Converter, bank: Bank, outputs: Array) -> Quantiser:
+    """A column that is not built has no converter, and so no say in a shared range."""
+    shared = adc.full_scale is None and not adc.per_column and 0 < len(bank.built) < bank.width
+    return Quantiser.of(adc, outputs[:, bank.built] if shared else outputs)
+
+
 def _on_sections(adc: Converter, bank: Bank, batch: Array) -> tuple[Quantiser, ...]:
     """A slice's tiles and replicas share one range, unless each converter has its own."""
     sections = bank.sections
@@ -126,14 +143,17 @@ def _on_sections(adc: Converter, bank: Bank, batch: Array) -> tuple[Quantiser, .
         outputs = (part.outputs(batch[:, lines]) for part, lines in parts.items())
         if adc.calibration == "peak":
             outputs = (np.array([rows.min(axis=0), rows.max(axis=0)]) for rows in outputs)
-        settled[group] = Quantiser.of(adc, np.vstack(list(outputs)))
+        settled[group] = _on_columns(adc, bank, np.vstack(list(outputs)))
     return tuple(settled[group] for group in groups)
 
 
-def signal_energy(matrix: Array, batch: Array) -> float | None:
-    """The mean of ‖b A‖² over the batch, or None where it is zero up to rounding."""
+def signal_energy(matrix: Array, batch: Array, exact: Array | None = None) -> float | None:
+    """The mean of ‖b A‖² over the batch, or None where it is zero up to rounding.
+
+    `exact` is `batch @ matrix`, if that is at hand.
+    """
     with single_threaded_blas():
-        exact = batch @ matrix
+        exact = batch @ matrix if exact is None else exact
         energy = float(np.vdot(exact, exact)) / len(batch)
         terms = np.abs(batch) @ np.sqrt(np.einsum("jk,jk->j", matrix, matrix))
     return energy if energy > 1e-30 * float(np.mean(terms**2)) else None
@@ -149,7 +169,9 @@ def overdrive_notes(hardware: Hardware, peaks: Sequence[float], allowed: float) 
             return f"lower the {name}'s full scale"
         if index == 1:
             return "scale the inputs down"
-        return "the flas-tuned scheme stays within it" if peaks[0] <= limit else advice(1)
+        if peaks[0] > limit:
+            return advice(1)
+        return "optimise for these inputs with the flas-tuned scheme, which heeds that limit"
 
     return [
         f"stage {index} is driven at up to {volts:.3g} V, above the allowed {allowed:.3g} V; "

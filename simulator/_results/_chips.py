@@ -65,12 +65,15 @@ class Chips:
     """The distribution, over programmed chips, of each chip's own MSE on the inputs.
 
     It is kept as a fine histogram. Intervals are widened to the edges of its bins.
+
+    Attributes:
+        count: The chips that it rests on. Each of them ran the whole batch.
     """
 
     def __init__(self, histogram: Histogram, offset: float, signal: float | None) -> None:
         self._edges = np.maximum(histogram.edges() + offset, 0)
         self._below = np.concatenate([[0], np.cumsum(histogram.counts)])
-        self._count, self._signal = int(self._below[-1]), signal
+        self.count, self._signal = int(self._below[-1]), signal
 
     def mse_quantile(self, share: float, *, confidence: float = 0.95) -> Interval:
         """The MSE that `share` of the chips stay within.
@@ -78,7 +81,7 @@ class Chips:
         With too few trials to bound the quantile, the interval runs to 0 or to infinity.
         """
         share = number("share", share, above=0, below=1)
-        count = self._count
+        count = self.count
         low, high = _ranks(count, share, _tail(confidence))
         return Interval(
             self._at_rank(count * share),
@@ -101,7 +104,7 @@ class Chips:
             raise InputError("give the tolerance as either nmse or mse")
         if mse is None:
             mse = number("nmse", nmse, at_least=0) * self._signal_energy()
-        tolerance, count = number("mse", mse, at_least=0), self._count
+        tolerance, count = number("mse", mse, at_least=0), self.count
         tail = _tail(confidence)
         passed = int(np.searchsorted(self._edges, tolerance, side="right"))
         surely, maybe = self._below[np.clip([passed - 1, passed], 0, len(self._below) - 1)]
@@ -114,7 +117,7 @@ class Chips:
 
     def histogram(self, edges: Array) -> Array:
         """The share of chips whose MSE lies between each two of the rising `edges`."""
-        return np.asarray(np.diff(np.interp(edges, self._edges, self._below)) / self._count)
+        return np.asarray(np.diff(np.interp(edges, self._edges, self._below)) / self.count)
 
     def _bin(self, rank: float) -> int:
         return int(np.searchsorted(self._below, rank)) - 1

@@ -41,6 +41,8 @@ class Run(Result):
         peak_voltages: The greatest noise-free voltage on each stage's word lines.
         history: The MSE as it converged, in rows of (trials, mean, standard error).
         outputs: With `keep_outputs`, one entry for each trial, shaped like `inputs @ A`.
+        combinations: If not 0, each trial read this many combinations of the rows in their place,
+            as `validate` may choose. `chips` then comes from further chips, which ran every row.
     """
 
     trials: int
@@ -55,6 +57,7 @@ class Run(Result):
     chips: Chips = field(repr=False)
     history: Array = field(repr=False)
     outputs: Array | None = field(default=None, repr=False)
+    combinations: int = 0
 
     def _lines(self) -> list[str]:
         units = quantities(len(self.power.stages))

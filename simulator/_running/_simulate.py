@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,9 +12,14 @@ from .._model import Design, Problem
 from .._results import Block, Reference, Run, Tally, summarise
 from ._workers import block_sizes, check_threads, in_order, local_mapper, open_workers
 
+if TYPE_CHECKING:
+    from .._sampling import Plan
+
 DEFAULT_TRIALS = 10_000
 _LEAST_TRIALS_FOR_PRECISION = 1000
 _MOST_TRIALS_FOR_PRECISION = 10**9
+_WHOLE_CHIPS = 16
+"""Beside a run on combinations, chips run the whole batch in multiples of this."""
 
 Need = Callable[[Run], float]
 """From a run so far, the trials that it needs in all. It stops once it has that many."""
@@ -68,22 +73,39 @@ def simulate(
 
 
 class Sampler:
-    """A problem's plan, and the threads or the cluster that sample it."""
+    """A problem's plan, and the threads or the cluster that sample it.
+
+    With `for_means`, the trials read combinations of the rows where that pays, on local threads.
+    """
 
     def __init__(
         self, problem: Problem, *, seed: int, threads: int | None, client: Any = None,
-        keep_outputs: bool = False,
+        keep_outputs: bool = False, for_means: bool = False,
     ) -> None:  # fmt: skip
         self.seed, self._threads = check_seed(seed), check_threads(threads, client)
         self._client = client
-        from .._sampling import Plan
+        from .._sampling import Plan, combining_pays
 
+        combine = for_means and client is None and not keep_outputs and combining_pays(problem)
         with local_mapper(self._threads) as mapper:
-            self.plan = Plan(problem, keep_outputs=keep_outputs, mapper=mapper)
+            self.whole = Plan(
+                problem, keep_outputs=keep_outputs, mapper=mapper, powered=not combine
+            )
+            """The plan whose chips run every row."""
+            self.plan = self.whole.combined(mapper) if combine else self.whole
 
     def run(self, trials: int, need: Need | None = None, *, progress: bool | None = None) -> Run:
         """Sample `trials` chips, or fewer if `need` is met first."""
-        plan, seed = self.plan, self.seed
+        run = self._run(self.plan, trials, need, progress)
+        if self.plan.combinations is None:
+            return run
+        # The spread over chips gets up to as much work as the means took.
+        lots = max(1, int(run.trials * self.plan.work / self.whole.work / _WHOLE_CHIPS))
+        whole = self._run(self.whole, min(run.trials, lots * _WHOLE_CHIPS), None, progress)
+        return replace(run, chips=whole.chips, combinations=self.plan.combinations.rows)
+
+    def _run(self, plan: "Plan", trials: int, need: Need | None, progress: bool | None) -> Run:
+        seed = self.seed
         with open_workers(self._threads, self._client) as workers:
             steps = ((None, task) for task in workers.tasks(plan, seed, trials, 0))
             blocks = (

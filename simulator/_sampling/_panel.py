@@ -1,6 +1,6 @@
 """A panel is some columns of one stage: the unit of work, with a random stream of its own."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -13,6 +13,8 @@ from ._vectors import State
 
 Deviations = NDArray[np.floating[Any]]
 """Each chip's distance from the noise-free one: groups × rows × columns × LANES."""
+
+Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,8 @@ class Drive:
     """The volts that count as 1 in the deviations that come in."""
     output_unit: float
     """The same for the deviations that go out."""
+    powered: bool = True
+    """If not, a panel may leave the deviations of its power unfinished."""
 
     @property
     def hardware(self) -> Hardware:

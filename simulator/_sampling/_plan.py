@@ -1,9 +1,10 @@
 """Prepares a design and its inputs once, and then samples any block of trials."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from copy import copy
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
@@ -11,8 +12,9 @@ from .._base import Array, SimulationError, peak, single_threaded_blas
 from .._model import POWER_TERMS, Problem, by_term, series_names, summed_power
 from .._results import Block, Reference
 from ._batch import rows_to_run
+from ._combinations import Combinations
 from ._kernel import BatchPanel, OutputSums, batched_cut, direct_cut, is_batched, reduce_outputs
-from ._panel import Deviations, Drive, Panel, PanelSample
+from ._panel import Deviations, Drive, Map, Panel, PanelSample
 from ._reduce import central_moments
 from ._vectors import LANES, seed_state
 
@@ -24,8 +26,6 @@ SAMPLER_VERSION = 2
 
 _BLOCK_WORK = 1 << 25
 _MAX_GROUPS = 512
-
-Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 
 class _Share(NamedTuple):
@@ -46,25 +46,41 @@ class Plan:
 
     The size of a block and the streams that it draws from depend on it alone. Any thread
     or machine of one kind therefore gives the same bits for the same seed and block number.
-    `circuit` takes the place of the one that it implies.
+    `circuit` takes the place of the one that it implies. If it is not `powered`, the power of its
+    blocks means nothing, which saves much of the work on a long batch.
     """
 
     def __init__(
         self, problem: Problem, *, keep_outputs: bool = False, mapper: Map = map,
-        circuit: "Circuit | None" = None,
+        circuit: "Circuit | None" = None, powered: bool = True,
     ) -> None:  # fmt: skip
         self.problem, self.keep_outputs, self._count = problem, keep_outputs, len(problem.batch)
         self._stages: list[list[Panel]] = []
+        self._drives: list[Drive] = []
+        self.combinations: Combinations | None = None
+        # Without the power, a triangle saves less than it costs unless it has fewer rows.
+        reduce = not keep_outputs and (powered or self._count > problem.batch.shape[1])
         with single_threaded_blas():
             self._circuit = circuit or _circuit_of(problem)
-            self._rows = rows_to_run(problem, reduce=not keep_outputs)
-            work = self._build_stages(mapper)
+            self._rows = rows_to_run(problem, reduce=reduce)
+            work = self._build_stages(mapper, powered)
             self._prepare_errors()
         self._mix = _mix(len(self._stages), self._unit) / self._count
-        groups = 2 ** int(math.log2(max(1, _BLOCK_WORK / (LANES * work))))
-        self.block_trials = LANES * min(groups, _MAX_GROUPS)
         self.work = work
         """The cost of a trial, in units of one random draw."""
+
+    def combined(self, mapper: Map = map) -> Self:
+        """The plan whose chips read `Combinations`. Its means, power included, are those of the
+        whole batch, but one chip's error is only an estimate of its error on that batch."""
+        other, errors = copy(self), (self._centred, self._means, self._rows.weights)
+        other.combinations = Combinations(self.problem, self._drives, self._outputs, errors, mapper)
+        other.work = other.combinations.work
+        return other
+
+    @property
+    def block_trials(self) -> int:
+        groups: int = 2 ** int(math.log2(max(1, _BLOCK_WORK / (LANES * self.work))))
+        return LANES * min(groups, _MAX_GROUPS)
 
     @property
     def panels(self) -> int:
@@ -81,6 +97,22 @@ class Plan:
         check: Callable[[], None] = _never_cancelled,
     ) -> Block:
         """The first `trials` chips of block number `block`. `mapper` runs a stage's panels."""
+        if self.combinations is None:
+            parts, sums, kept = self._sample_rows(seed, block, trials, mapper, check)
+        else:
+            parts, sums = self.combinations.sample(seed, block, trials, mapper, check)
+            kept = None
+        unit, square = self._unit, self._unit**2 / self._count
+        sums *= np.array([[unit], [unit**2], [square], [square**2], [unit * square]])
+        by_lane = np.zeros((len(self._mix), 4, LANES))
+        central_moments(parts, self._mix, trials, np.empty(parts.shape[1]), by_lane)
+        _check_finite(by_lane, sums)
+        return Block(trials, by_lane.sum(axis=2).T, sums, parts[0, :trials] * square, kept)
+
+    def _sample_rows(
+        self, seed: int, block: int, trials: int, mapper: Map, check: Callable[[], None]
+    ) -> tuple[Array, Array, Array | None]:
+        """Each chip's two errors and each stage's power, the sums for each output, and outputs."""
         groups = -(-trials // LANES)
         parts = np.zeros((self._mix.shape[1], groups * LANES))
         power = parts[2:].reshape(len(self._stages), len(POWER_TERMS), -1)
@@ -96,15 +128,9 @@ class Plan:
         for panel, share in zip(self._stages[-1], shares, strict=True):
             parts[:2] += share.chips
             sums[:, panel.columns] = share.sums
-        unit, square = self._unit, self._unit**2 / self._count
-        sums *= np.array([[unit], [unit**2], [square], [square**2], [unit * square]])
-        by_lane = np.zeros((len(self._mix), 4, LANES))
-        central_moments(parts, self._mix, trials, np.empty(groups * LANES), by_lane)
-        _check_finite(by_lane, sums)
-        errors = parts[0, :trials] * square
-        return Block(trials, by_lane.sum(axis=2).T, sums, errors, self._kept(incoming, trials))
+        return parts, sums, self._kept(incoming, trials)
 
-    def _build_stages(self, mapper: Map) -> float:
+    def _build_stages(self, mapper: Map, powered: bool) -> float:
         voltages = self._rows.voltages
         unit, work = peak(voltages) or 1.0, 1.0
         for index, bank in enumerate(self.problem.layout.banks):
@@ -115,6 +141,7 @@ class Plan:
                 triangular=self._rows.triangular and index == 0,
                 unit=unit,
                 output_unit=unit * (bank.peak or 1.0),
+                powered=powered,
             )
             plain = batched_cut if is_batched(drive) else direct_cut
             cut = self._circuit.cut(drive) if self._circuit else plain(drive)
@@ -124,6 +151,7 @@ class Plan:
             for panel in panels:
                 voltages[:, panel.columns] = panel.outputs
             self._stages.append(panels)
+            self._drives.append(drive)
         self._outputs, self._unit = voltages, unit
         return work
 
@@ -131,8 +159,9 @@ class Plan:
         """Split the noise-free chip's error into each output's mean over the batch and the rest."""
         weights, count = self._rows.weights, self._count
         signal, peaks = self.problem.signal, self.problem.peak_voltages
-        error = self._rows.voltages @ self.problem.layout.matrix
-        np.subtract(self._outputs, error, out=error)
+        error = self._outputs - self.problem.through(
+            self._rows.voltages, self.problem.layout.matrix
+        )
         bias = weights @ error
         mse = np.einsum("rk,rk->k", error, error) / count
         centred = np.subtract(error, count * np.outer(weights, bias), out=error)

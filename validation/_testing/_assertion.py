@@ -77,7 +77,8 @@ def assert_agrees(
     claims = claims_for(problem, theory, own)
     if not claims.expected:
         raise InputError(f"there is nothing to assert: {claims.notes[0]}; or give mse=")
-    sampler = Sampler(problem, seed=session.seed if seed is None else seed, threads=threads)
+    seed = session.seed if seed is None else seed
+    sampler = Sampler(problem, seed=seed, threads=threads, for_means=True)
     options = {"seed": sampler.seed, "tolerance": tolerance, "false_alarm": false_alarm}
 
     judge = Judge(problem, claims, false_alarm=DEFAULT_FALSE_ALARM, tolerance=tolerance)

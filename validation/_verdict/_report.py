@@ -101,6 +101,8 @@ class Report(Result):
             "devices": design.devices,
             "device_budget": design.device_budget,
             "trials": run.trials,
+            "combinations": run.combinations,
+            "whole_batch_chips": run.chips.count,
             "seed": run.seed,
             "false_alarm": self.false_alarm,
             "tolerance": self.tolerance,
@@ -132,11 +134,14 @@ class Report(Result):
         exactness = ""
         if self.prediction is not None:
             exactness = f", {_EXACTNESS[self.prediction.exactness]} for this hardware"
+        route = ""
+        if self.run.combinations:
+            route = f", each on {self.run.combinations} combinations of the rows"
         return [
             f"{design_name(design)}: {m} inputs × {n} outputs, "
             f"{design.devices:,} memristors (budget {design.device_budget:,})",
             f"theory: {_THEORIES[self.theory]}{exactness}",
-            f"simulation: {self.run.trials:,} trials, seed {self.run.seed}",
+            f"simulation: {self.run.trials:,} trials{route}, seed {self.run.seed}",
         ]
 
     def _facts(self) -> list[str]:
@@ -145,7 +150,8 @@ class Report(Result):
         quantile = run.chips.mse_quantile if run.nmse is None else run.chips.nmse_quantile
         spread = ", ".join(f"{share:.0%} ≤ {quantile(share).value:.4g}" for share in _QUANTILES)
         volts = ", ".join(quantity(peak, "V", 3) for peak in run.peak_voltages)
-        facts = [f"{name} over chips: {spread}", f"peak voltage of each stage: {volts}"]
+        chips = f"{run.chips.count:,} chips that ran every row" if run.combinations else "chips"
+        facts = [f"{name} over {chips}: {spread}", f"peak voltage of each stage: {volts}"]
         if prediction is not None and len(prediction.stage_noise) > 1:
             parts = [f"stage {i} noise {v:.3g}" for i, v in enumerate(prediction.stage_noise, 1)]
             facts.insert(

@@ -39,9 +39,10 @@ def _convergence(ax: Any, run: Run) -> None:
 def _distribution(ax: Any, run: Run) -> None:
     low, high = (run.chips.mse_quantile(share).value for share in (0.0005, 0.9995))
     if high - low > 1e-12 * high:
-        edges = np.linspace(low, high, int(np.clip(np.sqrt(run.trials), 8, 60)) + 1)
+        edges = np.linspace(low, high, int(np.clip(np.sqrt(run.chips.count), 8, 60)) + 1)
         shares = 100 * run.chips.histogram(edges)
-        ax.stairs(shares, edges, fill=True, color=COLOURS[0], alpha=0.5, label="simulated chips")
+        name = f"{run.chips.count:,} chips on every row" if run.combinations else "simulated chips"
+        ax.stairs(shares, edges, fill=True, color=COLOURS[0], alpha=0.5, label=name)
     else:
         ax.vlines(low, 0, 100, color=COLOURS[0], linewidth=4, label="simulated chips, all alike")
     ax.set(xlabel="one chip's MSE", ylabel="share of chips (%)")

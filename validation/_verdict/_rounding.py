@@ -76,7 +76,7 @@ def rounding_of(problem: Problem, *, all_single: bool = False) -> Rounding:
         sums = np.array([volts, fixed, heat, double**2]) @ both
         slipped, blurred, shifted = _passed_on(np.array([slip, double, fixed]), signs, both)
 
-        outputs = batch @ bank.weights
+        outputs = problem.through(batch, bank.weights)
         size = np.maximum(_rms(outputs), np.sqrt(volts**2 @ np.square(bank.weights)))
         in_single = shifted + (slope + share) * size
         if slope or floor or share:

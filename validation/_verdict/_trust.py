@@ -50,7 +50,7 @@ def trust_in(problem: Problem) -> Trust:
         for bank in problem.layout.banks:
             squares = np.einsum("rj,rj->j", batch, batch)
             demands += [_demand(event, part, squares) for event in rare for part in bank.slices]
-            batch = batch @ bank.weights
+            batch = problem.through(batch, bank.weights)
     strictest = max(demands, key=lambda demand: demand.total)
     return strictest._replace(
         per_output=max(demand.per_output for demand in demands),

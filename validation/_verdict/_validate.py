@@ -31,6 +31,7 @@ def validate(
     tolerance: float = DEFAULT_TOLERANCE,
     false_alarm: float = DEFAULT_FALSE_ALARM,
     progress: bool | None = None,
+    whole_batch: bool = False,
     mse: float | None = None,
     predicted_nmse: float | None = None,
     nmse: float | None = None,
@@ -50,6 +51,9 @@ def validate(
         seed, threads, progress: As in `simulate`.
         theory: As in `predict`.
         false_alarm: The greatest chance, over all quantities, that a right theory "disagrees".
+        whole_batch: Run every row on every trial, for the best quantiles and yields. Otherwise
+            the trials of a large linear problem read a few combinations of the rows, which give
+            the same means, and `report.run.chips` comes from a few further chips.
         mse, predicted_nmse, noise_mse, power_total, power_memristor, power_tia: Your own
             predictions, in SI units. If you give any, they are judged in place of ours.
         nmse: The same as `predicted_nmse`. It is no limit: for a yield, see `report.run.chips`.
@@ -66,7 +70,7 @@ def validate(
     claims = claims_for(problem, theory, own)
     judge = Judge(problem, claims, false_alarm=false_alarm, tolerance=tolerance)
     trials = None if trials is None else check_trials(trials)
-    sampler = Sampler(problem, seed=seed, threads=threads)
+    sampler = Sampler(problem, seed=seed, threads=threads, for_means=not whole_batch)
     problem.warn_of_overdrive()
     return report_on(run_for(judge, sampler, trials, progress=progress), judge)
 
@@ -91,7 +95,10 @@ def run_for(
 
 def most_trials(sampler: Sampler) -> int:
     """Where an automatic run gives up."""
-    return int(min(max(_MOST_WORK / sampler.plan.work, 2 * LEAST_TRIALS), _MOST_TRIALS))
+    work = sampler.plan.work
+    # Combinations may need more trials, so they get all the work that whole batches would.
+    least = 2 * LEAST_TRIALS * max(1, sampler.whole.work / work)
+    return int(min(max(_MOST_WORK / work, least), _MOST_TRIALS))
 
 
 def report_on(run: Run, judge: Judge) -> Report:

@@ -63,7 +63,7 @@ class Strip:
         self.outputs, self.power = outputs, power
         if bands[0].driven is not drive:
             driven = noise_free([band.driven for band in bands], columns)
-        self._shift, self._extra_power = (driven[0] - outputs) / self._unit, driven[1] - power
+        self._driven, self._extra_power = driven[0], driven[1] - power
         # A tile holds its outputs for every row. Where that outweighs its devices, it is rebuilt
         # for each block, so that memory does not grow as rows times tiles.
         rows, height = drive.voltages.shape
@@ -73,8 +73,7 @@ class Strip:
     def sample(
         self, state: State, incoming: Deviations | None, groups: int, check: Callable[[], None]
     ) -> PanelSample:
-        deviations = np.empty((groups, *self.outputs.shape, LANES))
-        deviations[:] = self._shift[..., None]
+        deviations = np.zeros((groups, *self.outputs.shape, LANES))
         power = np.repeat(self._extra_power[:, None], groups * LANES, axis=1)
         # Each tile runs through all the groups, so each needs a stream of its own.
         entropy = int.from_bytes(state[:3, 0].tobytes(), "little")
@@ -87,7 +86,11 @@ class Strip:
                 part = tile.sample(stream, errors, groups, check)
                 deviations += self._converted(part.deviations, tile.outputs, band.adc)
                 power += part.power
-        return PanelSample(self._converted(deviations, self.outputs, self._adc), power)
+        # The DAC's own error comes last, or its rounding would move an ADC's input of exactly 0.
+        converted = self._converted(deviations, self._driven, self._adc)
+        if self._driven is not self.outputs:
+            converted += ((self._driven - self.outputs) / self._unit)[..., None]
+        return PanelSample(converted, power)
 
     def _converted(
         self, deviations: Deviations, outputs: Array, adc: Quantiser | None

@@ -125,7 +125,8 @@ class _Stage:
         place = end = 0
         for band in drive.bank.bands:
             line, triangular = band.start, drive.triangular and band.start == 0
-            ideal = fed = _Band.of(drive.voltages[:, band], triangular, reduce=not drive.index)
+            reduce = drive.powered and not drive.index
+            ideal = fed = _Band.of(drive.voltages[:, band], triangular, reduce=reduce)
             if driven is not drive.voltages:
                 fed = _Band.of(driven[:, band], triangular)
             x = end
@@ -136,7 +137,7 @@ class _Stage:
                 triangle, end = end, end + len(voltages[-1])
             skips = -line if drive.triangular else -rows, 0 if fed.triangular else -rows
             for own in by_line[line]:
-                where = x, skips[0], triangle, skips[1], len(fed.reduced)
+                where = x, skips[0], triangle, skips[1], len(fed.reduced) if drive.powered else 0
                 parts[own] = Part(len(parts), place, line, own.lines, *where)
                 self._add(own, parts[own], ideal, fed)
                 place += own.lines
@@ -158,7 +159,7 @@ class _Stage:
             if drive.index:
                 sides = currents[0] - currents[1], currents[0] + currents[1]
                 self.currents[columns, part.section] = np.transpose(sides)
-            else:
+            elif drive.powered:
                 self.pull[columns, places] = (fed.reduced.T @ currents).T * (2 / drive.unit)
 
 
