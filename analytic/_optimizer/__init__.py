@@ -11,7 +11,14 @@ from ._catalogue import (
     check_schemes,
     fixed_design,
 )
-from ._entry import SchemeOptimizer, check_compensate, optimizer_for, optimizers_for
+from ._entry import (
+    FIGURES,
+    SchemeOptimizer,
+    check_compensate,
+    check_minimize,
+    optimizer_for,
+    optimizers_for,
+)
 from ._factors import condense
 from ._optimum import (
     ChipNeeds,
@@ -27,9 +34,9 @@ from ._optimum import (
 from ._search import Optimizer, check_nmse, check_one_limit
 
 __all__ = [
-    "ALL", "CATALOGUE", "PAPER_SCHEMES", "SCHEMES", "ChipNeeds", "Compensated", "NoLeastPower",
-    "Optimizer", "Optimum", "OutOfReach", "SchemeOptimizer", "TooNarrow", "Unchecked",
-    "check_compensate", "check_fixed", "check_nmse", "check_one_limit", "check_scheme",
-    "check_schemes", "condense", "fixed_design", "notes_in", "optimizer_for", "optimizers_for",
-    "past_v_max", "warn_of_optima",
+    "ALL", "CATALOGUE", "FIGURES", "PAPER_SCHEMES", "SCHEMES", "ChipNeeds", "Compensated",
+    "NoLeastPower", "Optimizer", "Optimum", "OutOfReach", "SchemeOptimizer", "TooNarrow",
+    "Unchecked", "check_compensate", "check_fixed", "check_minimize", "check_nmse",
+    "check_one_limit", "check_scheme", "check_schemes", "condense", "fixed_design", "notes_in",
+    "optimizer_for", "optimizers_for", "past_v_max", "warn_of_optima",
 ]  # fmt: skip

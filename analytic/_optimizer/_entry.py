@@ -1,15 +1,18 @@
 """The one way to get a scheme's optimiser, which every command and study takes."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any, Protocol, Self
 
 from ...simulator._base import Array, InputError
 from ...simulator._model import Hardware
 from ._catalogue import CATALOGUE, check_scheme, check_schemes
-from ._chip import ChipFit
+from ._chip import ChipFit, EnergyFit
 from ._optimum import Optimum
 from ._search import Optimizer
 from ._tuned import Tuner
+
+FIGURES = {kind.figure: kind for kind in (ChipFit, EnergyFit)}
 
 
 class SchemeOptimizer(Protocol):
@@ -29,6 +32,12 @@ class SchemeOptimizer(Protocol):
     def least_error(self, power: object) -> Optimum: ...
 
 
+def check_minimize(value: object) -> str:
+    if not isinstance(value, str) or value not in FIGURES:
+        raise InputError(f"minimize must be {' or '.join(FIGURES)}, not {value!r}")
+    return value
+
+
 def check_compensate(value: object) -> bool:
     if value not in (True, False):
         raise InputError(f"compensate must be true or false, not {value!r}")
@@ -38,12 +47,14 @@ def check_compensate(value: object) -> bool:
 def optimizer_for(
     matrix: Any, inputs: Any, hardware: Hardware | None, scheme: str, *,
     factors: tuple[Any, Any] | None = None, held_out: Any = None, compensate: bool = True,
+    minimize: str = "power",
 ) -> SchemeOptimizer:  # fmt: skip
-    compensate = check_compensate(compensate)
+    """With `minimize="energy"`, its `least_power` gives the design of least energy."""
+    kind, compensate = FIGURES[check_minimize(minimize)], check_compensate(compensate)
+    options = {"factors": factors, "held_out": held_out}
     if check_scheme(scheme) == Tuner.scheme:
-        return Tuner(matrix, inputs, hardware, compensate, factors=factors, held_out=held_out)
-    ideal = Optimizer(matrix, inputs, hardware, scheme, factors=factors, held_out=held_out)
-    return ChipFit(ideal, compensate)
+        return Tuner(matrix, inputs, hardware, partial(kind, compensate=compensate), **options)
+    return kind(Optimizer(matrix, inputs, hardware, scheme, **options), compensate)
 
 
 def optimizers_for(

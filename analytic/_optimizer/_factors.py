@@ -18,7 +18,8 @@ class Factors:
 
     `truncation` is the noise-free MSE, `built` marks the columns of R that get devices, and
     `drive` is the factor moved from R to L, which multiplies the second stage's voltage.
-    The baseline is the case of rank 0: no L, and the matrix itself as R.
+    The baseline is the case of rank 0: no L, and the matrix itself as R. `replicas` are set only
+    where they are not the optimiser's to choose.
     """
 
     left: Array
@@ -27,6 +28,7 @@ class Factors:
     truncation: Array
     built: NDArray[np.bool_]
     drive: Array
+    replicas: tuple[int, int] | None = None
 
     def weights(self, index: int) -> list[Array]:
         """Each stage's weights at the candidate rank `index`."""
@@ -35,6 +37,19 @@ class Factors:
             return [self.right]
         right = np.where(self.built[index], self.right[:rank], 0.0)
         return [self.left[:, :rank] * drive, right / drive]
+
+    def pinned(self, rank: int, replicas: tuple[int, int]) -> "Factors":
+        """With one of its ranks as the only candidate, and these replicas."""
+        at, left, right = self.ranks == rank, self.left[:, :rank], self.right[:rank]
+        return Factors(
+            left,
+            right,
+            self.ranks[at],
+            self.truncation[at],
+            self.built[at],
+            self.drive[at],
+            replicas,
+        )
 
     def flipped(self, signs: Array) -> "Factors":
         """With these signs on the first stage's rows."""

@@ -20,6 +20,7 @@ def optimize(
     scheme: str = "flas",
     factors: tuple[Any, Any] | None = None,
     held_out: Any = None,
+    minimize: str = "power",
     compensate: bool = True,
     progress: bool | None = None,
 ) -> Optimum:
@@ -41,15 +42,18 @@ def optimize(
             the weights. `"all"` gives the best of the four.
         factors: Your own (L, R) in place of the SVD's, used at their full rank.
         held_out: Further inputs, on which the design is scored but not optimised.
+        minimize: With `"energy"`, the least energy within `nmse`. The hardware needs a `read_time`.
+            The converters that it does not state are chosen, and are in the design's hardware.
         compensate: Whether the targets may allow for wires, drivers and the devices' bias.
         progress: Whether a long search shows a bar. By default it does on a terminal.
     """
     check_one_limit(nmse, power)
     options = {"factors": factors, "held_out": held_out, "compensate": compensate}
     with Progress(None, STEPS, progress):
-        solvers = optimizers_for(matrix, inputs, hardware, [scheme], **options)
+        solvers = optimizers_for(matrix, inputs, hardware, [scheme], minimize=minimize, **options)
         optima = [solver.within(nmse, power) for solver in solvers]
-    best = best_of(optima, by_error=nmse is None or bool(notes_in(optima, NoLeastPower)))
+    free = minimize == "power" and notes_in(optima, NoLeastPower)
+    best = best_of(optima, "nmse" if nmse is None or free else minimize)
     warn_of_optima([best])
     for note in notes_in([best] if best.feasible else [], Unchecked):
         warn(f"{note}; simulate the design, as validation.confirm does")

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ...simulator._base import Result, plain, warn
-from ...simulator._model import Design, Energy, energy_of, lay_out, warn_of_overdrive
+from ...simulator._model import Design, Energy, Hardware, energy_of, lay_out, warn_of_overdrive
 from .._theory import Prediction
 
 TIA_NOISE = 1e-3
@@ -43,11 +43,12 @@ class Tuning(Result):
     """Where the saving of a `tuned` design comes from, by the closed forms.
 
     Attributes:
-        figure: What was minimised: `"power"`, or `"nmse"` within a power.
+        figure: What was minimised: `"power"`, `"energy"`, or `"nmse"` within a power.
         saving: How many times less of it than the optimal baseline. None if that is infeasible.
         gains: The same for each step over those before it: 1 for one that was not kept, and None
             where those before it were infeasible. They are the ideal circuit's. Where wires,
             converters or compensation change the saving, that factor is the entry `"chip"`.
+            There are none for the energy.
         needs: What the design asks of the chip and the baseline does not.
         saving_with_tia_noise, feasible_with_tia_noise: With both schemes optimised again for 1 mV
             of TIA noise. Only `optimize` works these out.
@@ -68,7 +69,7 @@ class Tuning(Result):
     def _lines(self) -> list[str]:
         words = {None: "used", 1.0: "no gain"}
         steps = (f"{name} {words.get(x) or f'{x:.3g}×'}" for name, x in self.gains.items())
-        lines = [f"{self._summary()}: {', '.join(steps)}"]
+        lines = [f"{self._summary()}: {', '.join(steps)}".removesuffix(": ")]
         if (feasible := self.feasible_with_tia_noise) is not None:
             found = self._against(self.saving_with_tia_noise) if feasible else "infeasible"
             lines.append(f"with {TIA_NOISE * 1e3:g} mV of TIA noise, optimised again: {found}")
@@ -77,9 +78,7 @@ class Tuning(Result):
     def _against(self, saving: float | None) -> str:
         if saving is None:
             return "feasible, which the baseline is not"
-        return (
-            f"{saving:.3g}× less {'NMSE' if self.figure == 'nmse' else 'power'} than the baseline"
-        )
+        return f"{saving:.3g}× less {self.figure.replace('nmse', 'NMSE')} than the baseline"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -156,12 +155,18 @@ class Optimum(Result):
             return "approximate"
         return "proven" if self.proven else "local" if self.checked else "unchecked"
 
+    def _cost(self, figure: str) -> float:
+        """Its `"power"`, `"nmse"` or total `"energy"`, and infinity if it is infeasible."""
+        value = getattr(self, figure)
+        return np.inf if value is None else float(getattr(value, "total", value))
+
     def to_dict(self) -> dict[str, Any]:
         """The figures as plain data, in SI units. `save_design` stores the design itself."""
         names = "scheme feasible power nmse rank replicas proven checked lower_bound least_nmse"
         names += " least_power held_out_nmse energy tuning compensated notes"
         return {name: plain(getattr(self, name)) for name in names.split()} | {
             "exactness": self.prediction and self.prediction.exactness,
+            "bits": self.design and converter_bits(self.design.hardware),
             "devices": self.design and self.design.devices,
             "peak_voltages": self.prediction and list(self.prediction.peak_voltages),
             "predicted": self.prediction and {"power": self.power, "nmse": self.nmse},
@@ -175,13 +180,19 @@ class Optimum(Result):
         if self.design is None:
             return f"{self.scheme}: {self.notes[0]}"
         shape = "" if self.rank is None else f", rank {self.rank}, replicas {self.replicas}"
+        shape += "" if (energy := self.energy) is None else f", {energy.total:.4g} J"
         return f"{self.scheme}: {self.power:.4g} W at NMSE {self.nmse:.4g}{shape}, {self.status}"
 
 
-def best_of(optima: Sequence[Optimum], *, by_error: bool = False) -> Optimum:
-    """The one of least power or error. If none is feasible, the one that comes nearest."""
+def converter_bits(hardware: Hardware) -> dict[str, int | None]:
+    converters = {"dac": hardware.dac, "adc": hardware.adc}
+    return {name: item.bits if item else None for name, item in converters.items()}
+
+
+def best_of(optima: Sequence[Optimum], figure: str = "power") -> Optimum:
+    """The one with the least `figure`. If none is feasible, the one that comes nearest."""
     if feasible := [best for best in optima if best.feasible]:
-        return min(feasible, key=lambda best: (best.nmse if by_error else best.power) or 0.0)
+        return min(feasible, key=lambda best: best._cost(figure))
     return min(optima, key=lambda best: best.least_nmse or best.least_power or np.inf)
 
 

@@ -27,7 +27,7 @@ from ._catalogue import CATALOGUE, check_scheme
 from ._factors import Factors, condense, greatest_rank
 from ._local import Goal, MomentTable, Refiner, Scan
 from ._optimum import NoLeastPower, Optimum, OutOfReach, Unchecked
-from ._proven import PROOF, Choice, PaperModel, least_power
+from ._proven import PROOF, Choice, PaperModel, least_power, most_replicas
 from ._stand_in import stand_in
 
 _FREE_POWER_NOTE = NoLeastPower(
@@ -100,7 +100,22 @@ class Optimizer:
     def on(self, hardware: Hardware) -> Self:
         """The same problem, and the same SVD, on other hardware with the same `v_max`."""
         other = copy.copy(self)
-        other._use(hardware)
+        other._know(hardware)
+        if other.modelled != self.modelled:
+            other._prepare()
+        return other
+
+    def pinned(self, rank: int, replicas: tuple[int, ...]) -> Self | None:
+        """The same with only this rank, 0 for one stage, and these replicas, if it has them."""
+        families = [family for family in self._families if rank in family.ranks]
+        if not families or not rank:
+            return self if families else None
+        t_left, t_right = replicas
+        if t_left > most_replicas((len(self.matrix), self.matrix.shape[1]), rank, 1, t_right)[0]:
+            return None
+        other = copy.copy(self)
+        other._families = [family.pinned(rank, (t_left, t_right)) for family in families]
+        other._prepare()
         return other
 
     def with_r_tia(self, ohms: float) -> Self:
@@ -171,12 +186,16 @@ class Optimizer:
         if (signs := frame.signs) is not None:
             self._rows, self._signed = frame.rows * signs, signs[:, None] * self.matrix
             self._families = [family.flipped(signs) for family in self._families]
-        self._use(hardware)
+        self._know(hardware)
+        self._prepare()
 
-    def _use(self, hardware: Hardware) -> None:
+    def _know(self, hardware: Hardware) -> None:
         self.hardware = hardware
         self.known, self._doubts = stand_in(hardware)
         self.modelled = without(self.known, effects_of(self.known).under("circuit"))
+
+    def _prepare(self) -> None:
+        """Set up the searches, which see only the modelled hardware."""
         self._measured: tuple[Design, Prediction] | None = None
         self._refiner = None
         vars(self).pop("_most_accurate", None)
@@ -187,7 +206,7 @@ class Optimizer:
             sigma = devices.typical_sigma(float(np.sum(self._rows**2)))
             self._refiner = Refiner(devices, self._signed, self._rows, self._measure)
             self._scan = Scan(devices, self._families, self._signed, self._rows)
-        self.model = PaperModel(self._families, self._rows, hardware, sigma)
+        self.model = PaperModel(self._families, self._rows, self.modelled, sigma)
 
     @cached_property
     def _most_accurate(self) -> Choice:

@@ -3,8 +3,8 @@
 import argparse
 from dataclasses import replace
 
-from ...analytic._optimizer import SCHEMES, check_nmse, check_schemes, optimizers_for
-from ...simulator._base import InputError, printable, warn
+from ...analytic._optimizer import FIGURES, SCHEMES, check_nmse, check_schemes, optimizers_for
+from ...simulator._base import InputError, new_figure, printable, warn
 from ...simulator._io import conductance_suffix, save_conductances, save_design, to_data
 from ...simulator._io._readers import read_matrix, split_spec
 from ...validation._studies import contest
@@ -22,7 +22,7 @@ from .._options import (
     hardware_paths,
     problem_from,
 )
-from .._output import check_outputs, print_json
+from .._output import check_outputs, print_json, save_figure
 
 _STATUS = {"met": 0, "inconclusive": 3, "missed": 1}
 
@@ -33,6 +33,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = group.add_argument
     add("--nmse", type=amount(), metavar="X", help="find the least power within this NMSE")
     add("--power", type=amount("W"), metavar="P", help="or find the least NMSE within this power")
+    add(
+        "--minimize",
+        choices=list(FIGURES),
+        default="power",
+        help="within --nmse; energy needs --read-time, and also chooses the converters that you "
+        "do not state (default: power)",
+    )
     add_scheme_option(add, SCHEMES)
     add_compensation_option(add)
     add("--factors", nargs=2, metavar=("L", "R"), help="your own factors, in place of the SVD's")
@@ -44,7 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="check each design by simulation; implied by --trials, and where no theory is exact",
     )
-    add = add_output_options(parser).add_argument
+    add = add_output_options(parser, plot="each scheme's energy, with --read-time").add_argument
     add("--save", metavar="FILE", help="write the best design, for validate --design")
     add("--conductances", metavar="FILE", help="write its target conductances (.csv or .npz)")
 
@@ -53,14 +60,21 @@ def run(args: argparse.Namespace) -> int:
     schemes = check_schemes(args.scheme or SCHEMES)
     _check_goal(args, schemes)
     hardware, problem = hardware_from(args), problem_from(args)
+    if args.plot is not None and hardware.read_time is None:
+        raise InputError("--plot draws the energies; add --read-time, such as 100ns")
     others = [split_spec(spec)[0] for spec in (args.held_out, *(args.factors or ())) if spec]
     sources = [*problem.paths, *hardware_paths(args), *others]
     check_outputs(args, sources, args.save, args.conductances)
     held_out = None if args.held_out is None else problem.further_inputs(args.held_out)
     factors = args.factors and (read_matrix(args.factors[0]), read_matrix(args.factors[1]))
     choices = {"factors": factors, "held_out": held_out, "compensate": args.compensate}
-    optimizers = optimizers_for(problem.matrix, problem.inputs, hardware, schemes, **choices)
-    options = {key: getattr(args, key) for key in ("nmse", "power", "trials", "seed", "threads")}
+    optimizers = optimizers_for(
+        problem.matrix, problem.inputs, hardware, schemes, minimize=args.minimize, **choices
+    )
+    options = {
+        key: getattr(args, key)
+        for key in ("nmse", "power", "minimize", "trials", "seed", "threads")
+    }
     result = contest(optimizers, simulate=args.simulate or args.trials is not None, **options)
     if args.json:
         print_json(args, result.to_dict(), **problem.settings, hardware=to_data(hardware))
@@ -68,6 +82,10 @@ def run(args: argparse.Namespace) -> int:
         print(f"{printable(problem.label)}: {result}")
         if not args.scheme:
             print("\n--scheme all also tries tuned, which often saves the most on real inputs")
+    if args.plot is not None:
+        figure = new_figure(7, 1.4 + 0.5 * len(schemes))
+        result.plot(figure.subplots())
+        save_figure(figure, args.plot)
     _write(winner := result.winner, problem.scale, args)
     return 1 if winner is None else _STATUS[winner.outcome]
 

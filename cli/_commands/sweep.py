@@ -7,8 +7,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from ...simulator._base import InputError, atomic_write, new_figure
-from ...simulator._model import quantities
-from ...validation._studies._sweep import Sweep, choose_axis, sweep
+from ...validation._studies._sweep import Sweep, choose_axis, plotted, sweep
 from .._messages import BAD_INPUT, say
 from .._options import (
     add_hardware_options,
@@ -45,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     ).add_argument
     add("--records", metavar="FILE", help="write the same table as a JSON array")
     add("--x", metavar="KEY", help="the axis of the plot (default: the longest)")
-    add("--y", metavar="NAME", help=f"its quantity: {', '.join(quantities())} (default: mse)")
+    add("--y", metavar="NAME", help=f"its quantity: {', '.join(plotted())} (default: mse)")
 
 
 def run(args: argparse.Namespace) -> int:

@@ -1,9 +1,11 @@
 """Several schemes optimised for one limit, simulated where no theory has checked them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, get_args
+
+import numpy as np
 
 from ...analytic._optimizer import (
     NoLeastPower,
@@ -13,8 +15,9 @@ from ...analytic._optimizer import (
     notes_in,
     warn_of_optima,
 )
-from ...simulator._base import Progress, Result, percent, plain, quantity, table
-from .._verdict import Candidate, Outcome, confirm, corrected
+from ...simulator._base import COLOURS, Progress, Result, new_axes, percent, plain, quantity, table
+from ...simulator._model import Design
+from .._verdict import Candidate, Confirmation, Outcome, confirm, corrected
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,14 +27,15 @@ class Contest(Result):
     candidates: tuple[Candidate, ...]
     nmse: float | None
     power: float | None
+    minimize: str = "power"
 
     @property
     def winner(self) -> Candidate | None:
         """The best design among those that come nearest to being confirmed."""
-        order, figure = get_args(Outcome), 0 if self._power_decides else 1
+        order = get_args(Outcome)
         return min(
             (item for item in self.candidates if item.optimum.feasible),
-            key=lambda item: (order.index(item.outcome), item.figures[figure]),
+            key=lambda item: (order.index(item.outcome), self._cost(item)),
             default=None,
         )
 
@@ -39,20 +43,48 @@ class Contest(Result):
         winner = self.winner
         return {
             "limit": {"nmse": self.nmse, "power": self.power},
+            "minimize": "nmse" if self.nmse is None else self.minimize,
             "best": winner.optimum.scheme if winner and winner.outcome == "met" else None,
             "energy": winner and plain(winner.energy),
             "schemes": {item.optimum.scheme: _entry(item) for item in self.candidates},
         }
 
+    def plot(self, ax: Any = None) -> Any:
+        """Draw each scheme's energy as a bar in its parts, and return the axes."""
+        from matplotlib.ticker import EngFormatter
+
+        ax = new_axes() if ax is None else ax
+        energies = [item.energy for item in self.candidates]
+        places, left = np.arange(len(energies)), np.zeros(len(energies))
+        for index, name in enumerate(("arrays", "TIAs", "DACs", "ADCs", "additions")):
+            joules = [list(energy.parts.values())[index] if energy else 0.0 for energy in energies]
+            bars = ax.barh(places, joules, left=left, color=COLOURS[index], label=name)
+            left = left + joules
+        totals = [quantity(e.total, "J", 3) if e else "infeasible" for e in energies]
+        ax.bar_label(bars, totals, padding=3)
+        ax.set_yticks(places, [item.optimum.scheme for item in self.candidates])
+        ax.set(xlabel="energy of one product", xlim=(0, 1.2 * left.max() or 1e-12))
+        ax.set_title(self._summary(), loc="left", size="small")
+        ax.xaxis.set_major_formatter(EngFormatter("J"))
+        ax.locator_params(axis="x", nbins=5)
+        ax.invert_yaxis()
+        ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+        return ax
+
     @property
-    def _power_decides(self) -> bool:
+    def _error_decides(self) -> bool:
         """Where there is no least power, a design's power says only where its search stopped."""
-        optima = (item.optimum for item in self.candidates)
-        return self.power is None and not notes_in(optima, NoLeastPower)
+        free = notes_in((item.optimum for item in self.candidates), NoLeastPower)
+        return self.power is not None or (bool(free) and self.minimize == "power")
+
+    def _cost(self, item: Candidate) -> float:
+        if self.minimize == "energy" and item.energy:
+            return item.energy.total
+        return item.figures[self._error_decides] or 0.0
 
     def _summary(self) -> str:
         if self.power is None:
-            return f"least power within NMSE {quantity(self.nmse)}"
+            return f"least {self.minimize} within NMSE {quantity(self.nmse)}"
         return f"least NMSE within {quantity(self.power, 'W')}"
 
     def _lines(self) -> list[str]:
@@ -61,8 +93,8 @@ class Contest(Result):
         if any(item.optimum.held_out_nmse is not None for item in self.candidates):
             header.append("held-out NMSE")
         rows = [_cells(item)[: len(header)] for item in self.candidates]
-        met = {c.optimum.scheme: c.figures[0] for c in self.candidates if c.outcome == "met"}
-        base, lines = met.get("baseline") if self._power_decides else None, []
+        met = {c.optimum.scheme: self._cost(c) for c in self.candidates if c.outcome == "met"}
+        base, lines = None if self._error_decides else met.get("baseline"), []
         for item in self.candidates:
             best, simulation = item.optimum, item.simulation
             told = (TooNarrow, Unchecked) if simulation else (TooNarrow,)
@@ -76,9 +108,8 @@ class Contest(Result):
                 source = "" if best.checked else "in theory, "
                 notes[:0] = [source + line for line in best.tuning._lines()]
             elif best.rank and base and (ours := met.get(best.scheme)):
-                notes.insert(
-                    0, f"{percent(ours / base - 1, signed=True)} power against the baseline"
-                )
+                change = percent(ours / base - 1, signed=True)
+                notes.insert(0, f"{change} {self.minimize} against the baseline")
             lines += [f"{best.scheme}: {note}" for note in notes]
         for item in self.candidates:
             if (energy := item.energy) is not None:
@@ -93,19 +124,22 @@ class Contest(Result):
 
 def contest(
     optimizers: Sequence[SchemeOptimizer], *, nmse: float | None, power: float | None,
-    simulate: bool, **options: Any,
+    simulate: bool, minimize: str = "power", **options: Any,
 ) -> Contest:  # fmt: skip
     """With `simulate`, checked designs are simulated too. `options` are those of `confirm`."""
     candidates = []
+    limits: dict[str, Any] = {"nmse": nmse, "power": power}
     for optimizer in optimizers:
-        check = partial(confirm, inputs=optimizer.batch, nmse=nmse, power=power, **options)
+        check: Callable[[Design], Confirmation] = partial(
+            confirm, inputs=optimizer.batch, **options, **limits
+        )
         with Progress(None, "steps", options.get("progress")):
             best, simulation = optimizer.within(nmse, power), None
         if best.design is not None and (simulate or not best.checked):
             simulation = check(best.design)
         candidates.append(corrected(Candidate(best, simulation), optimizer, nmse, power, check))
     warn_of_optima([item.optimum for item in candidates])
-    return Contest(tuple(candidates), nmse, power)
+    return Contest(tuple(candidates), nmse, power, minimize)
 
 
 def _entry(item: Candidate) -> dict[str, Any]:

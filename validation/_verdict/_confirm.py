@@ -158,8 +158,7 @@ def corrected(
             f"the first design missed the limit in simulation, so this one is optimised for "
             f"{quantity(aim, unit, 3)} in theory"
         )
-        again = replace(again, notes=(*again.notes, note))
-        item = Candidate(again, check(again.design))
+        item = Candidate(replace(again, notes=(*again.notes, note)), check(again.design))
     return item
 
 

@@ -45,6 +45,9 @@ class ChipFit:
     `adapted`, its weights allow for the devices' bias already.
     """
 
+    figure = "power"
+    """What is minimised within an NMSE."""
+
     def __init__(self, ideal: Optimizer, compensate: bool, *, adapted: bool = False) -> None:
         self._ideal, self._compensate, self._adapted = ideal, compensate, adapted
         self.scheme, self.matrix, self.batch = ideal.scheme, ideal.matrix, ideal.batch
@@ -74,8 +77,11 @@ class ChipFit:
             return self._ideal.least_nmse
         return self._most_accurate.mse / self._signal
 
-    def fitted(self, sketch: Optimum, goal: Goal) -> Optimum:
-        """The optimum for `goal`, where `sketch` is that of the ideal circuit."""
+    def fitted(self, sketch: Optimum, goal: Goal, rival: Optimum | None = None) -> Optimum:
+        """The optimum for `goal`, where `sketch` is that of the ideal circuit.
+
+        A `rival` is another design for the same goal, which a search may learn from.
+        """
         if not self.changes_designs or (sketch.least_power and not self._circuit):
             return sketch
         if sketch.design and not all(map(is_solvable, lay_out(sketch.design).banks)):
@@ -93,6 +99,13 @@ class ChipFit:
         if not goal.on_power:
             return self._ideal.out_of_reach(best.mse, best.prediction)
         return self._ideal.too_dear(self.least_power(1 - 1e-9), goal.limit, proven=False)
+
+    def needs_over(self, watts: float, sketch: Optimum, goal: Goal) -> bool:
+        """Whether a prediction or two show that `sketch` needs more than `watts` for `goal`."""
+        if self.biased or is_resistive(self.hardware) or self.hardware.levels or not sketch.power:
+            return False
+        step = math.log(max(watts / sketch.power, 1.0))
+        return self._line(sketch, compensated=False).needs_over(watts, goal.limit, step)
 
     @property
     def _signal(self) -> float:
@@ -123,7 +136,7 @@ class ChipFit:
 
     def _unbiased(self, goal: Goal) -> Iterator[Attempt]:
         """Compensated designs, from the optimum for devices without a bias."""
-        if (sketch := _solved(self._without_bias, goal)).feasible:
+        if (sketch := solved(self._without_bias, goal)).feasible:
             yield from self._rounds(self._without_bias, self._line(sketch, compensated=True), goal)
 
     def _rounds(self, ideal: Optimizer, line: ScaleLine, goal: Goal) -> Iterator[Attempt]:
@@ -139,7 +152,7 @@ class ChipFit:
                 return
             own = (sketch.nmse or 0.0) * self._signal
             aim = max(own + goal.limit - real, own * goal.limit / real / 2, 1e-24 * self._signal)
-            if not (other := _solved(ideal, Goal(min(aim, goal.limit)))).feasible:
+            if not (other := solved(ideal, Goal(min(aim, goal.limit)))).feasible:
                 return
             if (other.rank, other.replicas) == (sketch.rank, sketch.replicas) and not rounds_off:
                 return
@@ -226,7 +239,8 @@ class ChipFit:
         return replace(optimum, compensated=best.compensated)
 
 
-def _solved(ideal: Optimizer, goal: Goal) -> Optimum:
+def solved(ideal: Optimizer, goal: Goal) -> Optimum:
+    """The ideal circuit's optimum for a goal in absolute terms."""
     if goal.on_power:
         return ideal.least_error(goal.limit)
     return ideal.least_power(min(goal.limit / ideal.signal, 1 - 1e-9))

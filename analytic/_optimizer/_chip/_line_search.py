@@ -65,6 +65,19 @@ class ScaleLine:
                 self._edge(lambda x: self.at(x).mse, goal.limit, rising=False)
         return min(self._tried.values(), key=lambda item: item.score(goal))
 
+    def needs_over(self, watts: float, limit: float, step: float) -> bool:
+        """Whether an MSE of `limit` takes more than `watts`, where more power means less error.
+
+        `step` is a guess at where the power passes them.
+        """
+        for _ in range(4):
+            if (seen := self.at(min(step, self._high))).mse <= limit:
+                break
+            if seen.power >= watts or step >= self._high:
+                return True
+            step += 2 * math.log(watts / seen.power) + 0.02
+        return False
+
     def _valley(self, start: float, enough: float, high: float) -> None:
         """Go down to the least MSE below the step `high`, or until it is low `enough`."""
         self.at(start)

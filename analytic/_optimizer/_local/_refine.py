@@ -94,6 +94,8 @@ class Refiner:
 
     def _neighbours(self, choice: Choice) -> list[_Triple]:
         """Ranks 1, 2, 3, 4, 8, … away, and nearby replica counts, cut back to the device budget."""
+        if choice.factors.replicas:
+            return []
         ranks, index, (left, right) = choice.factors.ranks, choice.index, choice.replicas
         steps = [sign << power for power in range(len(ranks).bit_length()) for sign in (1, -1)]
         triples = [(index + step, left, right) for step in (*steps, 3, -3)]

@@ -28,7 +28,8 @@ class _Rank:
     def __init__(self, scan: "Scan", factors: Factors, index: int, grid: ShareGrid) -> None:
         self._factors, self._index = factors, index
         layers = [Layer(scan.devices, weights, 1) for weights in factors.weights(index)]
-        counts = _counts(scan.shape, int(factors.ranks[index]))
+        rank, pinned = int(factors.ranks[index]), factors.replicas
+        counts = np.array([pinned]) if pinned else _counts(scan.shape, rank)
         shares, nodes, blend = grid
         step = max(1, PANEL_ENTRIES // (scan.shape[0] * sum(scan.shape)))
         parts = [

@@ -33,6 +33,8 @@ def least_power(
     count = len(terms.factors.ranks)
     whole = np.tile([0, 1, MAX_REPLICAS, 1, MAX_REPLICAS], (count, 1))
     whole[:, 0] = np.arange(count)
+    if terms.factors.replicas:
+        whole[:, 1:] = np.repeat(terms.factors.replicas, 2)
     boxes, bounds = _viable(terms, whole, np.zeros(count), limit)
     best, floor = None, np.inf
     wave = max(1, _WAVE // (terms.shape[1] + len(terms.rho)))
@@ -66,6 +68,8 @@ def least_error(terms: Coefficients) -> Choice | None:
         if len(t_left) == 0:
             continue
         t_right = most_replicas(terms.shape, rank, t_left, 1)[1]
+        if factors.replicas:
+            t_left, t_right = np.array(factors.replicas)[:, None]
         errors = factors.truncation[index] + terms.least_noise(np.array(index), t_left, t_right)
         at = int(errors.argmin())
         if best is None or errors[at] < best.mse:

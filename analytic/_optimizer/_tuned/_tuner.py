@@ -1,7 +1,7 @@
 """The search of the `tuned` scheme: each step is kept only if it beats what came before."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -107,12 +107,12 @@ class Tuner:
     scheme = "tuned"
 
     def __init__(
-        self, matrix: Any, inputs: Any, hardware: Hardware | None, compensate: bool = True, *,
+        self, matrix: Any, inputs: Any, hardware: Hardware | None, fit: Callable[..., ChipFit], *,
         factors: tuple[Any, Any] | None = None, held_out: Any = None,
     ) -> None:  # fmt: skip
         self._plain = Optimizer(matrix, inputs, hardware, self.scheme, held_out=held_out)
         self.matrix, self.batch, self._own = self._plain.matrix, self._plain.batch, factors
-        self._compensate = compensate
+        self._fit, self._figure = fit, fit(self._plain).figure
         self._distinct = first_occurrences(self.batch)
         self._uncentred = LineVoltages(self.batch, None)
         may_centre, may_flip = digital_steps_on(self.hardware)
@@ -152,13 +152,15 @@ class Tuner:
         return self._search(Goal(check_nmse(nmse) * self._plain.signal), nmse)
 
     def least_error(self, power: object) -> Optimum:
+        if self._figure != "power":
+            return self._fit(self._plain).least_error(power)
         return self._search(Goal(number("power", power, above=0), on_power=True), power)
 
     @property
     def least_nmse(self) -> float | None:
         drive = self._centred or self._uncentred
         tried = self._plain, self._one_stage(drive, None), self._two_stages(drive, None)
-        reached = (ChipFit(ideal, self._compensate).least_nmse for ideal in tried if ideal)
+        reached = (self._fit(ideal).least_nmse for ideal in tried if ideal)
         return min((least for least in reached if least is not None), default=None)
 
     def _around(self, plain: Optimizer) -> Self:
@@ -180,7 +182,7 @@ class Tuner:
                 if start.cost(goal) < bar and (found := self._descended(drive, start, goal)):
                     rungs.append(attempts.solve(found[0], "descent", start, found[1]))
                     best = attempts.better(best, rungs[-1])
-            if (fit := ChipFit(self._plain, self._compensate)).changes_designs:
+            if (fit := self._fit(self._plain)).changes_designs:
                 return self._on_the_chip(fit, baseline, [best, *rungs], attempts)
         if not best.optimum.feasible:
             return best_of(attempts.answers)
@@ -190,23 +192,28 @@ class Tuner:
         self, fit: ChipFit, baseline: Rung, rungs: list[Rung], attempts: Attempts
     ) -> Optimum:
         """The best of the baseline and the ideal circuit's `rungs`, once fitted to the chip."""
-        goal = attempts.goal
-        base = fit.fitted(baseline.optimum, goal)
-        source, best, answers = baseline, baseline._replace(optimum=base), [base]
+        goal, by_energy = attempts.goal, self._figure == "energy"
+        figure = "nmse" if goal.on_power else self._figure
+        best = base = fit.fitted(baseline.optimum, goal)
+        source, answers = baseline, [base]
+        # Centring takes additions, which may cost more than it saves.
+        rungs += [
+            rung.below for rung in rungs if by_energy and rung.step == "centring" and rung.below
+        ]
         for rung in dict.fromkeys(rungs):
-            adapted = rung.step == "descent"
-            # Only a bias makes the ideal circuit's design much worse than it has to be.
-            hopeless = rung.cost(goal) > best.cost(goal) and (adapted or not fit.biased)
+            adapted, bar = rung.step == "descent", source.margin * best._cost(figure)
+            # The chip makes a design worse, unless its bias is compensated or its rank is lowered.
+            may_improve = not adapted and (fit.biased or (by_energy and rung.optimum.rank))
+            hopeless = rung.margin * rung.optimum._cost(figure) > bar and not may_improve
             if rung.optimizer is None or rung is baseline or hopeless:
                 continue
             aim = goal if goal.on_power else Goal(goal.limit / rung.margin)
-            own = ChipFit(rung.optimizer, self._compensate, adapted=adapted)
-            answers.append(own.fitted(rung.optimum, aim))
-            if attempts.better(best, fitted := rung._replace(optimum=answers[-1])) is fitted:
-                source, best = rung, fitted
-        if not best.optimum.feasible:
-            return best_of(answers)
-        return self._explained(source, best.optimum, base, goal)
+            answers.append(
+                self._fit(rung.optimizer, adapted=adapted).fitted(rung.optimum, aim, best)
+            )
+            if _WORTH * rung.margin * answers[-1]._cost(figure) < bar:
+                source, best = rung, answers[-1]
+        return self._explained(source, best, base, goal) if best.feasible else best_of(answers)
 
     def _digital_steps(
         self, best: Rung, attempts: Attempts
@@ -335,16 +342,18 @@ class Tuner:
     def _explained(self, rung: Rung, optimum: Optimum, base: Optimum, goal: Goal) -> Optimum:
         """`optimum`, which came from `rung`, with its saving over the baseline's `base`."""
         gains: dict[str, float | None] = dict.fromkeys(Tuning.STEPS, 1.0)
-        sketch, figure = rung.optimum, "nmse" if goal.on_power else "power"
+        sketch, figure = rung.optimum, "nmse" if goal.on_power else self._figure
 
         def ratio(old: Optimum, new: Optimum) -> float | None:
-            before, after = getattr(old, figure), getattr(new, figure)
-            return before / after if before and after else None
+            before, after = old._cost(figure), new._cost(figure)
+            return before / after if all(0 < cost < np.inf for cost in (before, after)) else None
 
         while rung.below is not None:
             gains[rung.step], rung = ratio(rung.below.optimum, rung.optimum), rung.below
         saving, design = ratio(base, optimum), optimum.design
-        if sketch is not optimum or rung.optimum is not base:
+        if figure == "energy":
+            gains = {}
+        elif sketch is not optimum or rung.optimum is not base:
             ideal = ratio(rung.optimum, sketch)
             gains["chip"] = saving / ideal if saving and ideal else None
         assert design is not None

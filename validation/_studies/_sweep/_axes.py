@@ -7,7 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ....analytic._optimizer import check_compensate, check_nmse, check_scheme, check_schemes
+from ....analytic._optimizer import (
+    check_compensate,
+    check_minimize,
+    check_nmse,
+    check_scheme,
+    check_schemes,
+)
 from ....simulator._base import MAX_REPLICAS, InputError, check_seed, check_trials, integer, number
 
 Label = str | int | float | bool | None
@@ -95,6 +101,7 @@ _CHECKS: dict[str, Callable[[Any], Any]] = {
     "replicas": _replicas,
     "g_upper": lambda value: number("g_upper", value, above=0),
     "nmse": check_nmse,
+    "minimize": check_minimize,
     "compensate": check_compensate,
     "trials": check_trials,
     "seed": check_seed,

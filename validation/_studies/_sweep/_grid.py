@@ -125,7 +125,7 @@ class Grid:
                     "with nmse the optimiser chooses rank, replicas and g_upper; leave them out"
                 )
             return
-        if idle := [key for key in ("compensate",) if key in self.axes]:
+        if idle := [key for key in ("minimize", "compensate") if key in self.axes]:
             raise InputError(f"{idle[0]} is for the optimiser; add nmse, or leave it out")
         for scheme in schemes:
             check_fixed(scheme)

@@ -5,7 +5,9 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from ....analytic._optimizer import fixed_design, optimizer_for
+from ....analytic._optimizer._chip import check_read_time
 from ....simulator._base import Array, InputError, as_inputs, as_matrix, digest_of, digest_of_array
+from ....simulator._io import to_data
 from ....simulator._model import Decomposition, Design, Hardware, baseline, decompose
 
 
@@ -31,6 +33,7 @@ class Blueprint(NamedTuple):
     g_upper: float | None = None
     nmse: float | None = None
     compensate: bool = True
+    minimize: str = "power"
 
     @property
     def named(self) -> list[object]:
@@ -68,6 +71,8 @@ class GridPoint:
         for name in ("input_offset", "input_signs"):
             if (step := getattr(design, name)) is not None:
                 stages.append((name, digest_of_array(step)))
+        if design.hardware != self.hardware:
+            stages.append(to_data(design.hardware))
         return digest_of(self.arrays.digests, self.hardware_digest, stages, self.seed, sampler)
 
     def check(self) -> None:
@@ -75,16 +80,18 @@ class GridPoint:
         rank, g_upper = self.shape.rank, self.shape.g_upper
         if rank is not None and rank > len(self.arrays.svd.s):
             self.arrays.svd.factors(rank)
+        if self.shape.minimize == "energy":
+            check_read_time(self.hardware)
         if g_upper is not None:
             baseline([[1.0]], self.hardware, g_upper=g_upper)
 
     def build(self) -> tuple[Design, tuple[str, ...]]:
         """The design, and the optimiser's notes on it."""
         matrix, hardware = self.arrays.matrix, self.hardware
-        scheme, rank, replicas, g_upper, nmse, compensate = self.shape
+        scheme, rank, replicas, g_upper, nmse, compensate, minimize = self.shape
         if nmse is not None:
             given = matrix, self.arrays.batch, hardware, scheme
-            best = optimizer_for(*given, compensate=compensate).least_power(nmse)
+            best = optimizer_for(*given, compensate=compensate, minimize=minimize).least_power(nmse)
             if best.design is None:
                 raise InputError(best.notes[0])
             return best.design, best.notes

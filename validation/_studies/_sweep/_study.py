@@ -28,7 +28,7 @@ class Study:
         inputs: One vector in volts, or a batch; or a dict with one for each matrix.
         grid: For each key a list of values, or a dict that names them. The keys are `scheme`,
             `rank`, `replicas`, `g_upper`, `nmse` (a limit to optimise the design for) with
-            `compensate`, `trials`, `seed`, and the arguments of `Hardware`.
+            `minimize` and `compensate`, `trials`, `seed`, and the arguments of `Hardware`.
             The last key changes fastest.
         hardware: The hardware that the grid changes. Or a function that returns a `Hardware`,
             whose parameters are then the grid's hardware keys.

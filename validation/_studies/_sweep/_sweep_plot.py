@@ -14,13 +14,20 @@ from ._axes import Label, cell, check_key, describe
 _MARKERS = "osD^v"
 _MOST_NAMED_CURVES = 20
 _Z95 = 1.96
+_ENERGY = "energy_total"
 
 AxisLabels = Mapping[str, Sequence[Label]]
 
 
+def plotted() -> dict[str, tuple[str, str]]:
+    """The label and the unit of all that can be drawn."""
+    judged = {name: (item[0], item[1]) for name, item in quantities().items()}
+    return judged | {_ENERGY: ("energy of one product", "J")}
+
+
 def choose_axis(grid: AxisLabels, x: str | None, y: str) -> str:
     """The axis to plot against, once `x` and `y` are known to make sense."""
-    check_key(y, quantities(), "the quantities to plot")
+    check_key(y, plotted(), "the quantities to plot")
     if not grid:
         raise InputError("the grid has no axis to plot against; add one")
     if x is None:
@@ -54,8 +61,9 @@ def plot_sweep(
     if _wide([point[1] for points in curves.values() for point in points]):
         ax.set_yscale("log")
     ax.set(xlabel=_with_unit(label(x), UNITS.get(x, "") if numeric else ""))
-    ax.set(ylabel=_with_unit(*quantities()[y][:2]))
-    ax.set_title("markers: simulated, with 95% intervals; lines: theory", loc="left", size="small")
+    ax.set(ylabel=_with_unit(*plotted()[y]))
+    title = "markers: simulated, with 95% intervals; lines: theory"
+    ax.set_title("at the simulated power" if y == _ENERGY else title, loc="left", size="small")
     if len(curves) > _MOST_NAMED_CURVES:
         warn(f"the plot has {len(curves):,} curves, too many for a legend")
     elif curves:
@@ -74,7 +82,10 @@ def _curves(
     places = {value: value if numeric else index for index, value in enumerate(grid[x])}
     curves = defaultdict(list)
     for row in rows:
-        if (found := row["quantities"].get(y)) is not None:
+        found = row["quantities"].get(y)
+        if y == _ENERGY and row[y] is not None:
+            found = {"simulated": row[y], "stderr": 0.0, "predicted": row[y]}
+        if found is not None:
             name, own = describe({key: cell(row, key) for key in others}), cell(row, x)
             predicted = math.nan if found["predicted"] is None else found["predicted"]
             for at in places.values() if own is None else [places[own]]:
