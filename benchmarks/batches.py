@@ -119,7 +119,7 @@ def growth(lines: int) -> Iterator[dict]:
 
 def verdicts(quick: bool, rounds: int) -> Iterator[dict]:
     """The whole call, with its theory, its set-up and the chips that give its quantiles."""
-    lines, width = (1024, 512) if quick else (4096, 1024)
+    lines, width = 1024 if quick else 4096, 1024
     design, inputs = cell((lines, width), 2000, "plain")
 
     def verdict(rows: np.ndarray) -> Work:

@@ -22,8 +22,8 @@ from ._vectors import LANES, seed_state
 _FIXED, _RANDOM = 5, 4
 _ITERATIONS = 3
 
-_DRAWS_A_DEVICE, _PRODUCTS_A_DRAW = 2.5, 24
-_LEAST_WORK, _LEAST_GAIN = 2e7, 6
+_DRAWS_A_DEVICE, _DRAWS_A_TIA, _PRODUCTS_A_DRAW = 2.5, 100, 24
+_LEAST_WORK, _LEAST_GAIN = 5e7, 6
 """Whole batches below this work give a verdict in seconds. The gain covers the further trials that
 the random signs may cost."""
 
@@ -41,11 +41,10 @@ def combining_pays(problem: Problem) -> bool:
 
 def _work(problem: Problem) -> float:
     """The cost of a trial, in units of one random draw."""
-    banks = problem.layout.banks
+    banks, (devices, tias, *_) = problem.layout.banks, problem.layout.counts
     combined: int = min(problem.batch.shape) * sum(bank.lines + bank.width for bank in banks)
-    return (
-        _DRAWS_A_DEVICE * sum(bank.devices for bank in banks)
-        + 2 * _RANDOM * combined / _PRODUCTS_A_DRAW
+    return float(
+        _DRAWS_A_DEVICE * devices + _DRAWS_A_TIA * tias + 2 * _RANDOM * combined / _PRODUCTS_A_DRAW
     )
 
 

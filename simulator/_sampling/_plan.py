@@ -7,6 +7,7 @@ from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._base import Array, SimulationError, peak, single_threaded_blas
 from .._model import POWER_TERMS, Problem, by_term, series_names, summed_power
@@ -116,18 +117,21 @@ class Plan:
         groups = -(-trials // LANES)
         parts = np.zeros((self._mix.shape[1], groups * LANES))
         power = parts[2:].reshape(len(self._stages), len(POWER_TERMS), -1)
+        sums = np.zeros((5, self._outputs.shape[1]))
         incoming: Deviations | None = None
         for index, panels in enumerate(self._stages):
             task = partial(self._sample_panel, (seed, block, index), trials, incoming, check)
-            shares: list[_Share] = list(mapper(task, range(len(panels))))
-            for share in shares:
+            width, incoming = self.problem.layout.banks[index].width, None
+            # Each share is let go as it comes in, so that a stage's deviations are held only once.
+            for panel, share in zip(panels, mapper(task, range(len(panels))), strict=True):
                 power[index] += share.power
-            if index < len(self._stages) - 1 or self.keep_outputs:
-                incoming = self._join(index, shares, groups)
-        sums = np.zeros((5, self._outputs.shape[1]))
-        for panel, share in zip(self._stages[-1], shares, strict=True):
-            parts[:2] += share.chips
-            sums[:, panel.columns] = share.sums
+                if share.sample is not None:
+                    incoming = _joined(incoming, share.sample.deviations, panel.columns, width)
+                if index == len(self._stages) - 1:
+                    parts[:2] += share.chips
+                    sums[:, panel.columns] = share.sums
+            if not panels:
+                incoming = np.zeros((groups, len(self._rows.voltages), width, LANES), np.float32)
         return parts, sums, self._kept(incoming, trials)
 
     def _build_stages(self, mapper: Map, powered: bool) -> float:
@@ -209,18 +213,6 @@ class Plan:
             power, kept = sample.power, sample if self.keep_outputs else None
         return _Share(kept, power, sums.chips, sums.outputs.sum(2).T)
 
-    def _join(self, index: int, shares: list[_Share], groups: int) -> Deviations:
-        """A stage's deviations from its panels', with zeros in the columns that are not built."""
-        width = self.problem.layout.banks[index].width
-        parts = [share.sample.deviations for share in shares if share.sample is not None]
-        if parts and parts[0].shape[2] == width:
-            return parts[0]
-        dtype = parts[0].dtype if parts else np.float32
-        whole = np.zeros((groups, len(self._rows.voltages), width, LANES), dtype)
-        for panel, part in zip(self._stages[index], parts, strict=True):
-            whole[:, :, panel.columns] = part
-        return whole
-
     def _kept(self, deviations: Deviations | None, trials: int) -> Array | None:
         if not self.keep_outputs or deviations is None:
             return None
@@ -229,6 +221,18 @@ class Plan:
         if self._circuit is not None:
             self._circuit.settle(outputs)
         return outputs
+
+
+def _joined(
+    whole: Deviations | None, part: Deviations, columns: NDArray[np.intp], width: int
+) -> Deviations:
+    """A stage's deviations with one more panel's. Columns that are not built stay zero."""
+    if len(columns) == width:
+        return part
+    if whole is None:
+        whole = np.zeros((*part.shape[:2], width, LANES), part.dtype)
+    whole[:, :, columns] = part
+    return whole
 
 
 def _circuit_of(problem: Problem) -> "Circuit | None":

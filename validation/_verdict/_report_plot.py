@@ -33,6 +33,10 @@ def _convergence(ax: Any, run: Run) -> None:
     ax.fill_between(trials, *band, color=COLOURS[0], alpha=0.2, linewidth=0, label="95% interval")
     ax.plot(trials, mean, ".-", color=COLOURS[0], label="simulated MSE")
     ax.set(xscale="log", xlabel="trials", ylabel="MSE")
+    if trials[-1] < 50 * trials[0]:
+        # Over so few decades, the labels between the powers of ten would run into each other.
+        ax.set_xscale("log", base=2)
+        ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.ticklabel_format(axis="y", style="sci", scilimits=(-2, 3), useOffset=False)
 
 

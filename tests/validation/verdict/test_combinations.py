@@ -97,11 +97,12 @@ def test_a_yield_runs_the_whole_batch(small_too, tmp_path, capsys, flags):
 
 def test_only_large_linear_problems_are_combined():
     def pays(rows=1000, **hardware):
-        design = baseline(np.ones((1024, 512)), Hardware(**hardware))
+        design = baseline(np.ones((1024, 1024)), Hardware(**hardware))
         return combining_pays(Problem.of(design, np.full((rows, 1024), 0.1)))
 
     assert pays()
     assert pays(tile=64)
+    assert not pays(tile=4)
     assert not pays(rows=1)
     assert not pays(rows=100)
     assert not combining_pays(Problem.of(*CASES["baseline"]))
