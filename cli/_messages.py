@@ -1,13 +1,12 @@
 """Errors, warnings and notices on standard error: short, and never a traceback."""
 
-import argparse
 import logging
 import os
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NoReturn
+from typing import Any
 
 from ..simulator._base import (
     InputError,
@@ -26,26 +25,6 @@ def say(text: object) -> None:
     """Print to standard error. The text may hold the user's own, so it is made harmless."""
     lines = (printable(line).strip() for line in str(text).split("\n"))
     print("xbarmc: " + "\n  ".join(lines), file=sys.stderr)
-
-
-class Parser(argparse.ArgumentParser):
-    """A parser whose errors and usage line are as short as our own messages."""
-
-    def format_help(self) -> str:
-        needed = [
-            action for action in self._actions if action.required or not action.option_strings
-        ]
-        self.usage = " ".join(["%(prog)s", *map(_usage, needed), "[options]"])
-        return super().format_help()
-
-    def error(self, message: str) -> NoReturn:
-        say(f"error: {message}; see {self.prog} --help")
-        raise SystemExit(BAD_INPUT)
-
-
-def _usage(action: argparse.Action) -> str:
-    words = " ".join([*action.option_strings[:1], str(action.metavar)])
-    return words if action.required else f"[{words}]"
 
 
 class _Notices(logging.Handler):

@@ -1,22 +1,35 @@
-"""The examples in the README and the docs run, and their links lead somewhere.
+"""The examples in the README, the docs and the docstrings run, and their links lead somewhere.
 
 Each page runs in order in one folder. Python blocks share a namespace, and those with `>>>` are
 doctests. In a shell block, each line that starts with `xbarmc` must exit with 0, or with N if it
 ends in `# exit N`. A block after `<!-- file: NAME -->` is written to that file, and one after
-`<!-- not run: REASON -->` is skipped. A page with `<!-- needs: MODULE ... -->` is skipped where
-one of those is absent.
+`<!-- not run: REASON -->` is skipped. From a `<!-- needs: MODULE ... -->` on, a page is skipped
+where one of those is absent. The README and the tutorial get no files, and may print no warning.
 """
 
 import doctest
+import inspect
 import re
+import warnings
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
 import pytest
 from support import ROOT
 
+import xbarmc
+from xbarmc import simulator
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(?:<!-- (file|not run): ([^\n]*?) -->\s*)?^```(\w*)\n(.*?)^```", re.M | re.S)
+FOR_NEWCOMERS = ("README.md", "tutorial.md")
+MAIN_FUNCTIONS = [
+    *(f"simulator.{name}" for name in ("Hardware", "baseline", "flas", "simulate", "save_design")),
+    *(f"analytic.{name}" for name in ("predict", "optimize")),
+    *(f"validation.{name}" for name in ("validate", "assert_agrees", "confirm", "compare")),
+    *(f"validation.{name}" for name in ("frontier", "fit_noise", "sweep", "evaluate_network")),
+]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -31,21 +44,17 @@ def run_python(code, namespace, page):
     namespace.update(test.globs)
 
 
-def run_shell(code, command):
+def run_shell(code, command, quiet):
     for line in code.replace("\\\n", " ").splitlines():
         if line.startswith("xbarmc "):
             arguments, _, comment = line.removeprefix("xbarmc ").partition(" #")
             expected = re.search(r"exit (\d+)$", comment)
             status, _, err = command(arguments)
             assert status == (int(expected[1]) if expected else 0), f"{line}\n{err}"
+            assert not (quiet and "warning" in err), f"{line}\n{err}"
 
 
-@every_page
-@pytest.mark.filterwarnings("ignore::xbarmc.simulator.XbarmcWarning")
-def test_examples_run(page, command):
-    for needed in re.findall(r"<!-- needs: (.*?) -->", page.read_text(encoding="utf-8")):
-        for module in needed.split():
-            pytest.importorskip(module, reason=f"{page.name} needs {module}")
+def save_sample_files():
     rng = np.random.default_rng(0)
     np.save(
         "A.npy",
@@ -53,14 +62,36 @@ def test_examples_run(page, command):
     )
     np.save("b.npy", rng.uniform(0, 0.2, 32))
     np.save("batch.npy", rng.uniform(0, 0.2, (100, 32)))
+
+
+@every_page
+def test_examples_run(page, command):
+    quiet, text = page.name in FOR_NEWCOMERS, page.read_text(encoding="utf-8")
+    warnings.simplefilter("error" if quiet else "ignore", simulator.XbarmcWarning)
+    if not quiet:
+        save_sample_files()
     namespace = {"__name__": "example"}
-    for directive, name, language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
+    for block in BLOCK.finditer(text):
+        for module in " ".join(re.findall(r"<!-- needs: (.*?) -->", text[: block.start()])).split():
+            pytest.importorskip(module, reason=f"the rest of {page.name} needs {module}")
+        directive, name, language, code = block.groups()
         if directive == "file":
             Path(name).write_text(code, encoding="utf-8")
         elif not directive and language in ("python", "pycon"):
             run_python(code, namespace, page)
         elif not directive and language == "sh":
-            run_shell(code, command)
+            run_shell(code, command, quiet)
+
+
+@pytest.mark.parametrize("name", MAIN_FUNCTIONS)
+def test_a_main_functions_docstring_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    warnings.simplefilter("error", simulator.XbarmcWarning)
+    if "network" in name:
+        pytest.importorskip("torch", reason="networks need torch")
+    text = inspect.getdoc(attrgetter(name)(xbarmc))
+    assert ">>>" in text
+    run_python(text, {}, Path(name))
 
 
 @every_page

@@ -97,6 +97,12 @@ def predict(design: Design, inputs: Any, *, theory: Theory = "auto") -> Predicti
     result's `exactness`. It warns if an array is too large for the theory of wires.
     `theory="paper"` uses the paper's formulas whatever the hardware, and `"ideal-circuit"` leaves
     out the wires and converters.
+
+    Examples:
+        >>> from xbarmc import analytic, simulator
+        >>> A, b = simulator.paper_example()
+        >>> analytic.predict(simulator.baseline(A), b)
+        <Prediction paper theory: MSE 9.183e-05, 999.3 µW>
     """
     problem = Problem.of(design, inputs)
     prediction = evaluate(problem, theory)

@@ -1,10 +1,11 @@
 """`xbarmc validate`"""
 
 import argparse
+import warnings
 from typing import Any
 
 from ...analytic._theory import THEORIES
-from ...simulator._base import new_figure, percent, printable
+from ...simulator._base import OverdriveWarning, new_figure, percent, printable
 from ...simulator._io import to_data
 from ...simulator._model import check_yield_limit, flas
 from ...validation._verdict import (
@@ -85,6 +86,9 @@ def run(args: argparse.Namespace) -> int:
     if problem.is_example and args.rank is None and args.design is None:
         shape: dict[str, Any] = {"rank": _EXAMPLE_RANK, "replicas": _EXAMPLE_REPLICAS}
         designs.append(flas(design.matrix, design.hardware, g_upper=args.g_upper, **shape))
+        if design.hardware.v_max is None:
+            # This design is ours to show, not a slip of the user's, and its report has the voltage.
+            warnings.simplefilter("ignore", OverdriveWarning)
     reports = [
         validate(
             design,

@@ -29,6 +29,12 @@ def save_design(design: Design, path: str | os.PathLike[str]) -> None:
     """Write `design`, with its matrix and hardware, so that `load_design` returns it bit for bit.
 
     The file appears whole or not at all, under exactly the name given.
+
+    Examples:
+        >>> from xbarmc.simulator import baseline, load_design, save_design
+        >>> save_design(baseline([[1, -2], [0.5, 3]]), "layer.design")
+        >>> load_design("layer.design").devices
+        8
     """
     design = as_design(design)
     header = {

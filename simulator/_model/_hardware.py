@@ -53,6 +53,11 @@ class Hardware:
         read_time: The seconds that a stage is driven for one product. It turns on the energy.
         tia_static, costs: For the energy: each TIA's static watts, and your own `Costs`.
         v_max: The greatest voltage allowed on a word line. By default the inputs' own peak.
+
+    Examples:
+        >>> from xbarmc.simulator import Hardware, noise
+        >>> Hardware(noise=noise.Gaussian(0.5e-6), g_max=50e-6, wires=2, adc=8).adc
+        Converter(bits=8)
     """
 
     g_min: float = field(metadata={"traits": IN_PAPER, "unit": "S"})

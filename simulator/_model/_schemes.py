@@ -18,6 +18,11 @@ def baseline(
     Each column uses the full conductance range unless you give its scale `kappa`, in siemens per
     unit of weight, or `g_upper`, the conductance of its largest weight. Either is one number, or
     one for each column.
+
+    Examples:
+        >>> from xbarmc.simulator import baseline
+        >>> baseline([[1, -2], [0.5, 3], [-1, 0.25]], g_upper=20e-6)
+        <Design baseline, 3 inputs × 2 outputs, replicas (1,)>
     """
     matrix, hardware = as_matrix(matrix), as_hardware(hardware)
     stage = scaled_stage(matrix, hardware, kappa=kappa, g_upper=g_upper)
@@ -39,6 +44,11 @@ def flas(
     L = U √Σ and R = √Σ Vᵀ come from the SVD cut at `rank`, unless you bring `factors=(L, R)`.
     `kappa` and `g_upper` are as in `baseline`: a pair with an entry for each stage, or one number
     for both.
+
+    Examples:
+        >>> from xbarmc.simulator import flas, paper_example
+        >>> flas(paper_example()[0], rank=8, replicas=(2, 1)).devices
+        1152
     """
     matrix, hardware = as_matrix(matrix), as_hardware(hardware)
     if (rank is None) == (factors is None):

@@ -51,6 +51,13 @@ def simulate(
         client: A Dask `Client`, or a scheduler's address, to run on in place of local threads.
         keep_outputs: Return the sampled outputs too. Only then does memory grow with the trials.
         progress: Whether a long run shows a bar. By default it does on a terminal.
+
+    Examples:
+        >>> from xbarmc.simulator import baseline, paper_example, simulate
+        >>> A, b = paper_example()
+        >>> run = simulate(baseline(A), b, precision=0.002)
+        >>> print(f"NMSE {run.nmse.mean:.1e} at {run.power.total.mean * 1e3:.1f} mW")
+        NMSE 1.7e-04 at 1.0 mW
     """
     problem = Problem.of(design, inputs)
     need = None

@@ -35,7 +35,8 @@ def test_with_no_files_it_judges_both_schemes_on_the_papers_example(command):
     assert "baseline: 24 inputs × 24 outputs" in out
     assert "flas, rank 8" in out
     assert "7.9%" in out
-    assert "warning: stage 2 is driven" in err
+    assert "warning" not in err
+    assert "warning: stage 2 is driven" in command("validate --v-max 0.2V --trials 10").err
     assert Path("run.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -220,3 +221,11 @@ def test_help_and_the_formulas_import_nothing_heavy():
         print(early, {"numba", "scipy", "matplotlib", "distributed", "pandas"} & set(sys.modules))
     """
     assert python(code).splitlines()[-1] == "False set()"
+
+
+def test_help_leads_with_an_example_and_help_all_has_the_rest(command):
+    short, whole = (command(f"validate {flag}").out for flag in ("--help", "--help-all"))
+    assert short.index("xbarmc validate weights.npy") < short.index("--rank")
+    assert len(short.splitlines()) < 80
+    assert "--read-noise" not in short
+    assert "--read-noise" in whole

@@ -98,6 +98,14 @@ def evaluate_network(
         digital, input_scale: As in `simulator.Network`.
         peak_voltage: As in `simulator.map_network`.
         accuracy: Where the yield is counted: by default one point below the digital accuracy.
+
+    Examples:
+        >>> import torch
+        >>> from xbarmc import validation
+        >>> _ = torch.manual_seed(0)
+        >>> report = validation.evaluate_network(torch.nn.Linear(8, 4), torch.rand(100, 8))
+        >>> report.to_dict()["nmse"]["simulated"] < 0.01
+        True
     """
     trials, seed = check_trials(trials, at_least=1), check_seed(seed)
     limit = None if nmse is None else check_nmse(nmse)

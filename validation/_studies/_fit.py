@@ -110,6 +110,14 @@ def fit_noise(targets: Any, measured: Any, *, knots: int | None = None) -> Noise
     If every target was measured at least five times, the targets are the knots, and each row is
     that target's own mean and standard deviation. Otherwise, or if you give their number, the
     `knots` lie at even quantiles of the targets. A bias above half the targets gets a warning.
+
+    Examples:
+        >>> import numpy as np
+        >>> from xbarmc import validation
+        >>> targets = np.repeat([10e-6, 50e-6], 5000)
+        >>> measured = targets * np.random.default_rng(0).normal(1, 0.1, len(targets))
+        >>> [round(sigma * 1e6) for sigma in validation.fit_noise(targets, measured).table.sigma]
+        [1, 5]
     """
     from scipy.linalg import solveh_banded
 

@@ -63,8 +63,15 @@ def assert_agrees(
         tolerance: The relative error that a pass excludes. By default pytest's
             `--xbarmc-tolerance`, or 0.02.
         false_alarm: The greatest chance that one call says that right values disagree.
-        threads, theory, mse, predicted_nmse, nmse, noise_mse, power_total, power_memristor,
-            power_tia: As in `validate`.
+        threads, theory: As in `validate`.
+        mse, predicted_nmse, nmse, noise_mse, power_total, power_memristor, power_tia: The same.
+
+    Examples:
+        >>> from xbarmc import simulator, validation
+        >>> design = simulator.baseline([[1.0]], kappa=50e-6)
+        >>> sigma = design.hardware.noise.sigma
+        >>> validation.assert_agrees(design, [0.1], mse=2 * (0.1 * sigma / 50e-6) ** 2).verdict
+        'agrees'
     """
     __tracebackhide__ = True
     session, problem = SESSIONS[-1], Problem.of(design, inputs)

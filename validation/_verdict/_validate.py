@@ -57,6 +57,13 @@ def validate(
         mse, predicted_nmse, noise_mse, power_total, power_memristor, power_tia: Your own
             predictions, in SI units. If you give any, they are judged in place of ours.
         nmse: The same as `predicted_nmse`. It is no limit: for a yield, see `report.run.chips`.
+
+    Examples:
+        >>> from xbarmc import simulator, validation
+        >>> A, b = simulator.paper_example()
+        >>> design = simulator.baseline(A, simulator.Hardware(clip="zero"))
+        >>> [validation.validate(design, b, theory=name).verdict for name in ("auto", "paper")]
+        ['agrees', 'disagrees']
     """
     problem = Problem.of(design, inputs)
     own = {
