@@ -50,7 +50,7 @@ def test_a_wide_matrix_and_a_batch_have_the_bits_of_simulate():
 
 def test_wires_have_the_bits_of_simulate_and_part_from_the_ideal_theory():
     wires = Wires(50, 50)
-    result = run(A, B, {"wires": [None, wires]}, trials=2000)
+    result = run(A, B, {"wires": [None, wires]}, trials=2000, theory="ideal-circuit")
     expected = simulate(baseline(A, Hardware(wires=wires)), B, trials=2000)
     assert result.rows[1]["quantities"]["power_wire"]["simulated"] == expected.power.wire.mean
     assert result.rows[0]["wires"] == "none"
