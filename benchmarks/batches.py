@@ -20,7 +20,8 @@ import numpy as np
 from timing import Race, Work, fastest, row
 
 from xbarmc.simulator import Converter, Design, Hardware, baseline, flas, noise, simulate
-from xbarmc.simulator._model import Problem, Quantiser
+from xbarmc.simulator._model._periphery import Quantiser
+from xbarmc.simulator._model._problem import Problem
 from xbarmc.simulator._running._simulate import DEFAULT_TRIALS, Sampler
 from xbarmc.validation import validate
 

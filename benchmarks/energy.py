@@ -14,7 +14,7 @@ import numpy as np
 from savings import digits_layer, layers_in
 
 from xbarmc import simulator
-from xbarmc.analytic._optimizer import optimizer_for
+from xbarmc.analytic._optimizer._entry import optimizer_for
 
 RIVALS = {
     "flas": ("flas", {}),

@@ -11,9 +11,9 @@ from simulators import crosssim_is_there
 from threadpoolctl import threadpool_limits
 from timing import Race, fastest, row
 
-from xbarmc.analytic._network import NetworkOptimizer
+from xbarmc.analytic._network._least_power import NetworkOptimizer
 from xbarmc.simulator import Hardware, Network, map_network, noise, read_model, simulate_network
-from xbarmc.simulator._model._network import torch_threads
+from xbarmc.simulator._model._network._trained import torch_threads
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 MODELS = {

@@ -12,7 +12,7 @@ import warnings
 import numpy as np
 
 from xbarmc import analytic, simulator, validation
-from xbarmc.analytic._optimizer import optimizer_for
+from xbarmc.analytic._optimizer._entry import optimizer_for
 
 HEADER = (
     "layer", "NMSE", "flas-tuned", "signs", "+ centring", "+ low rank", "+ descent", "simulated",

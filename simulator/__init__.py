@@ -7,7 +7,7 @@ from ._io._export import save_conductances, target_conductances
 from ._io._netlist import OperatingPoint, save_netlist
 from ._io._network._model_files import read_model
 from ._io._network._network_file import load_network, save_network, save_network_conductances
-from ._io._readers._measurements import read_measurements
+from ._io._readers._measurements import Measurements, read_measurements
 from ._io._readers._read import read_inputs, read_matrix
 from ._model._design import Design, Stage
 from ._model._energy import Counts, Energy
@@ -27,7 +27,8 @@ from ._running._twin import Samples, simulate_literally
 
 __all__ = [
     "Chips", "Converter", "Costs", "Counts", "Design", "Energy", "Estimate", "Hardware",
-    "InputError", "Interval", "Network", "NetworkDesign", "NetworkRun", "OperatingPoint",
+    "InputError", "Interval", "Measurements",
+    "Network", "NetworkDesign", "NetworkRun", "OperatingPoint",
     "OverdriveWarning", "Power", "Run", "Samples", "SimulationError", "Stage", "Wires",
     "XbarmcWarning", "baseline", "flas", "load_design", "load_network", "map_network", "noise",
     "paper_example", "read_inputs", "read_matrix", "read_measurements", "read_model",

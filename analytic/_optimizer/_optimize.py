@@ -46,6 +46,11 @@ def optimize(
             The converters that it does not state are chosen, and are in the design's hardware.
         compensate: Whether the targets may allow for wires, drivers and the devices' bias.
         progress: Whether a long search shows a bar. By default it does on a terminal.
+
+    Examples:
+        >>> from xbarmc import analytic, simulator
+        >>> analytic.optimize(*simulator.paper_example(), nmse=0.2, scheme="baseline")
+        <Optimum baseline: 2.736e-05 W at NMSE 0.2, proven>
     """
     check_one_limit(nmse, power)
     options = {"factors": factors, "held_out": held_out, "compensate": compensate}

@@ -120,10 +120,7 @@ def check_theory(theory: object) -> None:
 def ideal_circuit_note(effects: Effects) -> str:
     """Says which effects the ideal-circuit theory leaves out."""
     nouns = " and ".join(dict.fromkeys(effects.under("circuit").values()))
-    return (
-        f"{nouns} have no exact closed form, so the prediction leaves them out; "
-        "only simulation shows their effect"
-    )
+    return f"the prediction leaves out the {nouns}, so only simulation shows their effect"
 
 
 def evaluate(problem: Problem, theory: Theory = "auto") -> Prediction:

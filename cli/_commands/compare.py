@@ -4,11 +4,9 @@ import argparse
 
 from ...analytic._optimizer import PAPER_SCHEMES
 from ...simulator import noise
-from ...simulator._base import InputError, new_figure, printable
+from ...simulator._base import new_figure, printable
 from ...simulator._io import to_data
-from ...simulator._model import Hardware
 from ...validation._studies._models import DEFAULT_NMSE, compare
-from .._messages import say
 from .._options import (
     NOISE_HELP,
     add_compensation_option,
@@ -22,7 +20,7 @@ from .._options import (
     count,
     hardware_settings,
     noise_file,
-    parse_hardware,
+    parse_models,
     parse_replicas,
     problem_from,
 )
@@ -70,7 +68,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    models, problem = _models(args), problem_from(args)
+    shared, names = hardware_settings(args), args.models or (_PAPER, *noise.PRESETS)
+    each = {name: shared if name == _PAPER else shared | {"noise": name} for name in names}
+    models, problem = parse_models(each, named=bool(args.models)), problem_from(args)
     check_outputs(args, [*problem.paths, *(noise_file(name) for name in models if name != _PAPER)])
     options = ("nmse", "rank", "replicas", "compensate", "trials", "seed", "threads")
     settings = {key: getattr(args, key) for key in options}
@@ -89,18 +89,3 @@ def run(args: argparse.Namespace) -> int:
         save_figure(figure, args.plot)
     feasible = any(row["feasible"] for row in result.rows)
     return 0 if feasible and result.verdict != "disagrees" else 1
-
-
-def _models(args: argparse.Namespace) -> dict[str, Hardware]:
-    """The other options apply to every model. A default model that they do not fit is left out."""
-    shared, models, refusals = hardware_settings(args), {}, {}
-    for name in args.models or (_PAPER, *noise.PRESETS):
-        try:
-            models[name] = parse_hardware(shared if name == _PAPER else shared | {"noise": name})
-        except InputError as error:
-            refusals[name] = error
-    if refusals and (args.models or not models):
-        raise next(iter(refusals.values()))
-    for name, refusal in refusals.items():
-        say(f"warning: {name} is left out: {refusal}")
-    return models

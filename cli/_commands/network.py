@@ -36,6 +36,7 @@ from .._options import (
     noise_file,
     parse_count,
     parse_hardware,
+    parse_models,
     parts,
 )
 from .._output import check_outputs, print_json, save_figure, write_csv
@@ -194,20 +195,11 @@ def run(args: argparse.Namespace) -> int:
 def _compare(
     args: argparse.Namespace, inputs: Examples, labels: Any, options: dict[str, Any]
 ) -> int:
-    """The other options apply to every model. A default model that they do not fit is left out."""
-    models, refusals = {}, {}
-    for name in args.models or (_PAPER, *(noise.PRESETS if args.compare else ())):
-        settings = _settings(args, name)
-        if args.times is not None:
-            options["compensate_drift"] = settings.pop("compensate_drift", False)
-        try:
-            models[name] = parse_hardware(settings)
-        except InputError as error:
-            refusals[name] = error
-    if refusals and (args.models or not models):
-        raise next(iter(refusals.values()))
-    for name, refusal in refusals.items():
-        say(f"warning: {name} is left out: {refusal}")
+    names = args.models or (_PAPER, *(noise.PRESETS if args.compare else ()))
+    each = {name: _settings(args, name) for name in names}
+    for settings in each.values() if args.times is not None else ():
+        options["compensate_drift"] = settings.pop("compensate_drift", False)
+    models = parse_models(each, named=bool(args.models))
     module = read_model(args.model, inputs)
     result = compare_network(module, inputs, labels, models, times=args.times or (), **options)
     _show(args, result, models={name: to_data(hardware) for name, hardware in models.items()})

@@ -12,6 +12,7 @@ from ._hardware_options import (
     hardware_paths,
     hardware_settings,
     parse_hardware,
+    parse_models,
 )
 from ._noise_option import NOISE_HELP, noise_file
 from ._operands import add_problem_arguments, problem_from
@@ -31,6 +32,6 @@ __all__ = [
     "NOISE_HELP", "add_compensation_option", "add_design_options", "add_hardware_options",
     "add_output_options", "add_problem_arguments", "add_run_options", "add_scheme_option", "amount",
     "checked", "count", "design_from", "hardware_from", "hardware_paths", "hardware_settings",
-    "noise_file", "parse_count", "parse_hardware", "parse_replicas", "parts", "problem_from",
-    "read_study",
+    "noise_file", "parse_count", "parse_hardware", "parse_models", "parse_replicas", "parts",
+    "problem_from", "read_study",
 ]  # fmt: skip

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...simulator import noise
-from ...simulator._base import InputError, parse_quantity
+from ...simulator._base import InputError, parse_quantity, warn
 from ...simulator._model import UNITS, Converter, Costs, Hardware, Wires
 from ._noise_option import NOISE_HELP, noise_file, parse_noise
 from ._run_options import flag, parse_count, parts
@@ -87,6 +87,21 @@ def parse_hardware(
                 new = replace(old, **named) if isinstance(old, kind) else kind(**named)
             values[name] = new
     return Hardware(**values)
+
+
+def parse_models(each: Mapping[str, Mapping[str, Any]], *, named: bool) -> dict[str, Hardware]:
+    """Each model's hardware. Unless the user `named` it, one that the options miss is left out."""
+    models, refusals = {}, {}
+    for name, settings in each.items():
+        try:
+            models[name] = parse_hardware(settings)
+        except InputError as error:
+            refusals[name] = error
+    if refusals and (named or not models):
+        raise next(iter(refusals.values()))
+    for name, refusal in refusals.items():
+        warn(f"{name} is left out: {refusal}")
+    return models
 
 
 def _stuck(value: object, name: str) -> _Named:

@@ -3,7 +3,7 @@
 import copy
 import math
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal, get_args
 
@@ -12,7 +12,7 @@ import numpy as np
 from .._base import MAX_SIDE, InputError, integer, number, real_array
 from ._consistency import check_consistency
 from ._effects import Drift, PcmReadNoise, ReadNoise, Stuck, fitted_to
-from ._fits import preset
+from ._fits import PRESETS, preset
 from ._periphery import Converter, Costs, Wires
 from ._traits import EACH_READ, FIXED, IN_PAPER, Effect, Effects, Traits
 from .laws import Clip, Gaussian, Implied, Law, Shape, Table
@@ -198,6 +198,18 @@ def as_hardware(value: object) -> Hardware:
     if not isinstance(value, Hardware):
         raise InputError(f"hardware must be a Hardware(...), not {value!r}")
     return value
+
+
+def as_models(models: Mapping[str, Hardware | Law] | None) -> dict[str, Hardware]:
+    """Named hardware: by default the paper's and each preset."""
+    if models is None:
+        models = {"paper": Hardware()} | {name: preset(name) for name in PRESETS}
+    if not isinstance(models, Mapping) or not models:
+        raise InputError('models must map names to hardware, as {"mine": Hardware(...)} does')
+    return {
+        str(name): Hardware(noise=model) if isinstance(model, Law) else as_hardware(model)
+        for name, model in models.items()
+    }
 
 
 def _clip(clip: Clip | None, law: Law) -> str:

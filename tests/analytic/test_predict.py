@@ -14,15 +14,7 @@ from xbarmc.analytic import predict
 from xbarmc.analytic._theory._chain import carry
 from xbarmc.analytic._theory._moments import device_moments
 from xbarmc.analytic._theory._shapes import _LogNormal, normal_density
-from xbarmc.simulator import (
-    Hardware,
-    InputError,
-    Wires,
-    baseline,
-    flas,
-    noise,
-    paper_example,
-)
+from xbarmc.simulator import Hardware, InputError, Wires, baseline, flas, noise, paper_example
 from xbarmc.simulator._model._layout import lay_out
 
 close = partial(within, rel=1e-12)

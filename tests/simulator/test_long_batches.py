@@ -7,9 +7,10 @@ import pytest
 from support import close
 
 from xbarmc.simulator import Converter, Hardware, SimulationError, baseline, flas, noise, simulate
-from xbarmc.simulator._model import Problem
-from xbarmc.simulator._sampling import Plan
-from xbarmc.simulator._sampling._kernel import BatchPanel, _batched, _product
+from xbarmc.simulator._model._problem import Problem
+from xbarmc.simulator._sampling._kernel import _batched, _product
+from xbarmc.simulator._sampling._kernel._batched import BatchPanel
+from xbarmc.simulator._sampling._plan import Plan
 from xbarmc.validation._verdict._rounding import SINGLE
 
 RNG = np.random.default_rng(0)

@@ -20,13 +20,11 @@ from ...simulator._base import (
     table,
 )
 from ...simulator._model import (
-    PRESETS,
     Drift,
     Hardware,
     Law,
-    as_hardware,
+    as_models,
     borrowed_fit_note,
-    preset,
 )
 from ...simulator._model._network import NetworkDesign, map_network, torch_threads
 from ...simulator._running._network import (
@@ -152,7 +150,7 @@ def compare_network(
     the `times`, in seconds since programming. Of several models, only phase-change presets and
     those with a drift exponent age. The other options are those of `evaluate_network`.
     """
-    chips, limit = _chips(models), None if nmse is None else check_nmse(nmse)
+    chips, limit = as_models(models), None if nmse is None else check_nmse(nmse)
     times = sorted({Drift(time).time for time in times})
     if compensate_drift and not times:
         raise InputError(f"{option('compensate_drift')} has no effect without {option('times')}")
@@ -195,16 +193,6 @@ def compare_network(
     return NetworkTable(
         tuple(rows), digital_accuracy, against, run.trials, run.inputs, tuple(notes)
     )
-
-
-def _chips(models: Mapping[str, Hardware | Law] | None) -> dict[str, Hardware]:
-    named = {"paper": Hardware(), **{n: preset(n) for n in PRESETS}} if models is None else models
-    if not isinstance(named, Mapping) or not named:
-        raise InputError('models must map names to hardware, as {"mine": Hardware(...)} does')
-    return {
-        str(name): Hardware(noise=one) if isinstance(one, Law) else as_hardware(one)
-        for name, one in named.items()
-    }
 
 
 def _aged(hardware: Hardware, times: list[float], compensate: bool, alone: bool) -> list[Hardware]:

@@ -123,6 +123,13 @@ def confirm(
 
     It needs no theory, so it checks what `analytic.optimize` cannot. By default it runs as many
     trials as an outcome needs. The other options are those of `simulate`.
+
+    Examples:
+        >>> from xbarmc import simulator, validation
+        >>> A, b = simulator.paper_example()
+        >>> design = simulator.baseline(A, simulator.Hardware(adc=4))
+        >>> [validation.confirm(design, b, nmse=limit).outcome for limit in (0.1, 0.001)]
+        ['met', 'missed']
     """
     check_one_limit(nmse, power)
     limit = Limit(Problem.of(design, inputs), nmse, power)

@@ -23,7 +23,8 @@ from xbarmc.simulator import (
     paper_example,
     simulate,
 )
-from xbarmc.simulator._base import Progress, _progress
+from xbarmc.simulator._base import _progress
+from xbarmc.simulator._base._progress import Progress
 from xbarmc.validation import confirm
 
 MATRIX, VECTOR = paper_example("fast", seed=1)

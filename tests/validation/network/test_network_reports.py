@@ -7,7 +7,7 @@ import pytest
 from network_cases import nn, seeded, torch, trained
 from support import close
 
-from xbarmc.analytic._network import NetworkOptimizer
+from xbarmc.analytic._network._least_power import NetworkOptimizer
 from xbarmc.simulator import Hardware, Network, XbarmcWarning, map_network, noise, simulate_network
 from xbarmc.validation import compare_network, evaluate_network
 from xbarmc.validation._network._network_limit import NetworkConfirmation, confirmed_optimum

@@ -9,8 +9,9 @@ import pytest
 from xbarmc.analytic import predict
 from xbarmc.cli import main
 from xbarmc.simulator import Converter, Hardware, baseline, flas, noise, simulate
-from xbarmc.simulator._model import Problem
-from xbarmc.simulator._sampling import _combinations, combining_pays
+from xbarmc.simulator._model._problem import Problem
+from xbarmc.simulator._sampling import _combinations
+from xbarmc.simulator._sampling._combinations import combining_pays
 from xbarmc.validation import assert_agrees, validate
 
 pytestmark = pytest.mark.filterwarnings("ignore:stage . is driven")

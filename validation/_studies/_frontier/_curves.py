@@ -78,6 +78,13 @@ def frontier(
         simulate_at: Limits whose designs are also simulated. By default four of each scheme's.
         compensate: As in `analytic.optimize`.
         trials, seed, threads, progress: As in `confirm`.
+
+    Examples:
+        >>> from xbarmc import simulator, validation
+        >>> A, b = simulator.paper_example()
+        >>> curves = validation.frontier(A, b, nmse=[0.01, 0.2], schemes="baseline")
+        >>> [round(row["power_total_predicted"] * 1e6) for row in curves.records()]
+        [67, 27]
     """
     simulation = Simulation(trials, seed, threads)
     marked = [] if simulate_at is None or np.size(simulate_at) == 0 else nmse_limits(simulate_at)

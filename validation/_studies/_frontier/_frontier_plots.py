@@ -1,7 +1,7 @@
 """The plots of a frontier and of a sweep over r_T."""
 
 from collections.abc import Sequence
-from itertools import cycle, groupby
+from itertools import cycle, groupby, product
 from typing import Any
 
 from ....simulator._base import scheme_colour
@@ -12,6 +12,7 @@ _BARS = 2  # standard errors
 
 def draw_frontier(ax: Any, points: Sequence[FrontierPoint], crossings: Sequence[float]) -> None:
     feasible = [point for point in points if point.optimum.feasible]
+    named: list[FrontierPoint] = []
     for scheme, group in groupby(feasible, key=lambda point: point.optimum.scheme):
         curve, colour = list(group), scheme_colour(scheme)
         label = scheme if curve[0].optimum.checked else f"{scheme} (unchecked)"
@@ -20,7 +21,7 @@ def draw_frontier(ax: Any, points: Sequence[FrontierPoint], crossings: Sequence[
         for point in curve:
             if (run := point.simulation) is not None:
                 _mark(ax, run.nmse.mean, run.nmse.stderr, point, colour)
-        _name_designs(ax, curve, feasible)
+        named += [point for point in curve if point.simulation] or curve[:: -(-len(curve) // 4)]
     for nmse in crossings:
         ax.axvline(nmse, color="0.5", linestyle=":", linewidth=1)
     if crossings:
@@ -28,6 +29,7 @@ def draw_frontier(ax: Any, points: Sequence[FrontierPoint], crossings: Sequence[
         ax.plot([], [], ":", color="0.5", label=f"crossing at {values}")
     ax.set_xlabel("NMSE allowed")
     _finish(ax, feasible)
+    _name_designs(ax, [point for point in named if point.optimum.rank is not None])
 
 
 def draw_sweep(axes: Any, points: Sequence[FrontierPoint]) -> None:
@@ -59,26 +61,30 @@ def _mark(ax: Any, x: float, x_error: float, point: FrontierPoint, colour: str) 
         )
 
 
-def _name_designs(ax: Any, curve: Sequence[FrontierPoint], points: Sequence[FrontierPoint]) -> None:
-    """Write the rank, and any replicas, at the simulated points or else at a few others."""
-    named = [point for point in curve if point.simulation] or curve[:: -(-len(curve) // 4)]
-    for point in named:
+def _name_designs(ax: Any, points: Sequence[FrontierPoint]) -> None:
+    """Write each rank, and any replicas, on the nearest side that lines and labels leave free."""
+    lines = [line.get_transform().transform_path(line.get_path()) for line in ax.lines]
+    taken = [path for path in lines if len(path) > 1]
+    boxes: list[Any] = []
+    for point in points:
         best, run = point.optimum, point.simulation
-        if best.rank is not None:
-            copies = "" if best.replicas == (1, 1) else f", t = {best.replicas}"
-            highest = best.power == max(
-                p.optimum.power or 0 for p in points if p.limit == point.limit
-            )
-            ax.annotate(
-                f"k = {best.rank}{copies}",
-                (run.nmse.mean, run.power.mean) if run else (point.limit, best.power),
-                xytext=(5, 5) if highest else (-5, -5),
-                textcoords="offset points",
-                ha="left" if highest else "right",
-                va="bottom" if highest else "top",
-                color=scheme_colour(best.scheme),
-                fontsize=8,
-            )
+        copies = "" if best.replicas == (1, 1) else f", t = {best.replicas}"
+        place = (run.nmse.mean, run.power.mean) if run else (point.limit, best.power)
+        style = {"color": scheme_colour(best.scheme), "fontsize": 8, "textcoords": "offset points"}
+        text = ax.annotate(f"k = {best.rank}{copies}", place, (0, 0), **style)
+        for gap, (x, y) in product((4, 9, 15), ((1, 1), (-1, -1), (1, -1), (-1, 1))):
+            text.set(position=(gap * x, gap * y), ha="left" if x > 0 else "right")
+            text.set(va="bottom" if y > 0 else "top")
+            box = text.get_window_extent().padded(2)
+            crossed = any(path.intersects_bbox(box, filled=False) for path in taken)
+            if (
+                not (crossed or box.count_overlaps(boxes))
+                and ax.bbox.count_contains(box.corners()) == 4
+            ):
+                boxes.append(box)
+                break
+        else:
+            text.remove()  # The table has it.
 
 
 def _finish(ax: Any, points: Sequence[FrontierPoint]) -> None:

@@ -19,9 +19,15 @@ from ....analytic._optimizer import (
     past_v_max,
 )
 from ....analytic._theory import NoTheoryError, evaluate
-from ....simulator import noise
 from ....simulator._base import InputError, Progress, as_inputs, as_matrix, check_trials
-from ....simulator._model import Design, Hardware, Law, Problem, as_hardware, check_yield_limit
+from ....simulator._model import (
+    Design,
+    Hardware,
+    Law,
+    Problem,
+    as_models,
+    check_yield_limit,
+)
 from ....simulator._running import Sampler
 from ..._verdict import (
     DEFAULT_FALSE_ALARM,
@@ -64,6 +70,13 @@ def compare(
     wins. With `rank`, and `replicas`, the designs are fixed at the full conductance range instead,
     and the least error wins. Yields are at `nmse` either way, and a stated `v_max` binds, and
     `compensate` acts, as in `analytic.optimize`. The other options are those of `validate`.
+
+    Examples:
+        >>> from xbarmc import simulator, validation
+        >>> models = {"mine": simulator.noise.Gaussian(0.5e-6)}
+        >>> table = validation.compare(*simulator.paper_example(), models, rank=8)
+        >>> table.verdict, table.rows[0]["winner"]
+        ('agrees', 'baseline')
     """
     matrix = as_matrix(matrix)
     batch = as_inputs(inputs, matrix.shape)
@@ -71,7 +84,7 @@ def compare(
     trials = None if trials is None else check_trials(trials)
     if rank is None and replicas is not None:
         raise InputError("replicas belong to a fixed FLAS design; give its rank too")
-    chips, schemes = _hardware(models), check_schemes(schemes)
+    chips, schemes = as_models(models), check_schemes(schemes)
     for scheme in schemes if rank is not None else ():
         check_fixed(scheme)
     false_alarm = DEFAULT_FALSE_ALARM / (len(chips) * len(schemes))
@@ -112,17 +125,6 @@ def compare(
             entries.append(entry(name, scheme))
             bar.advance()
     return ModelTable(tuple(entries), nmse, optimised=rank is None)
-
-
-def _hardware(models: Mapping[str, Hardware | Law] | None) -> dict[str, Hardware]:
-    if models is None:
-        models = {"paper": Hardware()} | {name: noise.preset(name) for name in noise.PRESETS}
-    if not isinstance(models, Mapping) or not models:
-        raise InputError('models must map names to hardware, as {"mine": Hardware(...)} does')
-    return {
-        str(name): Hardware(noise=model) if isinstance(model, Law) else as_hardware(model)
-        for name, model in models.items()
-    }
 
 
 def _paper_nmse(problem: Problem) -> float | None:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any, NamedTuple
 
 from ....analytic._optimizer import NoLeastPower
@@ -62,16 +63,17 @@ class ModelTable(Result):
         rows = [self._row(entry) for entry in self._entries]
         for model in {entry.model for entry in self._entries}:
             rivals = [row for row in rows if row["model"] == model]
-            notes = (
-                note for entry in self._entries if entry.model == model for note in entry.notes
-            )
-            free = any(isinstance(note, NoLeastPower) for note in notes)
-            winner = (
-                "tie" if free and all(row["feasible"] for row in rivals) else self._winner(rivals)
-            )
+            free = model in self._free and all(row["feasible"] for row in rivals)
+            winner = "tie" if free else self._winner(rivals)
             for row in rivals:
                 row["winner"] = winner
         return rows
+
+    @property
+    def _free(self) -> set[str]:
+        """The models under which lower conductances cost no accuracy."""
+        notes = ((entry.model, note) for entry in self._entries for note in entry.notes)
+        return {model for model, note in notes if isinstance(note, NoLeastPower)}
 
     @property
     def verdict(self) -> Verdict:
@@ -103,7 +105,9 @@ class ModelTable(Result):
     def plot(self, axes: Any = None, *, ax: Any = None) -> Any:
         """Draw NMSE, power and the paper's error on three axes, and return them."""
         height = 1.6 + 0.45 * len({entry.model for entry in self._entries})
-        return _plot(self.rows, given_axes(axes, ax, 1, 3, width=3.8, height=height, sharey=True))
+        return _plot(
+            self.rows, self._free, given_axes(axes, ax, 1, 3, width=3.8, height=height, sharey=True)
+        )
 
     def _summary(self) -> str:
         return f"of {len(self._entries):,} designs: {self.verdict}"
@@ -189,8 +193,11 @@ def _with_interval(mean: float, stderr: float, unit: str) -> str:
     return f"{quantity(mean, unit)} ± {percent(1.96 * stderr / abs(mean) if mean else 0)}"
 
 
-def _plot(rows: list[dict[str, Any]], axes: Any) -> Any:
-    """One line for each model on each of three axes: NMSE, power, and the paper's error."""
+def _plot(rows: list[dict[str, Any]], free: set[str], axes: Any) -> Any:
+    """One line for each model on each of three axes: NMSE, power, and the paper's error.
+
+    The `free` models have no least power, so their figures say only where a search stopped.
+    """
     models = list(dict.fromkeys(row["model"] for row in rows))
     error, power, paper = axes
     schemes = list(dict.fromkeys(row["scheme"] for row in rows))
@@ -199,13 +206,17 @@ def _plot(rows: list[dict[str, Any]], axes: Any) -> Any:
         found = [row for row in rows if row["scheme"] == scheme and row["trials"]]
         for row in found:
             row_y, colour = models.index(row["model"]) + offset, scheme_colour(scheme)
-            _point(error, row, "nmse", 1, row_y, colour)
-            _point(power, row, "power_total", 1e6, row_y, colour)
+            if row["model"] not in free:
+                _point(error, row, "nmse", 1, row_y, colour)
+                _point(power, row, "power_total", 1e6, row_y, colour)
             if row["paper_error"] is not None:
                 paper.barh(
                     row_y, 100 * row["paper_error"], height=0.56 / len(schemes), color=colour
                 )
         error.plot([], [], "o", color=scheme_colour(scheme), label=f"{scheme}, simulated")
+    for model, ax in product(free, (error, power)):
+        across = {"transform": ax.get_yaxis_transform(), "ha": "center", "va": "center"}
+        ax.text(0.5, models.index(model), "no least power", color="0.4", **across)
     error.plot([], [], "k|", markersize=12, label="predicted")
     error.set_yticks(range(len(models)), [label(model) for model in models])
     error.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False).set_in_layout(

@@ -28,6 +28,12 @@ def sweep(
     Args:
         store: An SQLite file, made if it is missing. Trials that it holds are not sampled again.
         threads, client, progress: As in `simulate`.
+
+    Examples:
+        >>> from xbarmc import simulator, validation
+        >>> study = validation.Study(*simulator.paper_example(), {"levels": [8, 16]}, trials=1000)
+        >>> [validation.sweep(study, store="levels.db").sampled_trials for _ in range(2)]
+        [2000, 0]
     """
     if not isinstance(study, Study):
         raise InputError(

@@ -1,13 +1,13 @@
 """One quantity of a sweep against one of its axes."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from ....simulator._base import COLOURS, InputError, label, new_axes, warn
+from ....simulator._base import COLOURS, InputError, label, new_axes, scheme_colour, warn
 from ....simulator._model import UNITS, quantities
 from ._axes import Label, cell, check_key, describe
 
@@ -43,9 +43,12 @@ def plot_sweep(
     x = choose_axis(grid, x, y)
     numeric, curves = _numeric(grid[x]), _curves(grid, rows, x, y)
     ax = new_axes(width=7.5) if ax is None else ax
-    for index, (name, points) in enumerate(curves.items()):
-        style = {"color": COLOURS[index % len(COLOURS)]}
-        marker = _MARKERS[index // len(COLOURS) % len(_MARKERS)]
+    seen = Counter[str | None]()
+    for (name, scheme), points in curves.items():
+        # A scheme keeps the colour that it has in every plot, and markers tell its curves apart.
+        shape, shade = (seen[scheme], 0) if scheme else divmod(seen[scheme], len(COLOURS))
+        style = {"color": scheme_colour(scheme) if scheme else COLOURS[shade]}
+        marker, seen[scheme] = _MARKERS[shape % len(_MARKERS)], seen[scheme] + 1
         at, simulated, stderr, predicted = np.array(sorted(points), float).T
         text = label(name or "simulated")
         ax.errorbar(at, simulated, _Z95 * stderr, fmt=marker, markersize=4, label=text, **style)
@@ -75,8 +78,11 @@ def plot_sweep(
 
 def _curves(
     grid: AxisLabels, rows: Iterable[Mapping[str, Any]], x: str, y: str
-) -> dict[str, list[tuple[Any, ...]]]:
-    """(x, simulated, stderr, predicted) by curve. A baseline is the same at every rank."""
+) -> dict[tuple[str, str | None], list[tuple[Any, ...]]]:
+    """(x, simulated, stderr, predicted) by curve's name and scheme, if schemes are curves.
+
+    A baseline is the same at every rank.
+    """
     others = [key for key, labels in grid.items() if key != x and len(labels) > 1]
     numeric = _numeric(grid[x])
     places = {value: value if numeric else index for index, value in enumerate(grid[x])}
@@ -87,9 +93,10 @@ def _curves(
             found = {"simulated": row[y], "stderr": 0.0, "predicted": row[y]}
         if found is not None:
             name, own = describe({key: cell(row, key) for key in others}), cell(row, x)
+            scheme = row["scheme"] if "scheme" in others else None
             predicted = math.nan if found["predicted"] is None else found["predicted"]
             for at in places.values() if own is None else [places[own]]:
-                curves[name].append((at, found["simulated"], found["stderr"], predicted))
+                curves[name, scheme].append((at, found["simulated"], found["stderr"], predicted))
     return curves
 
 
