@@ -1,6 +1,7 @@
 import os
 import shlex
 import sys
+import warnings
 from typing import NamedTuple
 
 import pytest
@@ -24,7 +25,10 @@ def command(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def run(line):
-        status = main(shlex.split(line))
+        with warnings.catch_warnings():
+            # Python hides these from a command's user, and pytest turns them on.
+            warnings.simplefilter("ignore", DeprecationWarning)
+            status = main(shlex.split(line))
         return Outcome(status, *capsys.readouterr())
 
     return run
