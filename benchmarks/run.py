@@ -1,4 +1,4 @@
-"""Measures every figure of docs/performance.md, and prints them as Markdown tables.
+"""Measures the figures of docs/performance.md, and prints them as Markdown tables.
 
     python benchmarks/run.py [SUITE ...] [--quick] [--largest] [--plot FILE]
 
@@ -98,7 +98,8 @@ def chart(rows: list[dict], path: str) -> None:
             bars, fmt=lambda value: f"{value:.1f}" if value < 10 else f"{value:.0f}", fontsize=8
         )
     ax.set_xticks(range(len(works)), works)
-    ax.set(yscale="log", ylim=(1, None), ylabel="times faster than the peer, on one thread")
+    top = 2 * max(row["value"] for row in rows)
+    ax.set(yscale="log", ylim=(1, top), ylabel="times faster than the peer, on one thread")
     ax.yaxis.set_major_formatter("{x:g}")
     figure.legend(loc="outside upper center", ncols=len(peers), frameon=False)
     figure.savefig(path, dpi=120)

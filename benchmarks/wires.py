@@ -29,7 +29,7 @@ def peers():
     found = {"SciPy's sparse LU": lambda g, volts, ohms: solve_nodes(g, volts, ohms, ohms)[0]}
     try:
         with warnings.catch_warnings(record=True):
-            import badcrossbar
+            from badcrossbar.compute import compute as solve
     except ImportError:
         return found
     # Importing it turns on every library's log messages.
@@ -40,7 +40,7 @@ def peers():
         with np.errstate(divide="ignore"):
             resistances = 1 / g
         least = {"node_voltages": False, "all_currents": False}
-        return badcrossbar.compute(volts[:, None], resistances, ohms, **least).currents.output[0]
+        return solve(volts[:, None], resistances, ohms, **least).currents.output[0]
 
     return found | {"badcrossbar": compute}
 

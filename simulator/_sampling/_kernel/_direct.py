@@ -78,5 +78,5 @@ class DirectPanel:
         sample_columns(
             self._columns, self._program, state, delta, workspace(self._columns), out, power
         )
-        memristor, tia = power * self._watts
+        memristor, tia = np.multiply(power, self._watts, out=power)
         return PanelSample(out, by_term(memristor=memristor, tia=tia))

@@ -8,9 +8,25 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base import Array
-from .._vectors import LANES, Pointer, at, fma, inline, kernel, load, start, store, to_double
+from .._vectors import (
+    LANES,
+    Pointer,
+    Vector,
+    at,
+    floats,
+    fma,
+    inline,
+    kernel,
+    load,
+    start,
+    store,
+    to_double,
+)
 from ._column_readers import accumulate
 from ._program import Floats
+
+_Part = tuple[Vector, Vector, Vector]
+"""A column's a, Σ centred·δ and Σδ² over some rows."""
 
 
 class OutputSums(NamedTuple):
@@ -44,12 +60,17 @@ class OutputSums(NamedTuple):
 def reduce_outputs(deviations: Floats, sums: OutputSums) -> None:
     """Take in all of δ: groups × rows × columns × LANES."""
     groups, rows, width, _ = deviations.shape
-    zeros = np.zeros(rows)
+    zero = to_double(floats(0))
     for group in range(groups):
+        excess = noise = zero
         for column in range(width):
-            source = at(start(deviations), (group * rows * width + column) * LANES)
-            add_rows(sums, column, range(rows), source, width, 1.0, start(zeros))
-            close_column(sums, column, group)
+            centred, part = at(start(sums.centred), column * rows), (zero, zero, zero)
+            for r in range(rows):
+                delta = to_double(load(start(deviations), (group * rows + r) * width + column))
+                part = _with_row(part, delta, start(sums.weights)[r], centred[r])
+            more, square = _count(sums, column, group, part)
+            excess, noise = excess + more, noise + square
+        _add_chips(sums, group, excess, noise)
 
 
 @inline
@@ -60,30 +81,45 @@ def add_rows(
     """Take in δ = value·scale + offset for a column's rows. Values lie `stride` vectors apart."""
     running, weights = at(start(sums.running), 3 * column * LANES), start(sums.weights)
     centred = at(start(sums.centred), column * len(sums.weights))
-    a, cross, square = load(running, 0), load(running, 1), load(running, 2)
+    part = load(running, 0), load(running, 1), load(running, 2)
     for r in rows:
         delta = fma(to_double(load(values, (r - rows.start) * stride)), scale, offsets[r])
-        a = fma(delta, weights[r], a)
-        cross = fma(delta, centred[r], cross)
-        square = fma(delta, delta, square)
-    store(running, 0, a)
-    store(running, 1, cross)
-    store(running, 2, square)
+        part = _with_row(part, delta, weights[r], centred[r])
+    for index in range(3):
+        store(running, index, part[index])
 
 
 @inline
 def close_column(sums: OutputSums, column: int, group: int) -> None:
-    """Count a column of one group, once all its rows are in."""
+    """Count a column of one group, once `add_rows` has had all its rows."""
     running = at(start(sums.running), 3 * column * LANES)
-    output, counted = at(start(sums.outputs), 5 * column * LANES), load(start(sums.counted), group)
-    a, square = load(running, 0) * counted, load(running, 2) * counted
-    s = fma(load(running, 1), counted, square)
+    part = load(running, 0), load(running, 1), load(running, 2)
     for index in range(3):
         store(running, index, 0.0)
-    accumulate(start(sums.chips), group, fma(a, start(sums.means)[column], s))
-    accumulate(start(sums.chips), len(sums.counted) // LANES + group, square)
+    excess, noise = _count(sums, column, group, part)
+    _add_chips(sums, group, excess, noise)
+
+
+@inline
+def _with_row(part: _Part, delta: Vector, weight: float, centred: float) -> _Part:
+    return fma(delta, weight, part[0]), fma(delta, centred, part[1]), fma(delta, delta, part[2])
+
+
+@inline
+def _count(sums: OutputSums, column: int, group: int, part: _Part) -> tuple[Vector, Vector]:
+    """Add to the column's sums, and give its share of the chips' two."""
+    output, counted = at(start(sums.outputs), 5 * column * LANES), load(start(sums.counted), group)
+    a, square = part[0] * counted, part[2] * counted
+    s = fma(part[1], counted, square)
     accumulate(output, 0, a)
     store(output, 1, fma(a, a, load(output, 1)))
     accumulate(output, 2, s)
     store(output, 3, fma(s, s, load(output, 3)))
     store(output, 4, fma(a, s, load(output, 4)))
+    return fma(a, start(sums.means)[column], s), square
+
+
+@inline
+def _add_chips(sums: OutputSums, group: int, excess: Vector, noise: Vector) -> None:
+    accumulate(start(sums.chips), group, excess)
+    accumulate(start(sums.chips), len(sums.counted) // LANES + group, noise)
