@@ -45,7 +45,8 @@ Fill = Callable[[Any], Any]
 def run(quick: bool = False, largest: bool = False) -> list[dict]:
     most, rounds = 5e8 if largest else 2e5 if quick else 1.3e7, 1 if quick else 3
     found, ratios = [], []
-    for shape, rows, effect in product(SHAPES, ROWS, EFFECTS):
+    long = product(SHAPES[-2:] if largest else (), [2000], ["plain", "ADC"])
+    for shape, rows, effect in (*product(SHAPES, ROWS, EFFECTS), *long):
         design, inputs = cell(shape, rows, effect)
         if cost(design, rows) <= most:
             found += measure(

@@ -61,7 +61,7 @@ class Plan:
         self.combinations: Combinations | None = None
         # Once it has freed an array this large, glibc keeps a block's smaller ones for the next
         # block. Otherwise each faults its pages in again, which costs a tenth on small matrices.
-        np.empty(1 << 22, np.uint8)
+        np.empty(1 << 21, np.uint8)
         # Without the power, a triangle saves less than it costs unless it has fewer rows.
         reduce = not keep_outputs and (powered or self._count > problem.batch.shape[1])
         with single_threaded_blas():
