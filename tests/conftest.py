@@ -1,5 +1,6 @@
 import os
 import shlex
+import signal
 import sys
 import warnings
 from typing import NamedTuple
@@ -9,6 +10,9 @@ import pytest
 os.environ.setdefault("MPLBACKEND", "Agg")
 # The tests already run side by side, and the matrices are too small to gain from BLAS threads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# A shell's background job ignores Ctrl-C, and so would the commands that the tests interrupt.
+if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 class Outcome(NamedTuple):
