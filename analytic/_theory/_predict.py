@@ -119,8 +119,12 @@ def check_theory(theory: object) -> None:
 
 def ideal_circuit_note(effects: Effects) -> str:
     """Says which effects the ideal-circuit theory leaves out."""
+    return f"{_leaves_out(effects)}, so only simulation shows their effect"
+
+
+def _leaves_out(effects: Effects) -> str:
     nouns = " and ".join(dict.fromkeys(effects.under("circuit").values()))
-    return f"the prediction leaves out the {nouns}, so only simulation shows their effect"
+    return f"the prediction leaves out the {nouns}"
 
 
 def evaluate(problem: Problem, theory: Theory = "auto") -> Prediction:
@@ -179,8 +183,7 @@ def evaluate(problem: Problem, theory: Theory = "auto") -> Prediction:
 
 def _left_out(problem: Problem, theory: Theory) -> tuple[str, ...]:
     """Why the circuit is taken as ideal, if it is."""
-    nouns = " and ".join(dict.fromkeys(problem.effects.under("circuit").values()))
-    note = f"the prediction leaves out the {nouns}"
+    note = _leaves_out(problem.effects)
     if theory == "ideal-circuit":
         return (note,)
     if all(map(is_solvable, problem.layout.banks)):

@@ -50,9 +50,16 @@ def save_design(design: Design, path: str | os.PathLike[str]) -> None:
     arrays = {"matrix": design.matrix, **steps}
     for number, stage in enumerate(design.stages, 1):
         arrays |= {f"weights{number}": stage.weights, f"kappa{number}": stage.kappa}
+    write_archive(path, _HEADER, json.dumps(header, indent=1, allow_nan=False), arrays)
+
+
+def write_archive(
+    path: str | os.PathLike[str], header_name: str, header: str, arrays: dict[str, Array]
+) -> None:
+    """Write an uncompressed .npz archive of float64 arrays, with a header of text."""
     # A bare ZipInfo has a fixed date, so equal designs give equal files.
     with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
-        archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, indent=1, allow_nan=False))
+        archive.writestr(zipfile.ZipInfo(header_name), header)
         for name, array in arrays.items():
             with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array.astype(_FLOAT, copy=False), (1, 0))
@@ -92,11 +99,7 @@ def _read_design(archive: zipfile.ZipFile) -> Design:
     header: dict[str, Any] = json.loads(archive.read(_HEADER))
     if header["format"] != FORMAT:
         raise ValueError(f"its format is {header['format']!r}")
-    if header["version"] not in range(1, VERSION + 1):
-        raise InputError(
-            f"the design has format version {header['version']!r}, and this xbarmc reads up "
-            f"to version {VERSION}; upgrade xbarmc"
-        )
+    check_version(header["version"], VERSION)
     hardware, scheme = from_data(header["hardware"]), header["scheme"]
     if not (isinstance(hardware, Hardware) and isinstance(scheme, str)):
         raise ValueError("its hardware or its scheme is missing")
@@ -128,3 +131,12 @@ def _claimed_shape(member: IO[bytes]) -> tuple[int, ...]:
     if dtype != _FLOAT:
         raise ValueError(f"an array holds {dtype}, not float64")
     return shape
+
+
+def check_version(version: object, newest: int) -> None:
+    """Refuse a design that a later release wrote."""
+    if version not in range(1, newest + 1):
+        raise InputError(
+            f"the design has format version {version!r}, and this xbarmc reads up to "
+            f"version {newest}; upgrade xbarmc"
+        )

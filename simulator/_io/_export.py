@@ -63,9 +63,14 @@ def _squeezed(array: Array, axis: int) -> Array:
 
 def _steps(layout: Layout) -> dict[str, Array] | None:
     """The digital steps, or None if version 1 holds all of the design."""
-    found = {name: getattr(layout, name) for name in _STEPS}
-    if all(array is None for array in found.values()) and len(layout.banks[0].slices) == 1:
+    if all(getattr(layout, name) is None for name in _STEPS) and len(layout.banks[0].slices) == 1:
         return None
+    return digital_steps(layout)
+
+
+def digital_steps(layout: Layout) -> dict[str, Array]:
+    """Each digital step, with values that change nothing where the design has none."""
+    found = {name: getattr(layout, name) for name in _STEPS}
     lines, width = layout.matrix.shape
     idle = np.zeros(lines), np.ones(lines), np.zeros(width)
     return {n: i if found[n] is None else found[n] for n, i in zip(_STEPS, idle, strict=True)}

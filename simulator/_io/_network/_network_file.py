@@ -8,7 +8,6 @@ axis of groups.
 
 import json
 import os
-import zipfile
 from collections.abc import Iterator
 from itertools import product
 from typing import Any, BinaryIO
@@ -28,7 +27,8 @@ from ..._base import (
 )
 from ..._model import Adcs, Converter, Design, Hardware, Quantiser, Stage
 from ..._model._network import Crossbar, Network, NetworkDesign, as_network, as_network_design
-from .._export import conductance_suffix, target_conductances
+from .._design_file import check_version, write_archive
+from .._export import conductance_suffix, digital_steps, target_conductances
 from .._serial import from_data, to_data
 
 FORMAT, VERSION = "xbarmc network", 1
@@ -55,11 +55,7 @@ def save_network(design: NetworkDesign, path: _Path) -> None:
                 arrays[f"layer{number}_{key}"] = np.array([getattr(one, key) for one in designs])
     header = {"format": FORMAT, "version": VERSION, "scheme": design.scheme}
     header |= {"hardware": to_data(design.hardware), "layers": layers}
-    with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
-        archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, allow_nan=False))
-        for key, array in arrays.items():
-            with archive.open(zipfile.ZipInfo(f"{key}.npy"), "w", force_zip64=True) as member:
-                np.save(member, array)
+    write_archive(path, _HEADER, json.dumps(header, allow_nan=False), arrays)
 
 
 def load_network(path: _Path, network: Network) -> NetworkDesign:
@@ -85,11 +81,7 @@ def _read(archive: Any, network: Network) -> NetworkDesign:
     header = json.loads(archive[_HEADER])
     if header["format"] != FORMAT:
         raise ValueError(header["format"])
-    if header["version"] not in range(1, VERSION + 1):
-        raise InputError(
-            f"the design has format version {header['version']!r}, and this xbarmc reads up to "
-            f"version {VERSION}; upgrade xbarmc"
-        )
+    check_version(header["version"], VERSION)
     if not isinstance(hardware := from_data(header["hardware"]), Hardware):
         raise ValueError("hardware")
     blocks, scheme = {}, str(header["scheme"])
@@ -154,13 +146,13 @@ def _exported(blocks: Any) -> dict[str, Array]:
     """Arrays that all broadcast to groups × slices × word lines × columns."""
 
     def of(block: Crossbar) -> dict[str, Any]:
-        layout, lines, width = block.layout, block.bank.lines, block.bank.width
+        steps, lines, width = digital_steps(block.layout), block.bank.lines, block.bank.width
         pair = target_conductances(block.design)[0].reshape(2, -1, lines, width)
         return {
             "input_scale": np.full((1, 1, 1), block.design.input_scale),
-            "input_offset": _or(layout.input_offset, 0, lines)[None, :, None],
-            "input_sign": _or(layout.input_signs, 1, lines)[None, :, None],
-            "output_offset": _or(layout.output_offset, 0, width)[None, None],
+            "input_offset": steps["input_offset"][None, :, None],
+            "input_sign": steps["input_signs"][None, :, None],
+            "output_offset": steps["output_offset"][None, None],
             "kappa": np.array([part.kappa for part in block.bank.slices])[:, None],
             "positive": pair[0],
             "negative": pair[1],
@@ -168,10 +160,6 @@ def _exported(blocks: Any) -> dict[str, Array]:
 
     groups = [of(block) for block in blocks]
     return {key: np.array([group[key] for group in groups]) for key in groups[0]}
-
-
-def _or(array: Array | None, idle: float, size: int) -> Array:
-    return np.full(size, float(idle)) if array is None else array
 
 
 def _write_csv(file: BinaryIO, layers: dict[str, dict[str, Array]]) -> None:
