@@ -8,6 +8,7 @@ Run it on an otherwise idle machine. Peers that cannot be imported are left out.
 import argparse
 import importlib
 import importlib.util
+import os
 import warnings
 
 from threadpoolctl import threadpool_limits
@@ -40,6 +41,7 @@ def main() -> None:
     if unknown := set(args.suites) - set(SUITES):
         parser.error(f"there is no suite {unknown.pop()}")
     warnings.simplefilter("ignore", XbarmcWarning)
+    os.environ.update(ORT_DISABLE_TELEMETRY="1", HF_HUB_OFFLINE="1")
     if importlib.util.find_spec("torch"):
         importlib.import_module("torch").set_num_threads(1)
     found = {}

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.update(ORT_DISABLE_TELEMETRY="1", HF_HUB_OFFLINE="1")
 # The tests already run side by side, and the matrices are too small to gain from BLAS threads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # A shell's background job ignores Ctrl-C, and so would the commands that the tests interrupt.

@@ -1,6 +1,7 @@
 """A trained PyTorch module, the layers of it that go on crossbars, and what drives them."""
 
 import copy
+import os
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from fnmatch import fnmatchcase
@@ -27,6 +28,10 @@ _SAMPLE_ENTRIES, _LEAST_SAMPLE = 1 << 21, 1024
 
 
 def need_torch() -> None:
+    """Import PyTorch or say how to install it. All work on a network starts here."""
+    # ONNX Runtime reports to its maker unless this is set before its import, which the converter
+    # or a user's model file may be the first to make.
+    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
     require("torch", extra="network", purpose="running a network")
 
 

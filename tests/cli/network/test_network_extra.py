@@ -2,6 +2,7 @@
 
 import sys
 
+import pytest
 from support import python
 
 
@@ -22,3 +23,27 @@ def test_a_missing_extra_is_named(command, monkeypatch):
     monkeypatch.setitem(sys.modules, "torch", None)
     status, _, err = command("network model.onnx inputs.npy")
     assert (status, 'pip install ".[network]"' in err) == (2, True)
+
+
+@pytest.mark.parametrize(("stated", "seen"), [(None, "1"), ("0", "0")])
+def test_onnx_runtime_is_first_imported_without_its_telemetry(stated, seen, tmp_path):
+    """The import is stopped once it has been seen, so the runtime never starts."""
+    from network_cases import awkward_onnx
+
+    code = f"""
+        import os, sys
+        import numpy as np
+        del os.environ["ORT_DISABLE_TELEMETRY"]
+        os.environ.update({{"ORT_DISABLE_TELEMETRY": {stated!r}}} if {stated!r} else {{}})
+
+        class Watch:
+            def find_spec(self, name, *_):
+                if name == "onnxruntime":
+                    print(os.environ.get("ORT_DISABLE_TELEMETRY"), flush=True)
+                    os._exit(0)
+
+        sys.meta_path.insert(0, Watch())
+        from xbarmc.simulator import read_model
+        read_model({str(awkward_onnx(tmp_path / "model.onnx"))!r}, np.ones((2, 1, 8, 8)))
+    """
+    assert python(code).strip() == seen
