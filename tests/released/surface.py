@@ -1,7 +1,7 @@
 """What a program can rely on: names, arguments, flags, JSON keys and seeded results.
 
-Run under a release, `python surface.py FOLDER` records them there. The tests hold today's against
-the record.
+Run under a release, `python surface.py data/COMMIT` records them there, with a file in each stored
+format. The tests hold today's against the record of every release.
 """
 
 import contextlib
@@ -24,7 +24,9 @@ from xbarmc import analytic, cli, simulator, validation
 from xbarmc.simulator import Converter, Hardware, Wires, noise
 
 MODULES = ("simulator", "simulator.noise", "analytic", "validation", "validation.strategies", "cli")
-COMMANDS = ("validate", "optimize", "frontier", "paper", "compare", "fit", "spice", "sweep")
+COMMANDS = (
+    "validate", "optimize", "frontier", "paper", "compare", "fit", "spice", "sweep", "network",
+)  # fmt: skip
 JSON_RUNS = (
     "validate --rank 4 --nmse 0.3 --trials 300 --wire 1 --adc 8 --stuck 1% --drift 1h,0.05",
     "optimize --nmse 0.2 --trials 300",
@@ -35,7 +37,23 @@ JSON_RUNS = (
     "fit measured.csv",
     "spice --save chip.cir",
     "sweep study.toml --store study.db",
+    "validate --trials 300 --read-time 100ns --dac 6 --adc 8 --adc-at tile --tile 8",
+    "optimize --nmse 0.2 --scheme baseline --minimize energy --read-time 100ns --trials 300",
+    "network model.py:build inputs.npy --labels labels.npy --trials 4 --adc 8 --read-time 100ns",
+    "network model.py:build inputs.npy --trials 4 --nmse 0.05",
+    "network model.py:build inputs.npy --trials 4 --noise pcm-joshi --times 0,1d",
 )
+MODEL = """
+import numpy as np, torch
+from torch import nn
+
+def build():
+    model = nn.Sequential(nn.Conv1d(2, 4, 3, groups=2), nn.ReLU(), nn.Flatten(), nn.Linear(16, 3))
+    rng = np.random.default_rng(0)
+    for weight in model.parameters():
+        weight.data = torch.tensor(rng.normal(size=weight.shape)).float()
+    return model
+"""
 STUDY = 'trials = 300\nnoise = "pcm-joshi"\n[grid]\nrank = [2, 4]\ndrift = ["none", "1h"]\n'
 CHIPS = {
     "paper": {},
@@ -50,6 +68,8 @@ CHIPS = {
     "converters": {"noise": noise.Laplace(1e-6), "tile": 8, "dac": Converter(6)},
     "adc": {"adc": Converter(12), "read_noise": noise.ReadNoise(sigma=1e-7)},
     "wires": {"wires": Wires(2, 1), "tile": (16, 8)},
+    "slices": {"weight_bits": 7, "slices": 2, "tile": 8, "adc": 10, "adc_at": "tile"},
+    "drivers": {"r_driver": 20, "adc": Converter(12, per_column=True), "adc_at": "output"},
 }
 
 
@@ -115,12 +135,31 @@ def json_keys(line):
     measured = targets + np.random.default_rng(0).normal(0, 1e-6, 40)
     np.savetxt("measured.csv", np.c_[targets, measured], delimiter=",", header="target,measured")
     Path("study.toml").write_text(STUDY)
+    Path("model.py").write_text(MODEL)
+    np.save("inputs.npy", network_inputs())
+    np.save("labels.npy", np.arange(40) % 3)
     return sorted(keys(json.loads(run(f"{line} --json"))))
 
 
 def problem():
     matrix, vector = simulator.paper_example()
     return matrix, vector, np.random.default_rng(1).uniform(0, 0.2, (40, 24))
+
+
+def network_inputs():
+    return np.random.default_rng(2).uniform(0, 1, (40, 2, 6)).astype(np.float32)
+
+
+def network():
+    exec(MODEL, scope := {})
+    return simulator.Network(scope["build"](), network_inputs())
+
+
+def outputs_of(design):
+    """What a design does with two batches, of which the second has other peaks."""
+    batch = problem()[2][:, : len(design.matrix)]
+    runs = [simulator.simulate(design, rows, trials=40, seed=7) for rows in (batch, batch[:3] / 2)]
+    return [value for run in runs for value in (run.mse.mean, run.power.total.mean)]
 
 
 def seeded(chip):
@@ -148,7 +187,38 @@ def store_files(folder):
     noise.save(noise.StudentT(table, 9, name="mine"), folder / "version1.json")
     result = validation.sweep(study(), store=folder / "version1.db")
     best = analytic.optimize(matrix, batch, nmse=0.1, scheme="baseline")
-    return {"rows": list(result.rows), "least_power": best.power}
+    found = {"rows": list(result.rows), "least_power": best.power}
+    return found | store_version_2(folder) | store_network(folder)
+
+
+def store_version_2(folder):
+    """A design with digital steps and slices, whose converters are calibrated on each batch."""
+    matrix, _, batch = problem()
+    hardware = Hardware(dac=6, read_time=1e-7, r_driver=5, v_max=10, **CHIPS["slices"])
+    signs = np.array([1.0, -1, 1, 1, -1, 1])
+    stages = simulator.baseline(signs[:, None] * matrix[:6, :5], hardware).stages
+    steps = {"input_scale": 0.5, "input_offset": batch[:, :6].mean(axis=0), "input_signs": signs}
+    design = simulator.Design(matrix[:6, :5], hardware, stages, scheme="tuned", **steps)
+    simulator.save_design(design, folder / "version2.design")
+    for suffix in ("npz", "csv"):
+        simulator.save_conductances(design, folder / f"version2.{suffix}")
+    return {"version2.design": outputs_of(design)}
+
+
+def store_network(folder):
+    """Its noise is so faint that the results hold for any random stream."""
+    hardware = Hardware(noise=noise.Gaussian(1e-7), dac=6, adc=8, adc_at="tile", tile=8)
+    design = analytic.optimize_network(network(), hardware, nmse=0.05, scheme="tuned").design
+    design = design.on(dataclasses.replace(hardware, noise=noise.Gaussian(1e-15)))
+    simulator.save_network(design, folder / "network1.design")
+    for suffix in ("npz", "csv"):
+        simulator.save_network_conductances(design, folder / f"network1.{suffix}")
+    return {"network1.design": network_outputs_of(design)}
+
+
+def network_outputs_of(design):
+    run = simulator.simulate_network(design, network_inputs(), trials=2)
+    return [run.nmse.mean, run.power.mean]
 
 
 def study():
