@@ -7,7 +7,8 @@ from ._io._export import save_conductances, target_conductances
 from ._io._netlist import OperatingPoint, save_netlist
 from ._io._network._model_files import read_model
 from ._io._network._network_file import load_network, save_network, save_network_conductances
-from ._io._readers._measurements import Measurements, read_measurements
+from ._io._readers._lab import Measurements
+from ._io._readers._measurements import read_measurements
 from ._io._readers._read import read_inputs, read_matrix
 from ._model._design import Design, Stage
 from ._model._energy import Counts, Energy

@@ -33,7 +33,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "measurements",
         metavar="MEASUREMENTS",
         help="target and measured conductance, resistance or current, with a header such as: "
-        "target (uS), measured (uS); or one column for each target, headed as in: 10 uS, 20 uS",
+        "target (uS), measured (uS); or one column for each target, headed as in: 10 uS, 20 uS; "
+        "or a summary, as in: target (uS), mean (uS), std (uS)",
     )
     add("--shape", choices=SHAPES, default="gaussian", help="the noise's shape (default: gaussian)")
     add(
@@ -58,7 +59,9 @@ def run(args: argparse.Namespace) -> int:
     found = read_measurements(args.measurements, **answers)
     source = split_spec(args.measurements)[0]
     check_outputs(args, [source], args.save)
-    fit = fit_noise(found.targets, found.measured, knots=args.knots)
+    fit = fit_noise(
+        found.targets, found.measured, knots=args.knots, sigma=found.sigma, counts=found.counts
+    )
     law = SHAPES[args.shape](fit.table, name=f"the fit to {Path(source).name}")
     if args.json:
         result = fit.to_dict() | {"columns": found.columns, "noise": to_data(law)}

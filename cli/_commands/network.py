@@ -145,7 +145,7 @@ def run(args: argparse.Namespace) -> int:
     _check_options(args, comparing)
     need_torch()
     inputs = Examples.of(read_examples(args.inputs), args.input_scale)
-    labels = None if args.labels is None else read_examples(args.labels)
+    labels = None if args.labels is None else read_examples(args.labels, labels_of=len(inputs))
     calibration: Any = args.calibration
     if calibration is not None:
         calibration = (

@@ -2,10 +2,10 @@
 
 import json
 import os
-from pathlib import Path
 
 from .._base import InputError, Spelling, atomic_write
 from .._model import Law
+from ._readers import read_lines, reading
 from ._serial import from_data, to_data
 
 _FORMAT, _VERSION = "xbarmc-noise", 1
@@ -24,11 +24,15 @@ def save(law: Law, path: str | os.PathLike[str]) -> None:
 def load(path: str | os.PathLike[str]) -> Law:
     """Read a noise law that `save` or `xbarmc fit` wrote."""
     name = os.fspath(path)
+    with reading(path) as request:
+        request.refuse_key()
+        try:
+            small = request.path.stat().st_size <= _MOST_BYTES
+            text = "\n".join(line for _, line in read_lines(request)) if small else ""
+        except InputError:  # It is not text.
+            text = ""
     try:
-        with Path(path).expanduser().open("rb") as file:
-            document = json.loads(file.read(_MOST_BYTES))
-    except OSError as error:
-        raise InputError(f"cannot read {name}: {error.strerror or error}") from error
+        document = json.loads(text)
     except json.JSONDecodeError as error:
         if _FORMAT in error.doc:
             raise InputError(
@@ -43,10 +47,14 @@ def load(path: str | os.PathLike[str]) -> Law:
             f"{name} is not a whole noise file; make one from measurements with "
             + ("xbarmc fit MEASUREMENTS --save FILE" if Spelling.flags else "fit_noise and save")
         )
-    if document.get("version") != _VERSION:
+    # An editor or another program may have made the 1 a "1" or a 1.0.
+    version = str(document.get("version")).strip().removesuffix(".0")
+    if version != str(_VERSION):
+        newer = version.isdecimal() and version.strip("0")
+        fix = "upgrade xbarmc" if newer else f'write "version": {_VERSION}'
         raise InputError(
             f"{name} has format version {document.get('version')!r}, and this xbarmc reads "
-            f"version {_VERSION}; upgrade xbarmc"
+            f"version {_VERSION}; {fix}"
         )
     try:
         law = from_data(document.get("law"))

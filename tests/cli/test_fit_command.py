@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from support import A, B
+from support import A, B, shared_data
 
 from xbarmc.simulator import Hardware, XbarmcWarning, noise
 from xbarmc.validation import fit_noise
@@ -31,7 +31,7 @@ def test_a_clean_file_gets_one_line_and_no_warning(command):
 def test_options_name_the_columns_and_units(command):
     save("a,b,c", MEASURED * 200, MEASURED, 1e3 / TARGETS)
     status, _, err = command("fit m.csv")
-    assert (status, "--target" in err, "column 3 'c'" in err) == (2, True, True)
+    assert (status, "--target" in err, "3 'c'" in err) == (2, True, True)
     _, out, _ = command(
         "fit m.csv --target c --measured 1 --unit kohm,nA --read-voltage 0.2 --json"
     )
@@ -59,3 +59,78 @@ def test_the_fitted_targets_become_the_levels(command):
     )
     assert (table["verdict"], table["theory"]) == ("agrees", "exact")
     assert table["quantities"] == listed["quantities"] != even["quantities"]
+
+
+@pytest.mark.parametrize("strays", [[100], [0.1, 90, 100], [45, 50, 60, 70, 100, 100]])
+@pytest.mark.parametrize("knots", [None, 3])
+@pytest.mark.parametrize(
+    "targets", [np.linspace(10, 40, 1000), TARGETS / 2], ids=["even", "levels"]
+)
+def test_stray_targets_leave_the_fit_as_it_was(targets, knots, strays):
+    measured = targets + np.random.default_rng(0).normal(0, 1, len(targets))
+    clean = fit_noise(targets * 1e-6, measured * 1e-6, knots=knots)
+    fit = fit_noise(np.r_[targets, strays] * 1e-6, np.r_[measured, strays] * 1e-6, knots=knots)
+    assert fit.table == clean.table
+    assert f"leaves out {len(strays)} of" in fit.notes[0]
+    assert not len(clean.strays)
+
+
+@pytest.mark.parametrize(
+    "targets",
+    [np.geomspace(0.1, 100, 1000), np.r_[np.repeat([1, 2], 500), [100] * 5], np.arange(1, 13)],
+)
+def test_targets_that_are_sparse_by_design_keep_their_range(targets):
+    table = fit_noise(targets * 1e-6, targets * 1.01e-6).table
+    assert (table.targets[0], table.targets[-1]) == (targets[0] * 1e-6, targets[-1] * 1e-6)
+
+
+def test_the_range_of_real_cells_ends_where_they_do():
+    data = np.loadtxt(shared_data("rram_relaxation.tsv.gz"))
+    data = data[data[:, 6] == 1]
+    fit = fit_noise(data[:, 4], data[:, 3])
+    assert 40e-6 < fit.table.targets[-1] < 41e-6
+    assert len(fit.strays) < 30
+
+
+@pytest.mark.parametrize("parts", [1, 3])
+def test_a_summary_gives_the_fit_of_its_measurements(command, parts):
+    groups = MEASURED.reshape(4 * parts, -1)
+    summary = (
+        LEVELS.repeat(parts),
+        groups.mean(1),
+        groups.std(1, ddof=1),
+        [30 / parts] * len(groups),
+    )
+    save("target (uS),mean (uS),std (uS),n", *summary)
+    result = json.loads(command("fit m.csv --json").out)
+    expected = fit_noise(TARGETS * 1e-6, MEASURED * 1e-6).rows()
+    np.testing.assert_allclose([[*row.values()] for row in result["rows"]], expected, rtol=1e-9)
+    assert result["kurtosis"] is None
+
+
+def test_a_summary_without_counts_keeps_its_deviations(command):
+    save("target (uS),mean (uS),std (uS)", [10, 20, 40], [10.2, 19.8, 39.5], [0.4, 0.6, 0.9])
+    status, out, _ = command("fit m.csv --save cell.json --plot fit.png --csv fit.csv")
+    assert (status, "not given" in out) == (0, True)
+    table = noise.load("cell.json").sigma
+    np.testing.assert_allclose(table.sigma, [0.4e-6, 0.6e-6, 0.9e-6])
+    np.testing.assert_allclose(table.bias, [0.2e-6, -0.2e-6, -0.5e-6])
+
+
+def test_an_error_about_many_columns_is_short(command):
+    table = np.random.default_rng(0).random((60, 70))
+    save(",".join(f"x{at}" for at in range(60)), *table)
+    np.savez("m.npz", *table)
+    for name in ("m.csv", "m.npz"):
+        status, _, err = command(f"fit {name}")
+        assert (status, err.count("\n"), len(err) < 450) == (2, 2, True)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("version", [1, "1", 1.0])
+def test_a_noise_file_opens_as_an_editor_saves_it(tmp_path, encoding, version):
+    law, path = noise.Gaussian(1e-6, name="1 µS"), tmp_path / "law.json"
+    noise.save(law, path)
+    document = json.loads(path.read_text()) | {"version": version}
+    path.write_text(json.dumps(document, ensure_ascii=False), encoding=encoding)
+    assert noise.load(path) == law

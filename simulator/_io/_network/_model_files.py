@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..._base import InputError, printable
 from ..._model._network import Examples, need_torch
-from .._readers import detect_format, read_array, read_npz, reading, split_spec
+from .._readers import detect_format, read_array, read_labels, read_npz, reading, split_spec
 from ._onnx import onnx_module
 
 _PICKLES = (".pt", ".pth", ".ckpt", ".pkl", ".pickle", ".bin", ".joblib")
@@ -62,14 +62,19 @@ def _built_by(path: Path, function: str | None) -> Any:
     raise InputError(f"{name} has no function {printable(function)}; check the name")
 
 
-def read_examples(spec: str | os.PathLike[str]) -> NDArray[Any]:
-    """An array of any shape. NumPy's files keep their type, and a .npy file stays on the disk."""
+def read_examples(spec: str | os.PathLike[str], *, labels_of: int | None = None) -> NDArray[Any]:
+    """An array of any shape. NumPy's files keep their type, and a .npy file stays on the disk.
+
+    For a file of labels, `labels_of` is the number of inputs.
+    """
     path = split_spec(spec)[0]
-    with reading(spec) as request:
+    with reading(spec, role=None) as request:
         kind = detect_format(request)
         if kind == ".npy" and request.path == path and request.key is None:
             try:
                 return np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
             except ValueError:
                 return read_array(request)  # It says what is wrong.
-        return np.asarray(read_npz(request) if kind == ".npz" else read_array(request))
+        if kind == ".npz":
+            return np.asarray(read_npz(request))
+        return read_array(request) if labels_of is None else read_labels(request, labels_of)

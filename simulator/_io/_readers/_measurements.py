@@ -1,56 +1,17 @@
 """Pairs of target and measured conductance, from what a lab records."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import chain
-from typing import Any
 
 import numpy as np
 
-from ..._base import (
-    MAX_SIDE,
-    Array,
-    InputError,
-    Result,
-    dimension_of,
-    option,
-    parse_quantity,
-    printable,
-    real_array,
-)
-from ._lab import read_pairs, role_of
+from ..._base import MAX_SIDE, InputError, dimension_of, option, parse_quantity, real_array
+from ._lab import Measurements, read_pairs, role_of
 from ._read import read_array, read_content, reading
 from ._request import KeyNeededError, Mark, Request, describe
 from ._source import Spec
 from ._tables import CellRows
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Measurements(Result):
-    """Conductances in siemens. It unpacks into the two arrays: `fit_noise(*measurements)`.
-
-    Attributes:
-        columns: One line on the columns and units that were taken.
-    """
-
-    targets: Array
-    measured: Array
-    columns: str
-
-    def __iter__(self) -> Iterator[Array]:
-        return iter((self.targets, self.measured))
-
-    def to_dict(self) -> dict[str, Any]:
-        """The measurements as plain data."""
-        pairs = {"targets": self.targets.tolist(), "measured": self.measured.tolist()}
-        return pairs | {"columns": self.columns}
-
-    def _summary(self) -> str:
-        return f"of {len(self.targets):,} conductances"
-
-    def _lines(self) -> list[str]:
-        return [f"{len(self.targets):,} measurements; {self.columns}"]
 
 
 def read_measurements(
@@ -67,7 +28,8 @@ def read_measurements(
     """Target and measured conductances from `FILE` or `FILE:KEY`.
 
     The file holds conductances, resistances or currents: one pair a row, one column for each
-    target, or two named arrays. If more than one reading is left, the error lists its columns.
+    target, a mean and a standard deviation a row, or two named arrays. If more than one reading is
+    left, the error lists its columns. Measurements of several times get a warning.
 
     Args:
         target, measured: A column's name, a part of that, or its number counted from 1.
@@ -82,13 +44,13 @@ def read_measurements(
     )
     asked = {"target": target, "measured": measured}
     with reading(spec, unit="SΩAV", header=header, labels=labels, decimal=decimal) as request:
-        targets, readings, columns = read_pairs(_table(request, asked), asked, units, volts)
-        if targets.min() < 0:
+        found = read_pairs(_table(request, asked), asked, units, volts)
+        if (targets := found.targets).min() < 0:
             raise request.error(
                 f"the target of pair {targets.argmin() + 1} is {targets.min():g} S; "
                 "a target conductance cannot be negative"
             )
-        return Measurements(targets, readings, printable(columns))
+        return found
 
 
 def _parse_units(unit: object) -> list[str]:
@@ -119,7 +81,11 @@ def _table(request: Request, asked: dict[str, int | str | None]) -> CellRows:
         names = [name for name in shapes if lead and shapes[name] == shapes[lead[0]]]
         if request.key is not None or not 2 <= len(names) <= 8:
             keys = " and ".join(option(role, "KEY") for role in asked)
-            raise InputError(f"{error}\nor name two of one shape, with {keys}") from None
+            first, *listed = str(error).splitlines()
+            shown = ", ".join(" ".join(it.split()) for it in listed[:8]) + (
+                ", …" if listed[8:] else ""
+            )
+            raise InputError(f"{first}, or two of one shape with {keys}\n{shown}") from None
         array = np.column_stack([read_array(replace(request, key=name)).ravel() for name in names])
     if array.ndim != 2 or array.shape[1] > len(array) == 2:
         raise request.error(

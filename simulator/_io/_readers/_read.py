@@ -6,6 +6,8 @@ from dataclasses import replace
 from itertools import chain, islice
 from typing import Any
 
+import numpy as np
+
 from ..._base import (
     Array,
     InputError,
@@ -81,12 +83,28 @@ def read_inputs(
     with reading(
         spec, role="inputs_", unit="V", header=header, labels=labels, decimal=decimal
     ) as request:
-        array = read_array(request) if length is None else _read_fitting(request, length)
+        array = _read_fitting(request, lambda it: _has_length(it, length), "the matrix")
         if array.ndim > 2:
             raise request.error(
                 f"its shape is {describe(array.shape)}; reshape it to one input vector a row"
             )
         return array.ravel() if array.size in array.shape or not array.ndim else array
+
+
+def read_labels(request: Request, count: int) -> Array:
+    """The classes of `count` inputs. Their number settles a header, and a column of identifiers."""
+
+    def fits(array: Array) -> bool:
+        return array.size == count and bool(np.all(array == np.rint(array)))
+
+    array = _read_fitting(request, fits, "the inputs")
+    # Classes repeat, and identifiers rise.
+    if count > 2 and array.shape == (count, 2):
+        rising = np.all(np.diff(array, axis=0) > 0, axis=0)
+        if rising.sum() == 1:
+            request.notes.append("skipped the column of rising numbers, as identifiers")
+            return array[:, rising.argmin()]
+    return array
 
 
 @contextmanager
@@ -150,32 +168,46 @@ def _refuse_table_options(request: Request) -> None:
             raise request.error(f"{request.option(name)} applies only to tables; leave it out")
 
 
-def _read_fitting(request: Request, length: int) -> Array:
-    """The inputs. Of two readings, the only one with vectors of `length` is taken."""
+def _has_length(inputs: Array, length: int | None) -> bool:
+    """Whether these are vectors of `length`."""
+    if length is None:
+        return False
+    try:
+        as_inputs(inputs, (length, length))
+    except InputError:
+        return False
+    return True
+
+
+def _read_fitting(request: Request, fits: Callable[[Array], bool], other: str) -> Array:
+    """The array. Of several readings of a table, the only one that `fits` the `other` is taken."""
     try:
         return read_array(request)
     except Doubt as doubt:
-        fits = list(_fits(request, doubt.option, length, []))
-        if len(fits) != 1:
+        found = [it for it in _readings(request, doubt.option) if fits(it[0])]
+        if len(found) != 1:
             raise
-        array, request.notes[:] = fits[0]
+        array, attempt = found[0]
+        flags = " ".join(
+            request.option(name, value)
+            for name in ANSWERS
+            if (value := getattr(attempt, name)) != getattr(request, name)
+        )
+        how = "in the one way that" if request.role is None else f"as with {flags}, which alone"
+        request.notes[:] = [f"read {how} fits {other}", *attempt.notes]
         return array
 
 
-def _fits(
-    request: Request, option: str, length: int, chosen: list[str]
-) -> Iterator[tuple[Array, list[str]]]:
-    """Each array of vectors of `length`, with its notes, that an answer to `option` leads to."""
+def _readings(request: Request, option: str) -> Iterator[tuple[Array, Request]]:
+    """Each array that an answer to `option` leads to, with the request that gave it."""
+    errors = []
     for value in ANSWERS[option].values():
-        flags = [*chosen, request.option(option, value)]
-        note = f"read as with {' '.join(flags)}, which alone fits the matrix"
-        attempt = replace(request, notes=[note], **{option: value})
+        attempt = replace(request, notes=[], **{option: value})
         try:
-            array = read_array(attempt)
-            as_inputs(array, (length, length))
+            yield read_array(attempt), attempt
         except Doubt as doubt:
-            yield from _fits(attempt, doubt.option, length, flags)
-        except InputError:
-            continue
-        else:
-            yield array, attempt.notes
+            yield from _readings(attempt, doubt.option)
+        except InputError as error:
+            errors.append(str(error))
+    if len(errors) == 2 and errors[0] == errors[1]:  # No answer would help, so this is the cause.
+        raise InputError(errors[0])

@@ -15,6 +15,13 @@ ANSWERS: dict[str, dict[str, Any]] = {
 }
 """The options that settle a table, each with its values as typed and as passed in Python."""
 
+_EDITS = {
+    "header": "give the table a header of words",
+    "labels": "remove any column that labels the rows",
+    "decimal": "write decimals with a point, and part the cells with semicolons",
+}
+"""How to settle the same in the file itself."""
+
 _LISTED = 40
 
 
@@ -44,15 +51,16 @@ class Request:
     """One reading of one file.
 
     `name` is the file as the user gave it, and `path` a plain file with its contents. `role` starts
-    the names of the flags that set `header`, `labels` and `decimal`. `unit` has the SI units that
-    cells may have: "V", "SΩAV", or "" for weights. `notes` collects what to tell the user.
+    the names of the flags that set `header`, `labels` and `decimal`, and is None where the user has
+    no such options. `unit` has the SI units that cells may have: "V", "SΩAV", or "" for weights.
+    `notes` collects what to tell the user.
     """
 
     name: str
     path: Path
     suffix: str = ""
     key: str | None = None
-    role: str = ""
+    role: str | None = ""
     unit: str = ""
     header: bool | None = None
     labels: bool | None = None
@@ -74,13 +82,21 @@ class Request:
 
     def option(self, name: str, value: object = None) -> str:
         """One of `ANSWERS`, as the user writes it for this file."""
-        return option(name, value, flag=self.role + name)
+        return option(name, value, flag=f"{self.role}{name}")
+
+    def advice(self, name: str, value: object = None) -> str:
+        """How the user gives one of `ANSWERS` this `value`, or either: by option if possible."""
+        if self.role is None:
+            plain = "save the values alone as .npy"
+            return f"{_EDITS[name]}, or {plain}" if value is None else plain
+        if value is not None:
+            return f"pass {self.option(name, value)}"
+        first, second = (self.option(name, value) for value in ANSWERS[name].values())
+        return f"say which with {first} or {second.rpartition(' ')[2]}"
 
     def doubt(self, option: str, fault: str, *place: int) -> Doubt:
         """An error that names the option that settles it."""
-        first, second = (self.option(option, value) for value in ANSWERS[option].values())
-        fix = f"say which with {first} or {second.rpartition(' ')[2]}"
-        doubt = Doubt(*self.error(f"{fault}; {fix}", *place).args)
+        doubt = Doubt(*self.error(f"{fault}; {self.advice(option)}", *place).args)
         doubt.option = option
         return doubt
 

@@ -370,6 +370,14 @@ def test_a_workbook_that_unpacks_out_of_all_proportion():
         read_matrix("a.xlsx")
 
 
+def test_a_formula_whose_result_is_no_text_is_an_empty_cell():
+    save_xlsx("draft.xlsx", weights=[[1.5, 2, '=""'], [4, 5, '=""']])
+    with zipfile.ZipFile("draft.xlsx") as draft, zipfile.ZipFile("a.xlsx", "w") as saved:
+        for name in draft.namelist():
+            saved.writestr(name, draft.read(name).replace(b"><f>", b' t="str"><f>'))
+    assert read_matrix("a.xlsx").tolist() == [[1.5, 2], [4, 5]]
+
+
 def test_a_formula_gives_its_stored_result():
     save_xlsx("draft.xlsx", weights=[[1.5, 2], [4, 5], [3, "=A3*2"]])
     with zipfile.ZipFile("draft.xlsx") as draft, zipfile.ZipFile("a.xlsx", "w") as saved:

@@ -63,6 +63,25 @@ PLAIN, SWAPPED, HEADER = rows("{t},{m}"), rows("{m},{t}"), "target (uS),measured
         "Measured G (uS) Target G (uS)\n" + rows("{m} {t}"),
         "Actual\tWritten\n(uS)\t(uS)\nwafer 2\twafer 2\n" + rows("{m}\t{t}"),
         "Measured by,Ada\nGset (uS),G (uS)\n" + PLAIN,
+        # Names with further words.
+        *(
+            f"target (uS),{name} (uS)\n" + PLAIN
+            for name in (
+                "measured avg",
+                "mean read",
+                "measured at time 1s",
+                "measured median",
+                "measured at room temperature",
+                "Measured (25 °C)",
+                "measured after delay",
+            )
+        ),
+        "target avg (uS),measured n=1 (uS)\n" + PLAIN,
+        "target,measured at time 1s\n" + rows("{t}e-6,{m}e-6"),
+        "target (uS),measured avg (uS),measured (uS)\n" + rows("{t},7,{m}"),
+        "target (uS),measured mean (uS),G (uS)\n" + rows("{t},7,{m}"),
+        "target,measured,T (K)\n" + rows("{t}e-6,{m}e-6,30{n}"),
+        "device,target,measured\n-,uS,uS\n" + rows("d{n},{t},{m}"),
         # Other quantities.
         "target (kΩ),measured (kohm)\n" + rows("{rt},{rm}"),
         "Rmeas,Rtarget\n" + rows("{rm}e3,{rt}e3"),
@@ -76,7 +95,7 @@ PLAIN, SWAPPED, HEADER = rows("{t},{m}"), rows("{m},{t}"), "target (uS),measured
         "cell  target_uS  meas_uS\n" + rows("c{n}  {t}  {m}").replace(".", ","),
         "G_target,I_meas,G\n" + rows("{t}e-6,{i}e-6,{m}e-6"),
         "target (uS),I_meas (uA),G_meas (uS)\n" + rows("{t},{i},{m}"),
-        "meas_time_ms,target_ms,meas_ms,meas_std_ms\n" + rows("{n},{t}e-3,{m}e-3,1e-4"),
+        "meas_time_ms,target_ms,meas_ms,meas_std_ms\n" + rows("5,{t}e-3,{m}e-3,1e-4"),
         "target,measured,unit\n" + rows("{t}e-3,{m}e-3,mS"),
         "target,unit,measured,unit\n" + rows("{t},uS,{rm},kohm"),
         # Preambles.
@@ -129,14 +148,19 @@ def test_levels_may_be_measured_unequally_often(write):
         ("4 uS,50 uS\n" + levels("{}e-6,{}e-6"), "far from its target", {"unit": "S"}),
         (
             "target (uS),meas 1 s (uS),meas 1 h (uS)\n" + rows("{t},7,{m}"),
-            "column 3 'meas 1 h (uS)': uS",
+            "3 'meas 1 h (uS)'",
             {"measured": "1 h"},
         ),
         ("low (uS),high (uS)\n" + levels("{},{}"), "head each column with its target", None),
         (HEADER + rows("{t},{m},25.5"), "2 names and the rows have 3", None),
         (HEADER + rows("{t},{m}").replace(".", ","), "commas mark decimals", None),
         (HEADER + PLAIN + "4,4,5\n", "line 12: this row has 3 cells", None),
-        (HEADER + "4,\n" + PLAIN, "line 2, column 2: the cell is empty", None),
+        (
+            HEADER + "4,\n" + PLAIN,
+            "column 2: the cell is empty; if nothing was measured, delete",
+            None,
+        ),
+        (HEADER + "4,nan\n" + PLAIN, "if nothing was measured, delete the row", None),
         (HEADER + "4,fail\n" + PLAIN, "line 2, column 2: 'fail' is not a number", None),
         ("id," + HEADER + "a,4,fail\n" + rows("d{n},{t},{m}"), "line 2, column 3: 'fail'", None),
         (HEADER + "fail,4\n" + PLAIN, "line 2, column 1: 'fail' is not a number", None),
@@ -150,7 +174,17 @@ def test_levels_may_be_measured_unequally_often(write):
         (HEADER + "-1,1\n" + PLAIN, "pair 1", None),
         ("R_target,R_meas\n1e4,9.91e37\n2e4,2e4\n", "line 2, column 2: 9.91e+37 Ω", None),
         ("R_target,R_meas\n1e4,1e4\n2e4,0\n", "line 3, column 2: 0 Ω", None),
-        ("target (uS),mean (uS),std (uS)\n" + rows("{t},{m},0.3"), "cannot tell", None),
+        ("target (uS),measured std (uS)\n" + PLAIN, "cannot tell", None),
+        ("target (uS),read count\n" + PLAIN, "cannot tell", None),
+        ("target (uS),mean (uS)\n4,4.1\n9,9.2\n50,51\n", "nothing of the spread", None),
+        ("target (uS),mean (uS),std err (uS)\n4,4.1,1\n9,9.2,1\n", "nothing of the spread", None),
+        ("target (kohm),mean (kohm),sd (kohm)\n4,4.1,1\n9,9.2,1\n", "of a resistance", None),
+        (HEADER + PLAIN + "# after 1 h\n" + PLAIN, "may change what the rows below mean", None),
+        (
+            "set (us),final (us)\n" + PLAIN,
+            "(a time)",
+            {"target": 1, "measured": 2, "unit": "uS,uS"},
+        ),
         (HEADER + PLAIN + "# measured,target\n" + SWAPPED, "line 12: '# measured,target'", None),
         (HEADER + PLAIN + "# now in nS\n" + PLAIN, "may change what the rows below mean", None),
         ("target (uS),temperature\n" + PLAIN, "cannot tell", None),
@@ -192,6 +226,75 @@ def test_unnamed_scattered_targets_come_first_with_a_warning(write):
     with pytest.warns(XbarmcWarning, match="first column as the target"):
         found = read_measurements(write("1.04e-5,1.02e-5\n2e-5,1.97e-5\n3e-5,3.15e-5\n"))
     assert found.targets.tolist() == [1.04e-5, 2e-5, 3e-5]
+
+
+@pytest.mark.parametrize(
+    "name", ["delay (s)", "DELAY (MS)", "wait_us", "bake (s)", "read time (ms)", "t [h]", "age"]
+)
+@pytest.mark.parametrize("options", [{}, {"target": 1}])
+def test_a_time_is_no_target(write, name, options):
+    with pytest.raises(InputError):
+        read_measurements(write(f"{name},G_read (uS)\n" + PLAIN), **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "early", "late", "seconds"),
+    [
+        ("time (s)", "1", "60", [1, 60]),
+        ("Zeit (min)", "1", "60", [60, 3600]),
+        ("delay_ms", "1", "60", [0.001, 0.06]),
+        ("t", "0", "1e5", [0, 1e5]),
+        ("time (s)", "0.5", '"100,000.0"', [0.5, 1e5]),
+        ("when", "1 s", "2h", [1, 7200]),
+        ("date", "2024-01-01", "2024-02-01", None),
+    ],
+)
+def test_times_are_kept_and_never_pooled_in_silence(write, name, early, late, seconds):
+    first = f"{name}," + HEADER + rows(early + ",{t},{m}")
+    check(write(first))
+    with pytest.warns(XbarmcWarning, match="has 2 times.*pooled"):
+        found = read_measurements(write(first + rows(late + ",{t},{m}")))
+    assert found.to_dict().get("times") == (seconds and np.repeat(seconds, 10).tolist())
+
+
+@pytest.mark.parametrize(
+    ("text", "seconds"),
+    [
+        ("4 uS at 1 s,50 uS at 1 h\n" + levels("{},{}"), [1] * 5 + [3600] * 5),
+        ("time (s),4 uS,50 uS\n1,4.1,\n9,4.2,51\n", [1, 9, 9]),
+        ("time,4 uS,50 uS\n0,4.1,50.2\n1,4.2,51\n", [0, 1, 0, 1]),
+    ],
+)
+def test_times_beside_a_column_for_each_target(write, text, seconds):
+    with pytest.warns(XbarmcWarning, match="has 2 times"):
+        assert read_measurements(write(text)).times.tolist() == seconds
+
+
+def test_an_unnamed_column_could_be_a_time(write):
+    with pytest.warns(XbarmcWarning, match=r"unnamed columns \(1\) vary and could be times"):
+        check(write(rows("{n}0,{t}e-6,{m}e-6")), target=2, measured=3)
+
+
+@pytest.mark.parametrize(
+    ("header", "form"),
+    [
+        ("target (uS),mean (uS),std (uS)", "{t},{m},{s}"),
+        ("target (uS),mean (uS),std (uS)\n-,-,-", "{t},{m},{s}"),
+        ("level (uS),Average (uS),Standard deviation (nS)", "{t},{m},{s}e3"),
+        ("sigma,G_mean_uS,G_target_uS", "{s},{m},{t}"),
+        ("target (uS),measured (uS),σ (%)", "{t},{m},5"),
+        ("target (uS),I_mean @ 1 V (uA),I_std @ 1 V (uA)", "{t},{m},{s}"),
+        ("target,count,mean,std,min,50%,max", "{t}e-6,9,{m}e-6,{s}e-6,0,{m}e-6,1e-4"),
+    ],
+)
+def test_a_summary_gives_means_and_deviations(write, header, form):
+    expected = [(10, 10.2, 0.51), (20, 19.8, 0.99), (40, 39.6, 1.98)]
+    text = "\n".join([header, *(form.format(t=t, m=m, s=s) for t, m, s in expected)])
+    found = read_measurements(write(text))
+    np.testing.assert_allclose(np.c_[found.targets, found.measured, found.sigma] * 1e6, expected)
+    assert found.to_dict().get("counts") == ([9] * 3 if "count" in header else None)
+    with pytest.warns(XbarmcWarning, match="leave out its deviations"):
+        tuple(found)
 
 
 def test_arrays_by_position_and_by_name():

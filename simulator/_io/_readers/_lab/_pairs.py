@@ -1,26 +1,75 @@
-"""The two shapes of a table of measurements: a pair a row, or a column for each target."""
+"""The shapes of a table of measurements: a pair a row, a summary a row, or a column a target."""
 
 import re
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from ...._base import Array, option
+from ...._base import Array, Result, option, printable, warn
 from .._tables import CellRows, Kind, bare, kind_of, suffix_of
 from ._records import Records, find_records
 from ._roles import LEVEL, Asked, Heading, choose_pair, role_of, undecided
 from ._siemens import to_siemens, values_of, with_units
+from ._times import column_times, row_times
+
+MOST_SUMMARY_LEVELS = 64
+"""More distinct targets than this are likelier those of single devices than levels."""
 
 _LIKELY_RATIO = 30
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Measurements(Result):
+    """Conductances in siemens. It unpacks into the two arrays: `fit_noise(*measurements)`.
+
+    Attributes:
+        targets, measured: One value for each measurement, or for each row of a summary.
+        columns: One line on the columns and units that were taken.
+        times: The time of each value in seconds, or None unless the file gives exactly one.
+        sigma: For a summary, the standard deviation about each mean in `measured`; else None.
+        counts: How many measurements each row of a summary stands for, if the file says.
+    """
+
+    targets: Array
+    measured: Array
+    columns: str
+    times: Array | None = None
+    sigma: Array | None = None
+    counts: Array | None = None
+
+    def __iter__(self) -> Iterator[Array]:
+        if self.sigma is not None:
+            warn(
+                "the pairs of a summary leave out its deviations; call "
+                "fit_noise(found.targets, found.measured, sigma=found.sigma, counts=found.counts)"
+            )
+        return iter((self.targets, self.measured))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The measurements as plain data, without the arrays that the file does not give."""
+        names = ("targets", "measured", "times", "sigma", "counts")
+        arrays = {name: it.tolist() for name in names if (it := getattr(self, name)) is not None}
+        return arrays | {"columns": self.columns}
+
+    def _summary(self) -> str:
+        return f"of {len(self.targets):,} conductances"
+
+    def _lines(self) -> list[str]:
+        noun = "measurements" if self.sigma is None else "means"
+        return [f"{len(self.targets):,} {noun}; {self.columns}"]
+
+
 def read_pairs(
     table: CellRows, asked: Asked, units: list[str], volts: float | None
-) -> tuple[Array, Array, str]:
-    """Targets and measurements in siemens, and a line on the columns and units they come from."""
+) -> Measurements:
+    """The measurements in `table`, whichever shape it has."""
     records = find_records(table)
     request = records.request
-    columns = [it for it in records.headings if not it.is_side and it.quantity != "V"]
+    columns = [
+        it for it in records.headings if not (it.is_side or it.is_qualified) and it.quantity != "V"
+    ]
     guessed = all(key is None for key in asked.values())
     unnamed = not any(it.name for it in records.headings)
     tops = _levels_named(columns)
@@ -37,20 +86,70 @@ def read_pairs(
     elif unnamed and request.header:
         records = replace(records, body=records.body[1:])
     if tops and guessed:
-        targets, measured, said, read = _by_level(columns, tops, records, units, volts)
+        found, read = _by_level(columns, tops, records, units, volts)
     else:
-        pair = choose_pair(records.headings, asked, volts is not None, request)
-        pair = with_units(pair, units, records)
-        (targets, measured), read = to_siemens(pair, records.body, records, volts)
-        if guessed and not all(it.role for it in pair):
-            _check_order(targets, measured, pair, records)
-        _check_last_row(targets, measured, records)
-        said = "target: {} in {}; measured: {} in {}".format(
-            *(x for it in pair for x in (it, _unit(it)))
-        )
+        found, read = _by_row(records, asked, units, volts)
     if volts is not None and not read:
-        raise request.error(f"{option('read_voltage')} has no effect without a current ({said})")
-    return targets, measured, said + read
+        fault = f"{option('read_voltage')} has no effect without a current"
+        raise request.error(f"{fault} ({found.columns})")
+    return replace(found, columns=printable(found.columns + read))
+
+
+def _by_row(
+    records: Records, asked: Asked, units: list[str], volts: float | None
+) -> tuple[Measurements, str]:
+    """A target and a measurement in each row, and words on the read voltage if one was needed."""
+    pair = choose_pair(records.headings, asked, volts is not None, records.request)
+    pair = with_units(pair, units, records)
+    (targets, measured), read = to_siemens(pair, records.body, records, volts)
+    if all(key is None for key in asked.values()) and not all(it.role for it in pair):
+        _check_order(targets, measured, pair, records)
+    _check_last_row(targets, measured, records)
+    said = f"target: {pair[0]} in {_unit(pair[0])}; measured: {pair[1]} in {_unit(pair[1])}"
+    found = Measurements(targets, measured, said, row_times(records, pair))
+    return _with_deviations(found, pair[1], records, volts), read
+
+
+def _with_deviations(
+    found: Measurements, mean: Heading, records: Records, volts: float | None
+) -> Measurements:
+    """`found` as a summary, if its rows are means: by their name, or as one row for each level."""
+    request, rows = records.request, records.body
+    spreads = [it for it in records.headings if it.is_deviation and it.at != mean.at]
+    row_a_level = _are_distinct_levels(found.targets)
+    is_summary = (mean.is_mean or row_a_level) if spreads else (mean.is_mean and row_a_level)
+    if not is_summary:
+        return found
+    if len(spreads) != 1:
+        raise request.error(
+            f"{mean} has one mean for each target, which says nothing of the spread; give exactly "
+            "one column of standard deviations, headed as in std (uS), or the single measurements"
+        )
+    (spread,) = spreads
+    if "Ω" in (mean.quantity, spread.quantity):
+        raise request.error(
+            "the mean and deviation of a resistance do not give those of the conductance; sum up "
+            "the conductances, or give the single measurements"
+        )
+    if "%" in spread.name:
+        (sigma,), unit = values_of([spread], rows, records) * np.abs(found.measured) / 100, "%"
+    else:
+        spread = spread if spread.unit else replace(spread, unit=mean.unit, assumed=True)
+        (sigma,), unit = np.abs(to_siemens([spread], rows, records, volts)[0]), _unit(spread)
+    said, counts = f"{found.columns}; deviation: {spread} in {unit}", None
+    if len(sizes := [it for it in records.headings if it.is_count]) == 1:
+        counts = values_of([mean, *sizes], rows, records)[1]  # They share a decimal mark.
+        said += f"; count: {sizes[0]}"
+    return replace(found, columns=said, sigma=sigma, counts=counts)
+
+
+def _are_distinct_levels(targets: Array) -> bool:
+    """Whether each target occurs once, and they look chosen: few, and round or evenly spaced."""
+    levels = np.unique(targets)
+    if not 1 < len(levels) == len(targets) <= MOST_SUMMARY_LEVELS:
+        return False
+    steps, rounded = np.diff(levels), [float(f"{level:.3g}") for level in levels]
+    return bool(np.ptp(steps) < steps.mean() / 20) or np.allclose(levels, rounded, 1e-9, 0)
 
 
 def _unit(column: Heading) -> str:
@@ -105,18 +204,20 @@ def _is_rounder(targets: Array, measured: Array) -> bool:
 
 def _by_level(
     columns: list[Heading], tops: list[str], records: Records, units: list[str], volts: float | None
-) -> tuple[Array, Array, str, str]:
+) -> tuple[Measurements, str]:
     """One column for each of the targets `tops`. Its values have their unit, by default."""
     own = [suffix_of(top) for top in tops]
     heads = {it.at: top for it, top in zip(columns, tops, strict=True)}
     row = (0, [heads.get(at, "") for at in range(columns[-1].at + 1)])
-    targets, measured, names, read = [], [], [], ""
-    for column, unit in zip(columns, own, strict=True):
+    by_row, by_column = row_times(records, columns), column_times(columns, records)
+    targets, measured, times, names, read = [], [], [], [], ""
+    for place, (column, unit) in enumerate(zip(columns, own, strict=True)):
         title = replace(records, above=[f"in {unit}", *records.above] if unit else records.above)
         (column,) = with_units([column], units[-1:], title)
         unit = unit or next(iter(units), "")
         head = replace(column, unit=unit, assumed=False) if unit else column
-        rows = [it for it in records.body if bare(it[1][column.at])]
+        kept = [at for at, (_, cells) in enumerate(records.body) if bare(cells[column.at])]
+        rows = [records.body[at] for at in kept]
         (values,), read = to_siemens([column], rows, records, volts)
         level = to_siemens([head], [row], records, volts)[0].item()
         if level and not 1 / _LIKELY_RATIO < np.abs(values).mean() / level < _LIKELY_RATIO:
@@ -125,15 +226,20 @@ def _by_level(
         targets.append(np.full_like(values, level))
         measured.append(values)
         names.append(_unit(column))
+        if by_column is not None:
+            times.append(np.full_like(values, by_column[place]))
+        elif by_row is not None:
+            times.append(by_row[kept])
     unit = " and ".join(dict.fromkeys(names))
     said = f"targets: the heads of {len(columns)} columns; measured: below them in {unit}"
-    return np.concatenate(targets), np.concatenate(measured), said, read
+    seconds = np.concatenate(times) if times else None
+    return Measurements(np.concatenate(targets), np.concatenate(measured), said, seconds), read
 
 
 def _check_order(targets: Array, measured: Array, pair: list[Heading], records: Records) -> None:
     """Where names do not settle it, targets must repeat, or be followed by the measurements."""
     levels, readings = len(np.unique(targets)), len(np.unique(measured))
-    named = any(it.role for it in pair)
+    named = any(it.role or it.is_mean for it in pair)
     # A name that gives neither a role nor a unit could stand for anything, such as a current.
     unknown = pair[1].name and pair[1].assumed and not pair[1].role
     repeated = 2 * levels <= readings

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from ...._base import MAX_SIDE
 from .._request import Request, quoted
 from .._tables import CellRows, Kind, Row, bare, filled, kind_of, suffix_of, unit_of
-from ._roles import LEVEL, Heading, count_roles, role_of, si_of
+from ._roles import LEVEL, MOMENT, Heading, count_roles, role_of, si_of, siemens_or_seconds
 
 _MOST_COLUMNS, _MOST_CELLS = 4096, 8 * MAX_SIDE
 _JUDGED = 2000
@@ -25,9 +25,13 @@ _SPLITS = (r"\t", ";", r"\|", ",", r"\s{2,}", r"(?<=[)\]])\s+", r"\s+(?![(\[])")
 
 @dataclass(frozen=True)
 class Records:
-    """The columns of numbers, their rows, and the lines `above` them that are not their header."""
+    """The columns of numbers, their rows, and the lines `above` them that are not their header.
+
+    `others` are the columns of text, such as dates.
+    """
 
     headings: list[Heading]
+    others: list[Heading]
     body: list[Row]
     above: list[str]
     request: Request
@@ -68,7 +72,10 @@ def find_records(table: CellRows) -> Records:
         [it for it in table.comments if body[0][0] < it[0] < body[-1][0]], above, request
     )
     headings = _headings([*header.values()] or [[""] * width], body, request)
-    return Records(headings, body, [above[at] for at in above if at not in header], request)
+    numeric = {it.at for it in headings}
+    others = [Heading(at, name, "") for at, name in enumerate(names) if at not in numeric]
+    titles = [above[at] for at in above if at not in header]
+    return Records(headings, others, body, titles, request)
 
 
 def _load(table: CellRows) -> list[Row]:
@@ -182,8 +189,9 @@ def _as_names(
         names = ["", *names]
     most = width if table.spaced else max(len(row) for _, row in body)
     # A setting is a name and one number.
-    setting = [kind_of(name, table.request.unit) for name in names].count(Kind.NUMBER) == 1
-    return names if needed <= len(names) <= most and not setting else []
+    kinds = [kind_of(name, table.request.unit) for name in names]
+    setting, dashes = kinds.count(Kind.NUMBER) == 1, {*kinds} <= {Kind.MISSING, Kind.EMPTY}
+    return names if needed <= len(names) <= most and not (setting or dashes) else []
 
 
 def _body(
@@ -223,11 +231,11 @@ def _body(
 
 
 def _check_comments(inner: list[tuple[int, str]], above: dict[int, str], request: Request) -> None:
-    """A comment among the rows may not bring new columns, a new unit or a new read voltage."""
+    """A comment among the rows may not bring new columns, or a new unit, read voltage or time."""
     for line, text in inner:
         words = re.findall(r"\w+", text)
         changes = count_roles(words) == 2 or unit_of(text, "SΩA") or _VOLTAGE.search(text)
-        if changes and text not in above.values():
+        if (changes or MOMENT.search(text)) and text not in above.values():
             fault = f"{quoted(text)} may change what the rows below mean"
             raise request.error(f"{fault}; keep one table a file, or remove this line", line)
 
@@ -249,6 +257,8 @@ def _headings(header: list[list[str]], body: list[Row], request: Request) -> lis
     for at in numeric:
         stated = [unit_of(row[at], request.unit) for row in header if at < len(row)]
         unit = next(filter(None, [*stated, *map(suffix_of, sample[at])]), "")
+        written = [row[at] for row in header if at < len(row)]
+        unit = siemens_or_seconds(names[at], unit, " ".join([*written, *sample[at][:1]]))
         counts = (
             len(numeric) > 2
             and not (unit or role_of(names[at]))

@@ -28,7 +28,7 @@ _NUMBER_START = re.compile(r'[-+(\[{<>~≈$€£=" ]*[.,]?\d|np\.|tensor\(')
 _WORDY = re.compile(r"(?!np\.|tensor\().*[^\W\d_]{4}|\d+([-/.])\d+\1\d\d+\b|\d+:\d\d")
 
 
-EMPTY_CELL = "the cell is empty; write 0 if you mean zero"
+EMPTY_CELL = "the cell is empty; fill it in, with 0 only if you mean zero"
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,8 @@ def kind_of(cell: str, unit: str) -> Kind:
         return Kind.NUMBER
     if _MISSING.fullmatch(cell):
         return Kind.MISSING
+    if "S" in unit and dimension_of(suffix_of(cell)) == dimension_of("s"):
+        return Kind.TEXT  # A time such as "1 h" labels a measurement.
     return Kind.BROKEN if _NUMBER_START.match(cell) and not _WORDY.match(cell) else Kind.TEXT
 
 
@@ -172,13 +174,14 @@ class Numbers:
         return mark
 
     def _fault(self, cell: str, unit: str, column: int) -> str:
-        if not cell:
-            return EMPTY_CELL
-        if _MISSING.fullmatch(cell):
-            return f"{quoted(cell)} is not a finite number; replace it"
+        if not cell or _MISSING.fullmatch(cell):
+            fault = f"{quoted(cell)} is not a finite number" if cell else "the cell is empty"
+            if self._units:  # A stand-in for a measurement would count as a huge error.
+                return f"{fault}; if nothing was measured, delete the row"
+            return f"{fault}; replace it" if cell else EMPTY_CELL
         if (match := _CELL.fullmatch(cell)) and (found := dimension_of(match[4])):
             return f"{quoted(cell)} is {found}; this column needs {dimension_of(unit) or 'no unit'}"
-        hint = f", or pass {self._request.option('labels', True)} if the column names the rows"
+        hint = f", or {self._request.advice('labels', True)} if the column names the rows"
         could_label = column == 1 and not self._units
         return f"{quoted(cell)} is not a number; correct it{hint if could_label else ''}"
 

@@ -157,7 +157,5 @@ def _is_one_column(sample: list[str], request: Request) -> bool:
     fault = f"{quoted(pairs[0][0])} could be two numbers, or one with a decimal comma"
     if request.unit or any(len(pair[2]) > 1 for pair in pairs) or {p[1] for p in pairs} == {"0"}:
         raise request.doubt("decimal", fault)
-    request.notes.append(
-        f"{fault}: read as two, unless you pass {request.option('decimal', 'comma')}"
-    )
+    request.notes.append(f"{fault}: read as two, unless you {request.advice('decimal', 'comma')}")
     return False

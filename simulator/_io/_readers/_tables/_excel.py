@@ -77,7 +77,9 @@ def _filled(sheet: Any, request: Request) -> Iterator[tuple[int, dict[int, str]]
 
         def parse_cell(self, element: Any) -> Any:
             cell = ReadOnlyCell(sheet, **super().parse_cell(element))
-            unsaved = cell.value is None and element.find(FORMULA_TAG) is not None
+            # openpyxl gives None for a stored "" too, but only that has the type of text.
+            blank = cell.value is None and element.get("t") != "str"
+            unsaved = blank and element.find(FORMULA_TAG) is not None
             return cell.column, _UNSAVED if unsaved else _text(cell, request)
 
     with sheet._get_source() as source:

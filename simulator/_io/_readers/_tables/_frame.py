@@ -90,9 +90,13 @@ def _skip_prose(
         names = _aligned(cells, layout)
         # Below the header of a labelled table, a lone word is a row whose values are missing.
         lone = layout.names and layout.labelled and len(cells) == layout.margin + 1
-        if lone or not _is_prose(row, len(cells) == layout.width, layout.labelled, spaced):
+        units = [name for name in names if dimension_of(name.strip("()[]"))]
+        # A row of units has a dash where there is none. A first cell "A" may be a label.
+        gapped = Kind.NUMBER not in row and any(name in units for name in names[1:])
+        prose = gapped or _is_prose(row, len(cells) == layout.width, layout.labelled, spaced)
+        if lone or not prose:
             return
-        if layout.names and any(dimension_of(name.strip("()[]")) for name in names):
+        if layout.names and units:
             names = [" ".join(pair).strip() for pair in zip(layout.names, names, strict=True)]
         layout.names = names
         layout.start += 1
@@ -163,7 +167,7 @@ def _is_open_corner(names: list[str], body: list[Row], layout: Frame, request: R
         return True
     if _counts(names, 0) and (len(names) > 2 or all(map(_is_whole, index))):
         return True
-    fault = f"{EMPTY_CELL}, or pass {request.option('header', True)} if this row is a header"
+    fault = f"{EMPTY_CELL}, or {request.advice('header', True)} if this row is a header"
     raise request.error(fault, body[0][0], layout.margin + 1)
 
 

@@ -134,9 +134,7 @@ def _body(
 def _ragged(line: int, length: int, width: int, request: Request) -> InputError:
     fault = f"this row ends at column {length} and others at {width}; make all rows equally long"
     if {length, width} == {1, 2}:
-        fault += (
-            f", or pass {request.option('decimal', 'comma')} for one column with decimal commas"
-        )
+        fault += f", or {request.advice('decimal', 'comma')} for one column with decimal commas"
     return request.error(fault, line, min(length, width) + 1)
 
 
@@ -169,6 +167,6 @@ def _check_unused(line: int, cells: list[str], layout: Frame, request: Request) 
             fault = f"{quoted(cell)} seems to sum up the other rows; remove the row, or rename it"
             raise request.error(fault, line, column + 1)
         if kind_of(cell, request.unit) == Kind.NUMBER:
-            hint = f", or pass {request.option('labels', True)} if it names the rows"
+            hint = f", or {request.advice('labels', True)} if it names the rows"
             fault = f"{quoted(cell)} is a number in a column of text; correct the column"
             raise request.error(fault + hint * (column == layout.margin), line, column + 1)
