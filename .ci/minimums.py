@@ -12,4 +12,4 @@ for group in (project["dependencies"], *extras):
     for requirement in group:
         if ">=" not in requirement:
             raise SystemExit(f"{requirement} declares no minimum version in pyproject.toml")
-        print(requirement.replace(">=", "=="))
+        print(requirement.partition(",")[0].replace(">=", "=="))

@@ -1,10 +1,13 @@
 """The kernel away from its usual setting: interpreted, on a generic CPU, or without a cache."""
 
 import json
+import os
+import pickle
 import shutil
 import signal
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 from support import ROOT, close, python
@@ -116,6 +119,62 @@ def test_damaged_cache_files_are_replaced(draw, tmp_path):
     assert others
     assert draw() == [COMPILING, "0.7"]
     assert draw() == ["0.7"]
+
+
+@pytest.fixture
+def entry(tmp_path, monkeypatch):
+    """A cache's one file, and a function that loads it. Rebuilding gives what was pickled."""
+    cache, path = _cache.CodeCache(results), tmp_path / "entry"
+    monkeypatch.setattr(cache, "_path", lambda *_: path)
+    monkeypatch.setattr(_cache, "CompileResult", SimpleNamespace(_rebuild=lambda _, code: code))
+    code = pickle.dumps(["code"])
+    _cache._write_own(path, _cache._checksum(path, code) + code)
+    context = SimpleNamespace(refresh=lambda: None, codegen=lambda: None)
+    assert cache.load_overload(None, context) == "code"
+    return path, lambda: cache.load_overload(None, context)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX owners")
+@pytest.mark.parametrize("fault", ["owner", "group", "world", "link", "pipe", "renamed"])
+def test_only_the_user_s_own_files_are_loaded(entry, monkeypatch, fault):
+    path, load = entry
+    if fault == "owner":
+        monkeypatch.setattr(os, "geteuid", lambda: path.stat().st_uid + 1)
+    elif fault in ("group", "world"):
+        path.chmod(0o620 if fault == "group" else 0o602)
+    elif fault == "link":
+        path.symlink_to(path.rename(path.with_name("other")))
+    elif fault == "pipe":
+        path.unlink()
+        os.mkfifo(path, 0o600)
+    else:
+        code = pickle.dumps(["another function"])
+        path.write_bytes(_cache._checksum(path.with_name("other"), code) + code)
+    assert load() is None
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs symbolic links")
+def test_the_cache_does_not_write_through_a_link(tmp_path):
+    (thesis := tmp_path / "thesis").write_text("mine")
+    (link := tmp_path / "entry").symlink_to(thesis)
+    _cache._write_own(link, b"code")
+    assert (thesis.read_text(), link.read_text()) == ("mine", "code")
+
+
+def test_an_entry_that_cannot_be_rebuilt_is_compiled_again(entry):
+    path, load = entry
+    for code in (b"no pickle", pickle.dumps(["too", "many"])):
+        path.write_bytes(_cache._checksum(path, code) + code)
+        assert load() is None
+
+
+@pytest.mark.parametrize("names", ["NullCache cpu_target", "CFunc _rebuild _reduce", "magic_tuple"])
+def test_it_runs_on_a_numba_that_lacks_private_names(copied, draw, names):
+    for path in (copied / "_sampling" / "_vectors").glob("_c*.py"):
+        for name in names.split():
+            path.write_text(path.read_text().replace(name, f"{name}_gone"))
+    wide = "from copied._sampling._vectors import has_wide_registers as w; w()"
+    assert draw(wide)[-1] == "0.7"
 
 
 def test_two_kinds_of_cpu_share_no_cache_file(draw, tmp_path):

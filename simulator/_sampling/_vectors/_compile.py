@@ -1,19 +1,16 @@
-"""How kernels are compiled."""
+"""How kernels are compiled. numba's private names only save time here, so any may be missing."""
 
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.ccallback import CFunc
-from numba.core.registry import cpu_target
-from numba.core.sigutils import normalize_signature
-
-from ._cache import CodeCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy"}
+_NUMBA_CHANGED = (ImportError, AttributeError, TypeError)
 
 INTERPRETED: list[Callable[..., None]] = []
 """With numba's JIT off, a routine's address is its index here."""
@@ -24,7 +21,10 @@ def kernel(function: F) -> F:
     if numba.config.DISABLE_JIT:
         return function
     compiled = numba.njit(nogil=True, **_OPTIONS)(function)
-    compiled._cache = CodeCache(function)
+    with suppress(*_NUMBA_CHANGED):
+        from ._cache import CodeCache
+
+        compiled._cache = CodeCache(function)
     return cast(F, compiled)
 
 
@@ -36,7 +36,11 @@ def inline(function: F) -> F:
 
 def has_wide_registers() -> bool:
     """Whether code is compiled for AVX-512, whose 32 registers hold a whole vector each."""
-    return "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+    with suppress(*_NUMBA_CHANGED):
+        from numba.core.registry import cpu_target
+
+        return "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+    return False
 
 
 class Routine:
@@ -62,13 +66,20 @@ class Routine:
         return int(self._compiled.address)
 
     def _compile(self) -> Any:
-        # What `numba.cfunc` does, which leaves no moment to set the cache.
-        signature = normalize_signature(self._signature)
-        compiled: Any = CFunc(self._function, signature, {}, dict(_OPTIONS))
         if self._cache:
-            compiled._cache = CodeCache(self._function)
-        compiled.compile()
-        return compiled
+            with suppress(*_NUMBA_CHANGED):
+                from numba.core.ccallback import CFunc
+                from numba.core.sigutils import normalize_signature
+
+                from ._cache import CodeCache
+
+                # What `numba.cfunc` does, which leaves no moment to set the cache.
+                signature = normalize_signature(self._signature)
+                compiled: Any = CFunc(self._function, signature, {}, dict(_OPTIONS))
+                compiled._cache = CodeCache(self._function)
+                compiled.compile()
+                return compiled
+        return numba.cfunc(self._signature, **_OPTIONS)(self._function)
 
 
 def routine(signature: Any, *, cache: bool = True) -> Callable[[Callable[..., None]], Routine]:
