@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import zipfile
 from typing import IO, Any
 
@@ -48,6 +49,12 @@ def read_safetensors(request: Request) -> Any:
         keys = file.keys()
         key = request.pick({key: tuple(file.get_slice(key).get_shape()) for key in keys})
         dtype = file.get_slice(key).get_dtype()
+        layer = key[: key.rfind(".") + 1]
+        if "." in key and f"{layer}bias" in keys:
+            request.origin.outputs = math.prod(file.get_slice(f"{layer}bias").get_shape())
+        scales = re.compile(rf"{re.escape(layer)}(weight[._])?(scales?|absmax|SCB)")
+        if dtype[0] in "IU" and any(map(scales.fullmatch, keys)):
+            raise request.error(f"{key} is quantised; dequantise the model, and export it again")
         if dtype == "BF16":
             return _bfloat16(request, key)
         if dtype.startswith(("F8", "F6_", "F4")):
@@ -56,13 +63,18 @@ def read_safetensors(request: Request) -> Any:
 
 
 def _bfloat16(request: Request, key: str) -> Any:
-    """A tensor of a checked file. NumPy lacks this type, which is the upper half of a float32."""
+    """A tensor of a checked file, which the library cannot give to NumPy."""
     with open(request.path, "rb") as file:
         entry = json.loads(file.read(int.from_bytes(file.read(8), "little")))[key]
         halves = np.fromfile(
             file, "<u2", math.prod(entry["shape"]), offset=entry["data_offsets"][0]
         )
-    return (halves.astype(np.uint32) << 16).view(np.float32).reshape(entry["shape"])
+    return from_bfloat16(halves).reshape(entry["shape"])
+
+
+def from_bfloat16(halves: Any) -> Any:
+    """Numbers from their bits. NumPy lacks this type, which is the upper half of a float32."""
+    return (halves.astype(np.uint32) << 16).view(np.float32)
 
 
 def dense(matrix: Any, request: Request) -> Any:

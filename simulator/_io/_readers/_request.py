@@ -39,11 +39,12 @@ class KeyNeededError(InputError):
 
 @dataclass
 class Origin:
-    """What a reader has learnt: the file's format, and a layer's layout and groups."""
+    """What a reader has learnt: the file's format, and a layer's layout, groups and outputs."""
 
     kind: str = ""
     layout: str | None = None
     groups: int | None = None
+    outputs: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

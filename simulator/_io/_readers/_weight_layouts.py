@@ -13,6 +13,12 @@ LAYOUTS: tuple[str, ...] = get_args(Axes)
 def arrange(array: Array, layout: str | None, request: Request) -> Array:
     """`array` as a matrix, by `layout` or else by what its file says."""
     shape, stated, notes = array.shape, request.origin.layout, request.notes
+    if not layout and (request.origin.groups or 1) > 1:
+        raise request.error(
+            f"it is a depthwise or grouped kernel, whose {request.origin.groups} groups each have "
+            "inputs of their own; simulate the model with xbarmc network, or pass "
+            f"{option('layout', stated)} to put all groups on the same inputs"
+        )
     flat = {
         "pytorch": (math.prod(shape[1:]), *shape[:1]),
         "keras": (math.prod(shape[:-1]), *shape[-1:]),
@@ -40,6 +46,11 @@ def arrange(array: Array, layout: str | None, request: Request) -> Array:
         notes.append(
             f"{taken}, but PyTorch stores outputs first; say which with "
             f"{option('layout', 'pytorch')} or {option('layout', 'inputs-outputs')}"
+        )
+    elif request.origin.outputs not in (None, matrix.shape[1]):
+        notes.append(
+            f"{taken}, but its bias has {request.origin.outputs} entries; a transposed "
+            "convolution, or GPT-2's Conv1D, stores its inputs first"
         )
     if array.ndim > 2 and _may_be_grouped(shape, chosen, request):
         notes.append(

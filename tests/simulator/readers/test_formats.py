@@ -214,7 +214,8 @@ def test_keras_layout_flattens_kernels():
     with pytest.warns(XbarmcWarning, match='stored for layout="keras"'):
         read_matrix("a.npy", layout="pytorch")
     save_keras("a.keras", **{"layers/conv2d/vars/0": kernel, "optimizer/vars/0": kernel})
-    assert np.array_equal(read_matrix("a.keras"), matrix)
+    with pytest.warns(XbarmcWarning, match="whether it is grouped"):
+        assert np.array_equal(read_matrix("a.keras"), matrix)
 
 
 @pytest.mark.parametrize(
@@ -242,8 +243,10 @@ def test_an_onnx_operator_tells_the_layout(external):
         warnings.simplefilter("error")
         assert read_matrix("a.onnx:out_in").tolist() == read_matrix("a.onnx:in_out").tolist() == A
         assert read_matrix("a.onnx:grey")[:, 1].tolist() == [4, 5, 6, 7]
-    with pytest.warns(XbarmcWarning, match="depthwise"):
+    with pytest.raises(InputError, match="grouped kernel, whose 8 groups"):
         read_matrix("a.onnx:split")
+    with pytest.warns(XbarmcWarning, match="depthwise"):
+        read_matrix("a.onnx:split", layout="pytorch")
     with pytest.warns(XbarmcWarning, match='stored for layout="pytorch"'):
         read_matrix("a.onnx:out_in", layout="inputs-outputs")
 
