@@ -1,5 +1,9 @@
 """An ONNX file as a PyTorch module, which must give the outputs that ONNX Runtime gives."""
 
+import os
+import pickle
+import re
+import subprocess
 import sys
 import warnings
 from pathlib import Path
@@ -13,6 +17,9 @@ from ..._model._network import Examples, need_torch, shape_text
 
 _CHECKED_INPUTS, _TOLERANCE = 5, 1e-4
 _WEIGHTED = ("Conv", "ConvTranspose", "Gemm", "MatMul")
+_SECONDS, _SECONDS_PER_BYTE = 10.0, 1e-6
+_MEMORY, _MEMORY_PER_BYTE = 1 << 30, 16
+"""The limits of the trial run, and what each byte of the model and its inputs adds to them."""
 
 
 def onnx_module(path: Path, inputs: Examples) -> Any:
@@ -30,8 +37,13 @@ def onnx_module(path: Path, inputs: Examples) -> Any:
     feed, sizes = _input_of(model, inputs, name)
     sample = inputs[:: max(1, len(inputs) // _CHECKED_INPUTS)][:_CHECKED_INPUTS]
     x = sample.read(onnx.helper.tensor_dtype_to_np_dtype(feed.type.tensor_type.elem_type))
-    expected = _runtime_outputs(model, feed.name, x, sizes[0], name)
-    _fold_constants(model)
+    folded = _constant_nodes(model)
+    keys = [key for node in folded for key in node.output if key]
+    expected, values = _trial_run(model, keys, feed.name, x, sizes[0], name)
+    # With these nodes worked out, a reshaped weight is a weight.
+    model.graph.initializer.extend(map(onnx.numpy_helper.from_array, values, keys))
+    for node in folded:
+        model.graph.node.remove(node)
     if sizes[0]:
         _free_batch(model, sizes[0])
     module = _converted(model, name)
@@ -47,7 +59,7 @@ def _needed(package: str) -> Any:
     return require(package, extra="network", purpose="running an ONNX model")
 
 
-def _cause(error: Exception) -> str:
+def _cause(error: Exception | str) -> str:
     return printable(" ".join(str(error).split())[:300]) or type(error).__name__
 
 
@@ -80,42 +92,53 @@ def _input_of(model: Any, inputs: Examples, name: str) -> tuple[Any, list[int]]:
     return feeds[0], sizes or [0]
 
 
-def _runtime_outputs(model: Any, feed: str, x: Any, batch: int, name: str) -> Any:
-    runtime = _needed("onnxruntime")
-    options = runtime.SessionOptions()
-    options.log_severity_level, options.intra_op_num_threads = 4, 1
-    try:
-        session = runtime.InferenceSession(
-            model.SerializeToString(), options, ["CPUExecutionProvider"]
-        )
-        if not batch:
-            return session.run(None, {feed: x})[0]
-        whole = np.resize(x, (-(-len(x) // batch), batch, *x.shape[1:]))
-        return np.concatenate([session.run(None, {feed: part})[0] for part in whole])[: len(x)]
-    except Exception as error:
-        raise InputError(
-            f"ONNX Runtime cannot run {name} on these inputs ({_cause(error)}); check their "
-            "shape, or export the model with standard operators"
-        ) from error
-
-
-def _fold_constants(model: Any) -> None:
-    """Work out each node that no input reaches, so that a reshaped weight is a weight."""
-    from onnx import numpy_helper
-    from onnx.reference import ReferenceEvaluator
-
-    graph, versions = model.graph, {item.domain: item.version for item in model.opset_import}
-    constants = {tensor.name: tensor for tensor in graph.initializer}
-    for node in list(graph.node):
+def _constant_nodes(model: Any) -> list[Any]:
+    """The nodes that no input reaches and that give the same tensors on each run."""
+    constants, found = {tensor.name for tensor in model.graph.initializer}, []
+    for node in model.graph.node:
         nested = any(attribute.HasField("g") for attribute in node.attribute)
-        if nested or "Random" in node.op_type or not all(key in constants for key in node.input):
-            continue
-        values = {key: numpy_helper.to_array(constants[key]) for key in node.input}
-        results: Any = ReferenceEvaluator(node, opsets=versions).run(None, values)
-        for key, value in zip(node.output, results, strict=True):
-            constants[key] = numpy_helper.from_array(np.asarray(value), key)
-            graph.initializer.append(constants[key])
-        graph.node.remove(node)
+        fixed = not nested and not re.search("Random|Sequence|Optional", node.op_type)
+        if fixed and constants.issuperset(node.input):
+            constants.update(filter(None, node.output))
+            found.append(node)
+    return found
+
+
+def _trial_run(
+    model: Any, keys: list[str], feed: str, x: Any, batch: int, name: str
+) -> tuple[Any, list[Any]]:
+    """ONNX Runtime's outputs for `x`, and its values of the tensors named by `keys`."""
+    _needed("onnxruntime")
+    for key in keys:
+        model.graph.output.add(name=key)
+    content = model.SerializeToString()
+    del model.graph.output[1:]
+    size = len(content) + x.nbytes
+    seconds, memory = _SECONDS + _SECONDS_PER_BYTE * size, _MEMORY + _MEMORY_PER_BYTE * size
+    done = subprocess.run(
+        [sys.executable, "-P", Path(__file__).with_name("_onnx_trial.py")],
+        input=pickle.dumps((content, feed, x, batch or len(x), seconds, memory)),
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"},
+        capture_output=True,
+        check=False,
+    )
+    if done.returncode == 0:
+        outputs, values = pickle.loads(done.stdout)
+        return outputs[: len(x)] if batch else outputs, values
+    cause = done.stderr.decode(errors="replace") or f"exit status {done.returncode}"
+    if "Timeout (" in cause:
+        limit = f"{seconds:.0f} s"
+    elif re.search("MemoryError|bad.alloc|Available memory|Failed to allocate", cause):
+        limit = f"{memory / 2**30:.1f} GiB of memory, a quarter of it for constants and outputs"
+    else:
+        raise InputError(
+            f"ONNX Runtime cannot run {name} on these inputs ({_cause(cause)}); check their "
+            "shape, or export the model with standard operators"
+        )
+    raise InputError(
+        f"{name} is refused, since a run on {len(x)} inputs passes the limit of {limit}; export "
+        "it with a free batch size or, if you trust it, give the module as file.py:function"
+    )
 
 
 def _free_batch(model: Any, batch: int) -> None:
@@ -135,8 +158,6 @@ def _free_batch(model: Any, batch: int) -> None:
 
 def _converted(model: Any, name: str) -> Any:
     converter = _converter()
-    # Its Gather and its Slice cause these, and users can do nothing about them.
-    warnings.filterwarnings("ignore", "Using a non-tuple sequence|Truncating the start/stop/step")
     try:
         with warnings.catch_warnings(action="ignore"):  # Its guesses are checked afterwards.
             module = converter.ConvertModel(model).eval()
@@ -145,6 +166,9 @@ def _converted(model: Any, name: str) -> Any:
             f"{name} has an unsupported operator ({_cause(error)}); replace it, or give the "
             "module itself as file.py:function"
         ) from error
+    for part in module.modules():
+        if isinstance(part, converter.operations.Gather | converter.operations.Slice):
+            part.register_forward_pre_hook(_Indexed.first_argument)
     shared: dict[str, Any] = {}
     taken: set[str] = set()
     for node in model.graph.node:
@@ -156,6 +180,27 @@ def _converted(model: Any, name: str) -> Any:
                 part.weight = first if first.equal(weight) else weight
         taken.add(node.name)
     return module
+
+
+class _Indexed:
+    """A tensor for onnx2pytorch's Gather and Slice, whose indices make PyTorch warn on each call.
+
+    They index with a list where a tuple is due, and with slices that end at the greatest integer.
+    """
+
+    def __init__(self, tensor: Any) -> None:
+        self.tensor = tensor
+        self.shape, self.ndim, self.device = tensor.shape, tensor.ndim, tensor.device
+
+    def __getitem__(self, indices: list[Any]) -> Any:
+        pairs = zip(indices, self.shape, strict=False)
+        return self.tensor[
+            tuple(slice(*it.indices(size)) if isinstance(it, slice) else it for it, size in pairs)
+        ]
+
+    @staticmethod
+    def first_argument(_: Any, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+        return _Indexed(arguments[0]), *arguments[1:]
 
 
 def _converter() -> Any:

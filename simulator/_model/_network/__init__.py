@@ -10,10 +10,10 @@ from ._mapped import (
     map_network,
     total_energy,
 )
-from ._trained import Handler, Network, need_torch, torch_threads
+from ._trained import Handler, Network, keep_random_state, need_torch, torch_threads
 
 __all__ = [
     "Crossbar", "Examples", "Handler", "Network", "NetworkDesign", "Product", "as_labels",
-    "as_network", "as_network_design", "has_classes", "map_network", "need_torch", "shape_text",
-    "torch_threads", "total_energy",
+    "as_network", "as_network_design", "has_classes", "keep_random_state", "map_network",
+    "need_torch", "shape_text", "torch_threads", "total_energy",
 ]  # fmt: skip

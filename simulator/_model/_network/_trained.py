@@ -2,6 +2,7 @@
 
 import copy
 import os
+import random
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from fnmatch import fnmatchcase
@@ -51,6 +52,21 @@ def torch_threads(threads: int | None) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
+@contextmanager
+def keep_random_state() -> Iterator[None]:
+    """Put the global generators back, since building or running a model may draw from them."""
+    need_torch()
+    import torch
+
+    states = random.getstate(), np.random.get_state()
+    try:
+        with torch.random.fork_rng(devices=[]):
+            yield
+    finally:
+        random.setstate(states[0])
+        np.random.set_state(states[1])
+
+
 class NetworkLayer:
     """A layer's `matrices`, groups × word lines × columns, and its calibration inputs.
 
@@ -93,6 +109,7 @@ class Network:
         input_scale: A factor on these and all later inputs, such as 1 / 255.
     """
 
+    @keep_random_state()
     def __init__(
         self,
         module: Any,

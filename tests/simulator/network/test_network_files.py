@@ -2,6 +2,9 @@
 
 import csv
 import json
+import random
+import sys
+import warnings
 import zipfile
 
 import numpy as np
@@ -52,6 +55,108 @@ def test_a_conversion_that_differs_from_onnx_runtime_is_refused(tmp_path, monkey
     monkeypatch.setattr(_onnx, "_converted", off)
     with pytest.raises(InputError, match=r"differs from ONNX Runtime by 0\.\d+%"):
         read_model(awkward_onnx(tmp_path / "m.onnx"), X)
+
+
+def filled(tmp_path, *shape):
+    """A file of some 200 bytes that adds the greatest entry of a constant of this shape."""
+    nodes = [
+        ("ConstantOfShape", "shape", "c", {}),
+        ("ReduceMax", "c", "m", {"keepdims": 0}),
+        ("Add", "x m", "y", {}),
+    ]
+    return onnx_file(tmp_path / "m.onnx", nodes, {"shape": np.array(shape)}, ["N", 8], ["N", 8])
+
+
+@pytest.mark.parametrize("shape", [(25_000, 25_000), (9_000, 9_000)])
+def test_a_small_file_that_makes_a_huge_tensor_is_refused(tmp_path, shape):
+    with pytest.raises(InputError, match=r"limit of 1\.0 GiB"):
+        read_model(filled(tmp_path, *shape), X[0, 0])
+
+
+def test_a_huge_fixed_batch_is_refused(tmp_path):
+    path = onnx_file(tmp_path / "m.onnx", [("Relu", "x", "y", {})], {}, [10**9, 8], [10**9, 8])
+    with pytest.raises(InputError, match=r"limit of 1\.0 GiB"):
+        read_model(path, X[0, 0])
+
+
+def looping(tmp_path, count):
+    """A file that takes tanh of its input `count` times."""
+    needs_onnx()
+    from onnx import TensorProto, helper
+
+    types = {"i": TensorProto.INT64, "go": TensorProto.BOOL, "on": TensorProto.BOOL}
+    i, go, a, on, b = (
+        helper.make_tensor_value_info(
+            name, types.get(name, TensorProto.FLOAT), [] if name in types else None
+        )
+        for name in ("i", "go", "a", "on", "b")
+    )
+    steps = [helper.make_node("Identity", ["go"], ["on"]), helper.make_node("Tanh", ["a"], ["b"])]
+    body = helper.make_graph(steps, "body", [i, go, a], [on, b])
+    weights = {"count": np.array(count), "yes": np.array(True)}
+    nodes = [("Loop", "count yes x", "y", {"body": body})]
+    return onnx_file(tmp_path / "m.onnx", nodes, weights, ["N", 8], ["N", 8])
+
+
+def test_an_endless_loop_is_refused_and_a_short_one_runs(tmp_path, monkeypatch):
+    x = torch.tensor(X[0, 0], dtype=torch.float32)
+    assert torch.allclose(read_model(looping(tmp_path, 2), X[0, 0])(x), x.tanh().tanh())
+    monkeypatch.setattr(_onnx, "_SECONDS", 1)
+    with pytest.raises(InputError, match="limit of 1 s"):
+        read_model(looping(tmp_path, 2**62), X[0, 0])
+
+
+def global_state():
+    generators = torch.get_rng_state().tolist(), np.random.get_state()[1].tolist()
+    return *generators, random.getstate(), warnings.filters.copy(), sys.path.copy()
+
+
+def test_an_onnx_model_leaves_no_trace_and_its_indexing_does_not_warn(tmp_path):
+    nodes = [
+        ("MatMul", "x w", "a", {}),
+        ("Slice", "a one end one", "b", {}),
+        ("Gather", "b order", "y", {"axis": 1}),
+    ]
+    weights = {"w": np.eye(8, dtype=np.float32), "order": np.array([2, 0])}
+    weights |= {"one": np.array([1]), "end": np.array([2**63 - 1])}
+    path = onnx_file(tmp_path / "m.onnx", nodes, weights, ["N", 8], ["N", 2])
+    before = global_state()
+    network = Network(read_model(path, X[0, 0]), X[0, 0])
+    assert global_state() == before
+    always = torch.is_warn_always_enabled()
+    torch.set_warn_always(True)
+    try:
+        with warnings.catch_warnings(action="error"):
+            outputs = network.reference(network.calibration)
+    finally:
+        torch.set_warn_always(always)
+    np.testing.assert_allclose(outputs, X[0, 0][:, [3, 1]], rtol=1e-6)
+
+
+BUILDER = """
+import random, sys, warnings, numpy, torch
+from widths import WIDTH
+
+class Noisy(torch.nn.Linear):
+    def forward(self, x):
+        return super().forward(x) + torch.rand(1)
+
+def build():
+    random.seed(1), numpy.random.seed(1), warnings.simplefilter("ignore"), sys.path.append("x")
+    return Noisy(8, WIDTH)
+"""
+
+
+def test_a_python_model_leaves_no_trace_for_the_next(tmp_path):
+    before = global_state()
+    for width in (2, 3):
+        (folder := tmp_path / str(width)).mkdir()
+        (folder / "widths.py").write_text(f"WIDTH = {width}")
+        (folder / "model.py").write_text(BUILDER)
+        network = Network(read_model(f"{folder}/model.py:build", X[0, 0]), X[0, 0])
+        assert network.output_shape == (width,)
+    assert global_state() == before
+    assert not {"widths", "_network_model"} & set(sys.modules)
 
 
 def test_bad_models_are_refused(tmp_path, write):
