@@ -16,6 +16,7 @@ from ._model._hardware import Hardware
 from ._model._network._mapped import NetworkDesign, map_network
 from ._model._network._trained import Network
 from ._model._periphery import Converter, Costs, Wires
+from ._model._problem import calibrate
 from ._model._quantities import Power
 from ._model._schemes import baseline, flas, paper_example
 from ._results._chips import Chips, Interval
@@ -27,13 +28,49 @@ from ._running._simulate import simulate
 from ._running._twin import Samples, simulate_literally
 
 __all__ = [
-    "Chips", "Converter", "Costs", "Counts", "Design", "Energy", "Estimate", "Hardware",
-    "InputError", "Interval", "Measurements",
-    "Network", "NetworkDesign", "NetworkRun", "OperatingPoint",
-    "OverdriveWarning", "Power", "Run", "Samples", "SimulationError", "Stage", "Wires",
-    "XbarmcWarning", "baseline", "flas", "load_design", "load_network", "map_network", "noise",
-    "paper_example", "read_inputs", "read_matrix", "read_measurements", "read_model",
-    "sample_conductances", "save_conductances", "save_design", "save_netlist", "save_network",
-    "save_network_conductances", "simulate", "simulate_literally", "simulate_network",
+    "Chips",
+    "Converter",
+    "Costs",
+    "Counts",
+    "Design",
+    "Energy",
+    "Estimate",
+    "Hardware",
+    "InputError",
+    "Interval",
+    "Measurements",
+    "Network",
+    "NetworkDesign",
+    "NetworkRun",
+    "OperatingPoint",
+    "OverdriveWarning",
+    "Power",
+    "Run",
+    "Samples",
+    "SimulationError",
+    "Stage",
+    "Wires",
+    "XbarmcWarning",
+    "baseline",
+    "calibrate",
+    "flas",
+    "load_design",
+    "load_network",
+    "map_network",
+    "noise",
+    "paper_example",
+    "read_inputs",
+    "read_matrix",
+    "read_measurements",
+    "read_model",
+    "sample_conductances",
+    "save_conductances",
+    "save_design",
+    "save_netlist",
+    "save_network",
+    "save_network_conductances",
+    "simulate",
+    "simulate_literally",
+    "simulate_network",
     "target_conductances",
 ]  # fmt: skip

@@ -128,7 +128,7 @@ def with_scheme(design: NetworkDesign, scheme: str) -> NetworkDesign:
             signs = cancelling_signs(old.matrix, second_moments(volts), design.hardware, kappa)
             stages = [Stage(signs[:, None] * old.matrix, kappa)]
             new = replace(old, stages=stages, scheme=scheme, input_offset=offset, input_signs=signs)
-            blocks[name].append(Crossbar.calibrated(new, layer, group))
+            blocks[name].append(Crossbar.calibrated(replace(new, ranges=None), layer, group))
     return replace(design, blocks=blocks, scheme=scheme)
 
 

@@ -1,13 +1,21 @@
 """The optimiser's answer."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
-from ...simulator._base import Result, plain, warn
-from ...simulator._model import Design, Energy, Hardware, energy_of, lay_out, warn_of_overdrive
+from ...simulator._base import Array, Result, plain, warn
+from ...simulator._model import (
+    Design,
+    Energy,
+    Hardware,
+    Problem,
+    energy_of,
+    lay_out,
+    warn_of_overdrive,
+)
 from .._theory import Prediction
 
 TIA_NOISE = 1e-3
@@ -32,6 +40,10 @@ class NoLeastPower(str):
 
 class TooNarrow(str):
     """A note that no one can program the design."""
+
+
+class ConverterDoubt(str):
+    """A note that the converters pass on nothing, or that their ranges hold the answer."""
 
 
 class ChipNeeds(str):
@@ -189,6 +201,15 @@ def converter_bits(hardware: Hardware) -> dict[str, int | None]:
     return {name: item.bits if item else None for name, item in converters.items()}
 
 
+def as_one_chip(best: Optimum, batch: Array) -> Optimum:
+    """`best` with the converters' ranges that its figures rest on, which `batch` calibrated."""
+    if best.design is None:
+        return best
+    problem = Problem(best.design, batch)
+    notes = (*best.notes, *map(ConverterDoubt, problem.converter_notes()))
+    return replace(best, design=problem.calibrated, notes=notes)
+
+
 def best_of(optima: Sequence[Optimum], figure: str = "power") -> Optimum:
     """The one with the least `figure`. If none is feasible, the one that comes nearest."""
     if feasible := [best for best in optima if best.feasible]:
@@ -203,12 +224,12 @@ def notes_in(optima: Iterable[Optimum], *kinds: type[str]) -> list[str]:
 
 
 def warn_of_optima(optima: Sequence[Optimum]) -> None:
-    """Warn once of each scheme's highest voltages, and once of ranges that are too narrow."""
+    """Warn once of each scheme's highest voltages, and once of each doubt about its ranges."""
     for scheme in dict.fromkeys(best.scheme for best in optima):
         found = [best for best in optima if best.scheme == scheme]
         if predictions := [best.prediction for best in found if best.prediction]:
             peaks = np.max([item.peak_voltages for item in predictions], axis=0).tolist()
             hardware = next(best.design.hardware for best in found if best.design)
             warn_of_overdrive(hardware, peaks, max(item.allowed_voltage for item in predictions))
-    for note in notes_in(optima, TooNarrow):
+    for note in notes_in(optima, TooNarrow, ConverterDoubt):
         warn(note)

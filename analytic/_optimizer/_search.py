@@ -254,7 +254,7 @@ class Optimizer:
                 strict=False,
             )
         ]
-        steps = {"input_offset": self._offset, "input_signs": self._signs}
+        steps: dict[str, Any] = {"input_offset": self._offset, "input_signs": self._signs}
         return Design(self.matrix, hardware, stages, scheme=self.scheme, input_scale=1.0, **steps)
 
     def _predicted(self, choice: Choice) -> tuple[Design, Prediction]:
@@ -295,7 +295,7 @@ class Optimizer:
         if is_too_narrow(design):
             notes.append(NARROW_NOTE)
         if self._held_out is not None:
-            further = evaluate(Problem(modelled, self._held_out))
+            further = evaluate(Problem(Problem(modelled, self.batch).calibrated, self._held_out))
             allowed = max(prediction.allowed_voltage, further.allowed_voltage)
             if self._kind.fitted and (volts := max(further.peak_voltages)) > allowed * (1 + 1e-9):
                 notes.append(

@@ -106,7 +106,7 @@ def predict(design: Design, inputs: Any, *, theory: Theory = "auto") -> Predicti
     """
     problem = Problem.of(design, inputs)
     prediction = evaluate(problem, theory)
-    problem.warn_of_overdrive()
+    problem.warn()
     if theory == "auto" and prediction.exactness == "absent":
         warn("; ".join(prediction.caveats))
     return prediction

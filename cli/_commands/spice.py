@@ -4,9 +4,9 @@ import argparse
 import shlex
 import sys
 
-from ...simulator._base import InputError, printable
+from ...simulator._base import InputError, legible, printable
 from ...simulator._io import sample_netlist, save_netlist, to_data
-from ...simulator._model import design_name
+from ...simulator._model import design_lines, design_name
 from .._options import (
     add_design_options,
     add_hardware_options,
@@ -58,6 +58,7 @@ def run(args: argparse.Namespace) -> int:
     else:
         print(printable(problem.label))
         print(f"{design_name(design)}: {design.devices:,} memristors, seed {args.seed}")
+        print(*map(legible, design_lines(design)), sep="\n")
         print(f"\n{point}\n")
         print(f"to solve it with SPICE: ngspice -b {printable(shlex.quote(args.save))}")
     return 0

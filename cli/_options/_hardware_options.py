@@ -151,8 +151,13 @@ def _converter(value: object, name: str) -> _Named:
     for item in rest:
         if isinstance(item, str) and item[:1].isalpha() and item not in _CONVERTER_WORDS:
             raise InputError(f"{name} must be {form}, not {value!r}")
-        word = _CONVERTER_WORDS.get(str(item))
-        named |= word or {"full_scale": parse_quantity(item, "V", name)}
+        own = _CONVERTER_WORDS.get(str(item)) or {"full_scale": parse_quantity(item, "V", name)}
+        if own.keys() & named.keys() & {"full_scale", "signed"}:
+            raise InputError(
+                f"{name} takes one converter, as {form}, but {value!r} has two ranges or two "
+                "signs; to compare several, use xbarmc sweep"
+            )
+        named |= own
     return Converter, named
 
 

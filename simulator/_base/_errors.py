@@ -30,6 +30,10 @@ class OverdriveWarning(XbarmcWarning):
     """A stage is driven above the allowed voltage."""
 
 
+class UncalibratedWarning(XbarmcWarning):
+    """A design that was one fixed chip has converters without a range."""
+
+
 class Spelling:
     """Whether messages name the command's flags, which it sets while it runs, or arguments."""
 

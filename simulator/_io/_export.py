@@ -1,16 +1,27 @@
-"""A design's target conductances, for whoever programs the chip."""
+"""A design's target conductances and all else that is needed to build and read its chip.
 
+The formats are described in docs/optimizing.md. Each file has the lowest version that holds all of
+its design, and a later version only adds arrays and columns.
+"""
+
+import json
 import os
+from collections.abc import Iterator, Mapping
 from itertools import product
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
+from numpy.typing import NDArray
 
-from .._base import Array, InputError, atomic_write
-from .._model import Bank, Design, Layout, as_design, lay_out, without
+from .._base import Array, InputError, atomic_write, warn
+from .._model import Bank, Design, Hardware, Layout, as_design, lay_out, unfixed, without
+from ._serial import to_data
 
 _STEPS = ("input_offset", "input_signs", "output_offset")
+
+Columns = Mapping[str, Any]
+"""The columns of a CSV file for one stage, which broadcast to slices × word lines × columns."""
 
 
 def target_conductances(design: Design) -> tuple[Array, ...]:
@@ -24,16 +35,20 @@ def target_conductances(design: Design) -> tuple[Array, ...]:
 
 
 def save_conductances(design: Design, path: str | os.PathLike[str]) -> None:
-    """Write the target conductances to a .npz or a .csv file.
+    """Write all that a lab needs to build `design` to a .npz or a .csv file.
 
-    A .npz file holds `version`, and `stage1_positive`, `stage1_negative`, `stage1_kappa` and
-    `stage1_replicas` and so on for each stage, and the design's `input_scale`. A .csv file has a
-    row for each pair of devices. A design with slices or digital steps gives version 2, whose
-    arrays, and the table's last columns, have other names so that no reader of version 1 takes it.
+    That is the target conductances, the columns' scales and replicas, the digital steps, the
+    tiles, the gain that compensates drift, and the converters' bits and ranges. It warns if a
+    converter has no range yet, which `calibrate` gives it, and then writes that range as NaN.
     """
-    write = _write_csv if conductance_suffix(path) == ".csv" else _write_npz
+    design, suffix = as_design(design), conductance_suffix(path)
+    if lacking := unfixed(design.hardware, design.ranges):
+        warn(
+            f"the {' and '.join(lacking)} ranges are exported as NaN, since the design has none; "
+            "export calibrate(design, inputs), or state each converter's full_scale"
+        )
     with atomic_write(path) as file:
-        write(file, as_design(design))
+        (_write_csv if suffix == ".csv" else _write_npz)(file, design)
 
 
 def conductance_suffix(path: str | os.PathLike[str]) -> str:
@@ -42,6 +57,76 @@ def conductance_suffix(path: str | os.PathLike[str]) -> str:
     if suffix not in (".npz", ".csv"):
         raise InputError(f"conductances are written to a .npz or .csv file, not {os.fspath(path)}")
     return suffix
+
+
+def digital_steps(layout: Layout) -> dict[str, Array]:
+    """Each digital step, with values that change nothing where the design has none."""
+    found = {name: getattr(layout, name) for name in _STEPS}
+    lines, width = layout.matrix.shape
+    idle = np.zeros(lines), np.ones(lines), np.zeros(width)
+    return {n: i if found[n] is None else found[n] for n, i in zip(_STEPS, idle, strict=True)}
+
+
+def has_periphery(hardware: Hardware) -> bool:
+    """Whether the chip has any of what `periphery` describes, which needs a later version."""
+    compensated = hardware.drift is not None and hardware.drift.compensate
+    return compensated or any(part for part in (hardware.tile, hardware.dac, hardware.adc))
+
+
+def periphery(design: Design, index: int) -> dict[str, NDArray[Any]]:
+    """How one stage is tiled, driven and read. A converter that is absent has 0 bits.
+
+    `dac_range` has an entry for each word line. `adc_range` is slices × rows of tiles × columns,
+    or 1 × 1 × columns where the ADCs convert the whole stage's outputs.
+    """
+    layout, hardware = lay_out(design), design.hardware
+    bank, place = layout.banks[index], layout.adc_place(index)
+    dac, adc = None if index else layout.dac(design.ranges), hardware.adc if place else None
+    output, on_tiles = layout.adcs(design.ranges)[index]
+    tops = np.array([np.broadcast_to(q.full_scale, bank.width) for q in on_tiles or [output] if q])
+    if on_tiles:
+        # Each replica has its share of the mean there, and the same range as the others.
+        tops = tops.reshape(len(bank.slices), len(bank.bands), -1, bank.width)[:, :, 0]
+        tops *= bank.replicas
+    values = {
+        "outputs": bank.width,
+        "tile_rows": bank.tile[0],
+        "tile_columns": bank.tile[1],
+        "gain": bank.gain,
+        "drift_time": hardware.drift.time if hardware.drift else 0.0,
+        "dac_bits": dac.bits if dac else 0,
+        "dac_signed": int(bool(dac and dac.signed)),
+        "dac_range": np.broadcast_to(dac.full_scale if dac else 0.0, bank.lines),
+        "adc_bits": adc.bits if adc else 0,
+        "adc_signed": int(bool(adc and adc.signed)),
+        "adc_on_tiles": int(place == "tile"),
+        "adc_range": np.array(tops if adc else np.zeros(bank.width), ndmin=3),
+    }
+    return {name: np.asarray(value) for name, value in values.items()}
+
+
+def periphery_columns(values: Mapping[str, NDArray[Any]]) -> Columns:
+    """`periphery`, with the ranges of the converters on each device's word line and column."""
+    lines = np.arange(len(values["dac_range"]))
+    tile_row = lines // values["tile_rows"] if values["adc_on_tiles"] else [0]
+    ranges = {"dac_range": values["dac_range"][:, None]}
+    return {**values, **ranges, "adc_range": values["adc_range"][:, tile_row]}
+
+
+def hardware_json(hardware: Hardware) -> str:
+    """The hardware as in a design file. A law that is Python code reads null."""
+    try:
+        return json.dumps(to_data(hardware))
+    except InputError:
+        return json.dumps(to_data(without(hardware, ["noise"])) | {"noise": None})
+
+
+def csv_lines(columns: Columns, places: Iterator[tuple[Any, ...]]) -> Iterator[bytes]:
+    """The rows at each of `places`, which index all but one axis of the columns."""
+    arrays = np.broadcast_arrays(*columns.values())
+    for place in places:
+        cells = [map(repr, array[place].tolist()) for array in arrays]
+        yield "".join(f"{','.join(row)}\n" for row in zip(*cells, strict=True)).encode()
 
 
 def _written(design: Design) -> Layout:
@@ -61,50 +146,64 @@ def _squeezed(array: Array, axis: int) -> Array:
     return array.squeeze(axis) if array.shape[axis] == 1 else array
 
 
-def _steps(layout: Layout) -> dict[str, Array] | None:
-    """The digital steps, or None if version 1 holds all of the design."""
-    if all(getattr(layout, name) is None for name in _STEPS) and len(layout.banks[0].slices) == 1:
-        return None
-    return digital_steps(layout)
-
-
-def digital_steps(layout: Layout) -> dict[str, Array]:
-    """Each digital step, with values that change nothing where the design has none."""
-    found = {name: getattr(layout, name) for name in _STEPS}
-    lines, width = layout.matrix.shape
-    idle = np.zeros(lines), np.ones(lines), np.zeros(width)
-    return {n: i if found[n] is None else found[n] for n, i in zip(_STEPS, idle, strict=True)}
+def _has_steps(design: Design) -> bool:
+    """Whether it has slices or digital steps. Its targets then go by the names of version 2."""
+    centred_or_signed = design.input_offset is not None or design.input_signs is not None
+    return centred_or_signed or design.hardware.slices > 1
 
 
 def _write_npz(file: BinaryIO, design: Design) -> None:
-    steps = _steps(layout := _written(design))
-    arrays = {"version": np.array(2 if steps else 1), "input_scale": np.array(design.input_scale)}
-    for index, bank in enumerate(layout.banks, 1):
-        name = f"bank{index}" if steps else f"stage{index}"
-        arrays[f"{name}_positive"], arrays[f"{name}_negative"] = _squeezed(_targets(bank), 1)
-        arrays[f"{name}_kappa"] = _squeezed(np.array([part.kappa for part in bank.slices]), 0)
-        arrays[f"{name}_replicas"] = np.array(bank.replicas)
-    np.savez(file, **arrays, **steps or {})  # type: ignore[arg-type]
+    layout, stepped = _written(design), _has_steps(design)
+    arrays: dict[str, Any] = {
+        "version": 3 if has_periphery(design.hardware) else 2 if stepped else 1,
+        "input_scale": design.input_scale,
+        "hardware": hardware_json(design.hardware),
+        **(digital_steps(layout) if stepped else {}),
+    }
+    for index, bank in enumerate(layout.banks):
+        positive, negative = _squeezed(_targets(bank), 1)
+        kappa = _squeezed(np.array([part.kappa for part in bank.slices]), 0)
+        own = {"positive": positive, "negative": negative, "kappa": kappa}
+        own |= {"replicas": np.array(bank.replicas), **periphery(design, index)}
+        name = f"{'bank' if stepped else 'stage'}{index + 1}"
+        arrays |= {f"{name}_{key}": value for key, value in own.items()}
+    np.savez(file, **arrays)
 
 
 def _write_csv(file: BinaryIO, design: Design) -> None:
-    """In version 2 a row also has its slice, and the digital steps on its word line and column."""
-    steps = _steps(layout := _written(design))
-    last = "slice,input_offset,input_sign,output_offset,target_positive,target_negative"
-    file.write(
-        f"stage,replicas,row,column,kappa,{last if steps else 'g_positive,g_negative'}\n".encode()
-    )
-    for index, bank in enumerate(layout.banks, 1):
-        before, after = [""] * bank.lines, [""] * bank.width
-        if steps:
-            pairs = zip(steps["input_offset"].tolist(), steps["input_signs"].tolist(), strict=True)
-            before = [f"{a!r},{b:g}," for a, b in pairs] if index == 1 else ["0.0,1,"] * bank.lines
-            added = steps["output_offset"] if bank is layout.banks[-1] else np.zeros(bank.width)
-            after = [f"{value!r}," for value in added.tolist()]
-        for (digit, part), column in product(enumerate(bank.slices), bank.built):
-            start = f"{column},{float(part.kappa[column])!r},{f'{digit},' if steps else ''}"
-            lines = (
-                f"{index},{bank.replicas},{row},{start}{before[row]}{after[column]}{a!r},{b!r}\n"
-                for row, (a, b) in enumerate(part.targets(np.array([column]))[..., 0].T.tolist())
-            )
-            file.write("".join(lines).encode())
+    layout = _written(design)
+    for index, bank in enumerate(layout.banks):
+        columns = _csv_columns(design, layout, index)
+        if index == 0:
+            file.write(f"{','.join(columns)}\n".encode())
+        places = product(range(len(bank.slices)), [slice(None)], bank.built)
+        file.writelines(csv_lines(columns, places))
+
+
+def _csv_columns(design: Design, layout: Layout, index: int) -> Columns:
+    bank, steps = layout.banks[index], digital_steps(layout)
+    first, last = index == 0, bank is layout.banks[-1]
+    positive, negative = _targets(bank)
+    digit, row, column = np.indices(positive.shape, sparse=True)
+    columns: dict[str, Any] = {
+        "stage": index + 1,
+        "replicas": bank.replicas,
+        "row": row,
+        "column": column,
+        "kappa": np.array([part.kappa for part in bank.slices])[:, None],
+    }
+    if _has_steps(design):
+        columns |= {
+            "slice": digit,
+            "input_offset": steps["input_offset"][:, None] if first else 0.0,
+            "input_sign": steps["input_signs"][:, None].astype(int) if first else 1,
+            "output_offset": steps["output_offset"] if last else 0.0,
+            "target_positive": positive,
+            "target_negative": negative,
+        }
+    else:
+        columns |= {"g_positive": positive, "g_negative": negative}
+    if has_periphery(design.hardware) or design.input_scale != 1:
+        columns |= {"version": 3, "input_scale": design.input_scale if first else 1.0}
+        columns |= periphery_columns(periphery(design, index))
+    return columns

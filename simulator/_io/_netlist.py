@@ -71,7 +71,7 @@ def sample_netlist(
             f"the design has {design.devices:,} memristors, and a netlist holds at most "
             f"{MAX_NETLIST_DEVICES:,}; use a part of the matrix"
         )
-    problem.warn_of_overdrive()
+    problem.warn()
     from .._sampling._circuit import Chip
     from ._spice import netlist
 

@@ -12,13 +12,16 @@ from .._base import (
     MAX_REPLICAS,
     Array,
     InputError,
+    UncalibratedWarning,
     as_matrix,
     integer,
     number,
     printable,
     real_array,
+    warn,
 )
 from ._hardware import Hardware, as_hardware
+from ._ranges import Ranges, unfixed
 
 
 def column_peaks(weights: Array) -> Array:
@@ -90,6 +93,9 @@ class Design:
     Two digital steps may surround the stages. The word lines get `input_signs` (±1) times the
     inputs less `input_offset`, and `input_offset @ matrix` is added to the outputs. The stages
     then stand for the matrix with those signs on its rows.
+
+    `ranges` holds the converters' full scales, once `calibrate` or an optimiser has fixed them.
+    Without it, each batch of inputs calibrates the converters that have no stated range.
     """
 
     matrix: Array
@@ -99,6 +105,7 @@ class Design:
     input_scale: float = field(default=1.0, kw_only=True)
     input_offset: Array | None = field(default=None, kw_only=True)
     input_signs: Array | None = field(default=None, kw_only=True)
+    ranges: Ranges | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "matrix", as_matrix(self.matrix))
@@ -114,6 +121,7 @@ class Design:
         self._check_digital_steps()
         self._check_shapes()
         self._check_range()
+        self._keep_ranges()
 
     @property
     def rank(self) -> int | None:
@@ -138,7 +146,8 @@ class Design:
     def __repr__(self) -> str:
         m, n = self.matrix.shape
         rank = "" if self.rank is None else f", rank {self.rank}"
-        return f"<Design {self.scheme}, {m} inputs × {n} outputs{rank}, replicas {self.replicas}>"
+        scheme = printable(self.scheme)
+        return f"<Design {scheme}, {m} inputs × {n} outputs{rank}, replicas {self.replicas}>"
 
     def _check_digital_steps(self) -> None:
         for name in ("input_offset", "input_signs"):
@@ -173,6 +182,20 @@ class Design:
                     f"column {upper.argmax()} of stage {index} needs an upper conductance of "
                     f"{upper.max():g} S, above g_max = {g_max:g} S; lower its kappa"
                 )
+
+    def _keep_ranges(self) -> None:
+        """`dataclasses.replace` brings the ranges along, also to converters that differ."""
+        if (given := self.ranges) is None:
+            return
+        if not isinstance(given, Ranges):
+            raise InputError("ranges must be None or another design's; calibrate(...) sets them")
+        object.__setattr__(self, "ranges", given.kept_for(self.hardware, self.stages))
+        if lost := unfixed(self.hardware, self.ranges):
+            warn(
+                f"the design has no range for these {' and '.join(f'{name}s' for name in lost)}, "
+                "so the inputs of each run calibrate them; state a range, or optimise it again",
+                UncalibratedWarning,
+            )
 
 
 def as_design(value: object) -> Design:

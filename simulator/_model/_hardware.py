@@ -148,7 +148,7 @@ class Hardware:
         check_consistency(self)
 
     def __repr__(self) -> str:
-        shown = dict.fromkeys(("g_min", "g_max", "r_tia", "noise", *_switched_on(self)))
+        shown = dict.fromkeys(("g_min", "g_max", "r_tia", "noise", *switched_on(self)))
         return f"Hardware({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
 
 
@@ -157,7 +157,7 @@ UNITS |= {"g_upper": "S", "peak_voltage": "V", "wire": UNITS["wires"]}
 """The SI unit of each setting that can be one number."""
 
 
-def _switched_on(hardware: Hardware) -> dict[str, Traits]:
+def switched_on(hardware: Hardware) -> dict[str, Traits]:
     """Each field that is not at its default, with the traits that its declaration gives."""
     defaults = Hardware.__init__.__kwdefaults__ or {}
     return {
@@ -169,7 +169,7 @@ def _switched_on(hardware: Hardware) -> dict[str, Traits]:
 
 def effects_of(hardware: Hardware) -> Effects:
     """What each effect that is switched on says of itself."""
-    effects = Effects(_switched_on(hardware))
+    effects = Effects(switched_on(hardware))
     for name, value in vars(hardware).items():
         if isinstance(value, Effect):
             effects[name] = value._traits(hardware)

@@ -14,6 +14,8 @@ from .._base import Array, peak, single_threaded_blas
 from ._design import Design, Stage, column_peaks
 from ._energy import Counts
 from ._hardware import Hardware
+from ._periphery import Converter, Quantiser
+from ._ranges import Ranges
 
 PANEL_ENTRIES = 1 << 18
 """Weights mapped at a time by code that walks a whole stage, to keep temporaries small."""
@@ -150,6 +152,13 @@ class Section(NamedTuple):
     bank: Bank
 
 
+class Adcs(NamedTuple):
+    """A stage's ADCs: on its `output`, or one entry for each of its bank's `sections`."""
+
+    output: Quantiser | None
+    sections: tuple[Quantiser, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class Layout:
     """The digital step `before`, the `banks` in the signal's order, and the digital step `after`.
@@ -178,6 +187,22 @@ class Layout:
         if hardware.adc is None or (hardware.adc_at == "output" and index < len(self.banks) - 1):
             return None
         return "tile" if hardware.adc_at == "tile" else "stage"
+
+    def dac(self, ranges: Ranges | None) -> Quantiser | None:
+        """The converter on the inputs, with its stated range or that of `ranges`."""
+        dac = self.banks[0].hardware.dac
+        return None if dac is None else _settled(dac, ranges.dac if ranges else None)
+
+    def adcs(self, ranges: Ranges | None) -> list[Adcs]:
+        """The same for each stage's ADCs."""
+        found = []
+        for index, bank in enumerate(self.banks):
+            adc, place = bank.hardware.adc, self.adc_place(index)
+            parts = [s.bank for s in bank.sections] if place == "tile" else [bank] if place else []
+            tops = ranges.adcs[index] if ranges and ranges.adcs else [None] * len(parts)
+            own = [_settled(adc, top, p.share) for p, top in zip(parts, tops, strict=True) if adc]
+            found.append(Adcs(own[0], ()) if place == "stage" else Adcs(None, tuple(own)))
+        return found
 
     @property
     def converter_bits(self) -> dict[str, list[tuple[int, int]]]:
@@ -209,6 +234,17 @@ class Layout:
         dacs, adcs, additions = (sum(n for _, n in rows) for rows in self.converter_bits.values())
         tias = sum(bank.devices // bank.lines * len(bank.bands) for bank in self.banks)
         return Counts(sum(bank.devices for bank in self.banks), tias, dacs, adcs, additions)
+
+
+def _settled(converter: Converter, top: Array | None, share: float = 1.0) -> Quantiser:
+    """`converter` with `share` of its stated range, or else with the calibrated range `top`.
+
+    With neither, the range is NaN.
+    """
+    if top is None:
+        stated = converter.full_scale or math.nan
+        return Quantiser(converter.bits, stated * share, converter.signed)
+    return Quantiser(converter.bits, top if top.ndim else float(top), converter.signed)
 
 
 def lay_out(design: Design, hardware: Hardware | None = None) -> Layout:

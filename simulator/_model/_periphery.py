@@ -90,10 +90,8 @@ class Quantiser(NamedTuple):
     signed: bool = True
 
     @classmethod
-    def of(cls, converter: Converter, signal: Array, share: float = 1.0) -> Self:
-        """`converter` with `share` of its own range, or else calibrated on rows of `signal`."""
-        if converter.full_scale is not None:
-            return cls(converter.bits, converter.full_scale * share, converter.signed)
+    def of(cls, converter: Converter, signal: Array) -> Self:
+        """`converter`, calibrated on rows of `signal`."""
         sizes, axis = (
             np.abs(signal) if converter.signed else signal,
             0 if converter.per_column else None,

@@ -1,9 +1,9 @@
 """A design with its inputs, and all that follows from the two without any noise."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,21 +15,19 @@ from .._base import (
     fraction,
     number,
     peak,
+    quantity,
     single_threaded_blas,
     warn,
 )
 from ._design import Design, as_design
 from ._hardware import Hardware, effects_of
-from ._layout import Bank, Layout, lay_out
+from ._layout import Adcs, Bank, Layout, lay_out
 from ._periphery import Converter, Quantiser
+from ._ranges import Ranges, unfixed
 from ._traits import Effects
 
-
-class Adcs(NamedTuple):
-    """A stage's ADCs: on its `output`, or one entry for each of its bank's `sections`."""
-
-    output: Quantiser | None
-    sections: tuple[Quantiser, ...]
+_FEWEST_ROWS = 10
+"""With fewer distinct inputs, a range for each converter holds much of their answer."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,22 +78,31 @@ class Problem:
         return signal_energy(self.design.matrix, self.inputs, self.exact if plain else None)
 
     @cached_property
+    def ranges(self) -> Ranges | None:
+        """The design's own ranges, and for converters without one those that the batch gives."""
+        hardware, own = self.hardware, self.design.ranges
+        dac, adcs = (own.dac, own.adcs) if own else (None, None)
+        lacking = unfixed(hardware, own)
+        if hardware.dac and "DAC" in lacking:
+            dac = np.asarray(Quantiser.of(hardware.dac, self.batch).full_scale)
+        if hardware.adc and "ADC" in lacking:
+            adcs = _adc_ranges(hardware.adc, self.layout, self.batch)
+        return Ranges.of(dac, adcs, hardware, self.design.stages)
+
+    @property
+    def calibrated(self) -> Design:
+        """The design with those `ranges`, which is one chip whatever inputs follow."""
+        return replace(self.design, ranges=self.ranges) if self.ranges else self.design
+
+    @cached_property
     def dac(self) -> Quantiser | None:
-        """The converter on the inputs, with the range that the batch calibrates."""
-        return None if (dac := self.hardware.dac) is None else Quantiser.of(dac, self.batch)
+        """The converter on the inputs."""
+        return self.layout.dac(self.ranges)
 
     @cached_property
     def adcs(self) -> list[Adcs]:
-        """The same on each stage's outputs. Ranges are calibrated without the converters."""
-        adc, signal, adcs = self.hardware.adc, self.batch, []
-        for index, bank in enumerate(self.layout.banks):
-            place, calibrated = self.layout.adc_place(index), adc and adc.full_scale is None
-            sections = _on_sections(adc, bank, signal) if adc and place == "tile" else ()
-            if calibrated and not (sections and bank is self.layout.banks[-1]):
-                signal = bank.outputs(signal)
-            output = _on_columns(adc, bank, signal) if adc and place == "stage" else None
-            adcs.append(Adcs(output, sections))
-        return adcs
+        """The converters on each stage's outputs."""
+        return self.layout.adcs(self.ranges)
 
     @cached_property
     def peak_voltages(self) -> tuple[float, ...]:
@@ -121,21 +128,111 @@ class Problem:
     def overdrive_notes(self) -> list[str]:
         return overdrive_notes(self.hardware, self.peak_voltages, self.allowed_voltage)
 
-    def warn_of_overdrive(self) -> None:
+    def converter_notes(self) -> list[str]:
+        """Warnings of converters that pass on nothing, or whose ranges hold the answer."""
+        notes, hardware = [], self.hardware
+        if self.dac is not None and self.batch.any() and not self.peak_voltages[0]:
+            low, high = (quantity(v, "V", 3) for v in (self.batch.min(), self.batch.max()))
+            notes.append(
+                f"the DAC rounds every input to 0, since they lie from {low} to {high}; give it "
+                "more bits or a range that fits them"
+            )
+        lacking, kinds = unfixed(hardware, self.design.ranges), (hardware.dac, hardware.adc)
+        own = [n for n, c in zip(("DAC", "ADC"), kinds, strict=True) if c and c.per_column]
+        if (fitted := [name for name in own if name in lacking]) and (
+            count := _distinct_rows(self.batch, _FEWEST_ROWS)
+        ) < _FEWEST_ROWS:
+            given = f"only {count} distinct inputs" if count > 1 else "a single input"
+            notes.append(
+                f"the per-column {' and '.join(fitted)} ranges are fitted to {given} and so hold "
+                f"much of the answer: other inputs will have far more error; give {_FEWEST_ROWS} "
+                "or more inputs, or share one range"
+            )
+        return notes
+
+    def warn(self) -> None:
+        """Warn of all that is legal here, but probably not meant."""
         warn_of_overdrive(self.hardware, self.peak_voltages, self.allowed_voltage)
+        for note in self.converter_notes():
+            warn(note)
 
 
-def _on_columns(adc: Converter, bank: Bank, outputs: Array) -> Quantiser:
+def calibrate(design: Design, inputs: Any) -> Design:
+    """Fix the ranges of a design's converters, so that it is one chip for all later inputs.
+
+    Args:
+        design: Any ranges that it has already are replaced. Stated ranges stay.
+        inputs: Typical inputs in volts: one vector, or a batch with one vector a row.
+
+    Returns:
+        The design with its `ranges`. The optimisers return their designs calibrated.
+
+    Examples:
+        >>> from xbarmc.simulator import Hardware, baseline, calibrate
+        >>> design = calibrate(baseline([[1], [2]], Hardware(dac=4)), [[0.1, 0.2], [0.15, 0]])
+        >>> float(design.ranges.dac)
+        0.2
+    """
+    problem = Problem.of(replace(as_design(design), ranges=None), inputs)
+    for note in problem.converter_notes():
+        warn(note)
+    return problem.calibrated
+
+
+def with_ranges(design: Design, dac: Any, adcs: Sequence[Any] | None) -> Design:
+    """`design` with stored ranges, which are checked against its converters."""
+    hardware, layout = design.hardware, lay_out(design)
+    lacking = unfixed(hardware, None)
+
+    def checked(tops: Any, converter: Converter, rows: tuple[int, ...], columns: int) -> Array:
+        array = np.asarray(tops, np.float64)
+        shape = (*rows, columns) if converter.per_column and 0 not in rows else rows
+        if array.shape != shape or not np.all((array >= 0) & (array < np.inf)):
+            raise InputError("its converters' ranges do not fit its hardware; save it again")
+        return array
+
+    if dac is not None and hardware.dac and "DAC" in lacking:
+        dac = checked(dac, hardware.dac, (), len(design.matrix))
+    if adcs is not None and hardware.adc and "ADC" in lacking:
+        counts = [len(own.sections) + bool(own.output) for own in layout.adcs(None)]
+        adcs = [
+            checked(tops, hardware.adc, (count,), bank.width)
+            for tops, count, bank in zip(adcs, counts, layout.banks, strict=True)
+        ]
+    return replace(design, ranges=Ranges.of(dac, adcs, hardware, design.stages))
+
+
+def _distinct_rows(batch: Array, enough: int) -> int:
+    """How many different rows other than zero there are, counting no further than `enough`."""
+    seen = set()
+    for row in filter(np.any, batch):
+        seen.add((row + 0.0).tobytes())
+        if len(seen) == enough:
+            break
+    return len(seen)
+
+
+def _adc_ranges(adc: Converter, layout: Layout, signal: Array) -> tuple[Array, ...]:
+    """Each stage's, as in `Ranges`, from a chip without noise, wires or converters."""
+    found = []
+    for index, bank in enumerate(layout.banks):
+        place = layout.adc_place(index)
+        tops = _on_sections(adc, bank, signal) if place == "tile" else []
+        if place != "tile" or bank is not layout.banks[-1]:
+            signal = bank.outputs(signal)
+        found.append(np.array([_on_columns(adc, bank, signal)] if place == "stage" else tops))
+    return tuple(found)
+
+
+def _on_columns(adc: Converter, bank: Bank, outputs: Array) -> float | Array:
     """A column that is not built has no converter, and so no say in a shared range."""
-    shared = adc.full_scale is None and not adc.per_column and 0 < len(bank.built) < bank.width
-    return Quantiser.of(adc, outputs[:, bank.built] if shared else outputs)
+    shared = not adc.per_column and 0 < len(bank.built) < bank.width
+    return Quantiser.of(adc, outputs[:, bank.built] if shared else outputs).full_scale
 
 
-def _on_sections(adc: Converter, bank: Bank, batch: Array) -> tuple[Quantiser, ...]:
+def _on_sections(adc: Converter, bank: Bank, batch: Array) -> list[float | Array]:
     """A slice's tiles and replicas share one range, unless each converter has its own."""
     sections = bank.sections
-    if adc.full_scale is not None:
-        return tuple(Quantiser.of(adc, batch, section.bank.share) for section in sections)
     groups = [section.bank if adc.per_column else section.digit for section in sections]
     settled = {}
     for group in dict.fromkeys(groups):
@@ -144,7 +241,7 @@ def _on_sections(adc: Converter, bank: Bank, batch: Array) -> tuple[Quantiser, .
         if adc.calibration == "peak":
             outputs = (np.array([rows.min(axis=0), rows.max(axis=0)]) for rows in outputs)
         settled[group] = _on_columns(adc, bank, np.vstack(list(outputs)))
-    return tuple(settled[group] for group in groups)
+    return [settled[group] for group in groups]
 
 
 def signal_energy(matrix: Array, batch: Array, exact: Array | None = None) -> float | None:

@@ -149,6 +149,7 @@ class Cluster:
             name=uuid.uuid4().hex,
             hardware=design.hardware,
             scales=tuple((stage.kappa, stage.replicas) for stage in design.stages),
+            ranges=plan.problem.ranges,
             seed=seed,
             keep_outputs=keep_outputs,
             sampler=(SAMPLER_VERSION, plan.block_trials),

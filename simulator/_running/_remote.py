@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._base import Array, ClusterError
-from .._model import Design, Hardware, Problem, Stage
+from .._model import Design, Hardware, Problem, Ranges, Stage
 from .._results import Block
 from .._sampling import SAMPLER_VERSION, Plan
 
@@ -26,6 +26,7 @@ class Recipe:
     hardware: Hardware
     scales: tuple[tuple[Array, int], ...]
     """Each stage's κ and replicas."""
+    ranges: Ranges | None
     seed: int
     keep_outputs: bool
     sampler: tuple[int, int]
@@ -38,7 +39,8 @@ class Recipe:
         with _lock:
             if self.name not in _plans:
                 pairs = zip(weights, self.scales, strict=True)
-                design = Design(matrix, self.hardware, [Stage(w, *scale) for w, scale in pairs])
+                stages = [Stage(w, *scale) for w, scale in pairs]
+                design = Design(matrix, self.hardware, stages, ranges=self.ranges)
                 _plans[self.name] = Plan(Problem(design, batch), keep_outputs=self.keep_outputs)
             plan = _plans[self.name]
             if len(_plans) > _KEPT_PLANS:

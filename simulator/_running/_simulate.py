@@ -70,7 +70,7 @@ def simulate(
     if keep_outputs and need is None:
         _check_kept(trials * math.prod(shape))
     sampler = Sampler(problem, seed=seed, threads=threads, client=client, keep_outputs=keep_outputs)
-    problem.warn_of_overdrive()
+    problem.warn()
     run = sampler.run(trials, need, progress=progress)
     if run.outputs is not None:
         run = replace(run, outputs=problem.layout.after(run.outputs).reshape(-1, *shape))

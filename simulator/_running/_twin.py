@@ -3,12 +3,14 @@
 It shares no code with the kernel or the formulas, not even the mapping to conductances.
 """
 
+from collections.abc import Iterator
+from itertools import islice, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base import MAX_ENTRIES, Array, InputError, as_inputs, check_seed, integer
-from .._model import Design, Hardware, Stage, as_design, effects_of
+from .._model import Design, Hardware, Ranges, Stage, as_design, effects_of
 from ._twin_circuit import converting, solve_arrays
 from ._twin_devices import drift_gain, read_devices, sliced_targets
 
@@ -47,23 +49,33 @@ def simulate_literally(design: Design, inputs: Any, *, trials: int, seed: int = 
     rng = np.random.default_rng(check_seed(seed))
     offset = np.zeros(clean.shape[1]) if design.input_offset is None else design.input_offset
     clean = (clean - offset) * (1 if design.input_signs is None else design.input_signs)
-    x = np.broadcast_to(converting(hardware.dac, clean)(clean), (trials, *clean.shape))
+    ranges = design.ranges
+    dac = converting(hardware.dac, clean, fixed=ranges.dac if ranges else None)
+    x = np.broadcast_to(dac(clean), (trials, *clean.shape))
     watts = np.zeros((3, len(design.stages), trials))
     for index, stage in enumerate(design.stages):
-        x, clean, watts[:, index] = _run_stage(rng, stage, hardware, x, clean)
+        fixed = _fixed_ranges(ranges, index, stage)
+        x, clean, watts[:, index] = _run_stage(rng, stage, hardware, x, clean, fixed)
         last = index == len(design.stages) - 1
         if hardware.adc_at == "stage" or (hardware.adc_at == "output" and last):
-            x[..., stage.built] = converting(hardware.adc, clean[:, stage.built])(
-                x[..., stage.built]
-            )
+            adc = converting(hardware.adc, clean[:, stage.built], fixed=next(fixed))
+            x[..., stage.built] = adc(x[..., stage.built])
     samples = Samples(x + offset @ design.matrix, watts[0], watts[1])
     samples.wire_power = watts[2]
     return samples
 
 
+def _fixed_ranges(ranges: Ranges | None, index: int, stage: Stage) -> Iterator[Array | None]:
+    """The ranges that a design keeps for one stage's built columns, one row of ADCs at a time."""
+    if ranges is None or ranges.adcs is None:
+        return repeat(None)
+    return (tops[stage.built] if tops.ndim else tops for tops in ranges.adcs[index])
+
+
 def _run_stage(
-    rng: np.random.Generator, stage: Stage, hardware: Hardware, x: Array, clean: Array
-) -> tuple[Array, Array, Array]:
+    rng: np.random.Generator, stage: Stage, hardware: Hardware, x: Array, clean: Array,
+    fixed: Iterator[Array | None],
+) -> tuple[Array, Array, Array]:  # fmt: skip
     """The chips' outputs for `x`, a flawless chip's for `clean`, and the three kinds of watts."""
     (trials, rows, lines), built, kappa = x.shape, stage.built, stage.kappa[stage.built]
     height = hardware.tile[0] if hardware.tile else lines
@@ -80,7 +92,12 @@ def _run_stage(
         flawless[:, built] += sum(parts)
         seen = parts if adc and adc.per_column else [np.vstack(parts)] * len(parts)
         own = adc if hardware.adc_at == "tile" else None
-        adcs = [converting(own, volts, worth / worths[-1]) for volts in seen]
+        adcs = []
+        for volts in seen:
+            # A design keeps each replica's share of the range of their mean.
+            shares = list(islice(fixed, stage.replicas if own else 0))
+            top = None if not shares or shares[0] is None else shares[0] * stage.replicas
+            adcs.append(converting(own, volts, worth / worths[-1], top))
         for _ in range(stage.replicas):
             # Axes: trial, row of the batch, array of the pair, word line, column.
             devices = read_devices(rng, hardware, np.broadcast_to(g, (trials, 1, *g.shape)), rows)

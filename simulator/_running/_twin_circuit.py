@@ -63,13 +63,18 @@ def _stable_inverse(conductances: Array) -> Array:
 
 
 def converting(
-    converter: Converter | None, clean: Array, share: float = 1.0
+    converter: Converter | None, clean: Array, share: float = 1.0, fixed: Array | None = None
 ) -> Callable[[Array], Array]:
-    """What a row of converters does, with `share` of a stated range or calibrated on `clean`."""
+    """What a row of converters does.
+
+    Its range is `share` of a stated one, or the design's `fixed` one, or calibrated on `clean`.
+    """
     if converter is None or not clean.size:
         return lambda volts: volts
     if converter.full_scale is not None:
         top = np.array(share * converter.full_scale)
+    elif fixed is not None:
+        top = fixed
     else:
         groups = clean.T if converter.per_column else [clean]
         top = np.array([_calibrated(converter, volts) for volts in groups])

@@ -17,7 +17,7 @@ from ...simulator._base import (
     quantity,
     table,
 )
-from ...simulator._model import POWER_TERMS
+from ...simulator._model import POWER_TERMS, hardware_lines
 from ...simulator._model._network import NetworkDesign
 from ...simulator._results import Interval
 from ...simulator._running._network import NetworkRun
@@ -146,7 +146,8 @@ class NetworkReport(Result):
         run, network = self.run, self.design.network
         lines = [
             f"{self.design.scheme}: {len(run.layers)} layers on {self.design.devices:,} "
-            f"memristors, calibrated on {len(network.calibration):,} inputs"
+            f"memristors, calibrated on {len(network.calibration):,} inputs",
+            *hardware_lines(self.design.hardware),
         ]
         lines += self.optimum._lines()[:1] if self.optimum else []
         lines += self.confirmation._lines() if self.confirmation else []

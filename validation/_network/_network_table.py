@@ -1,7 +1,7 @@
 """One network under many noise models, and against the time since programming."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ...analytic._network import NetworkOptimizer, NetworkPrediction, with_scheme
@@ -25,6 +25,8 @@ from ...simulator._model import (
     Law,
     as_models,
     borrowed_fit_note,
+    duration,
+    models_lines,
 )
 from ...simulator._model._network import NetworkDesign, map_network, torch_threads
 from ...simulator._running._network import (
@@ -34,8 +36,6 @@ from ...simulator._running._network import (
     simulate_network,
 )
 from ._evaluate import Workload, predicted, warn_of_chance
-
-_SPANS = {"y": 365.25 * 86_400, "d": 86_400, "h": 3600, "min": 60, "s": 1}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,6 +48,7 @@ class NetworkTable(Result):
     trials: int
     inputs: int
     notes: tuple[str, ...]
+    _hardware: Sequence[str] = field(default=(), kw_only=True, repr=False)
 
     def records(self) -> list[dict[str, Any]]:
         """The rows, in SI units."""
@@ -71,7 +72,7 @@ class NetworkTable(Result):
             ax.errorbar(x, [row[key] for row in rows], bars, capsize=3, label=label(name), **style)
         if len(times) > 1:
             ax.set_xscale("symlog", linthresh=times[0] or times[1])
-            ax.set_xticks(times, map(_duration, times))
+            ax.set_xticks(times, map(duration, times))
             ax.set_xticks([], minor=True)
             ax.set(xlabel="time since programming")
         else:
@@ -106,7 +107,7 @@ class NetworkTable(Result):
         rows = [
             (
                 row["model"] + ("" if row["feasible"] else " (infeasible)"),
-                _duration(row["time"]),
+                duration(row["time"]),
                 f"{row['accuracy']:.2%}" if self.against else "–",
                 f"{row['accuracy_low']:.2%} to {row['accuracy_high']:.2%}" if self.against else "–",
                 quantity(row["nmse"], digits=3),
@@ -119,6 +120,7 @@ class NetworkTable(Result):
         digital = f"; digital accuracy {self.digital:.2%}" if self.against == "labels" else ""
         return [
             self._summary() + digital,
+            *self._hardware,
             "",
             table(header, rows),
             *(f"note: {n}" for n in self.notes),
@@ -190,8 +192,15 @@ def compare_network(
     digital_accuracy, against = (
         (run.accuracy.digital, run.accuracy.against) if run.accuracy else (None, None)
     )
+    shown = models_lines(chips) + (["with drift compensated"] if compensate_drift else [])
     return NetworkTable(
-        tuple(rows), digital_accuracy, against, run.trials, run.inputs, tuple(notes)
+        tuple(rows),
+        digital_accuracy,
+        against,
+        run.trials,
+        run.inputs,
+        tuple(notes),
+        _hardware=shown,
     )
 
 
@@ -219,8 +228,3 @@ def _row(
         "power": run.power.mean,
         "energy": run.energy and run.energy.total,
     }
-
-
-def _duration(seconds: float) -> str:
-    unit = next((unit for unit, size in _SPANS.items() if seconds >= size), "s")
-    return f"{seconds / _SPANS[unit]:.3g} {unit}"

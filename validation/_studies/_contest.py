@@ -16,7 +16,7 @@ from ...analytic._optimizer import (
     warn_of_optima,
 )
 from ...simulator._base import COLOURS, Progress, Result, new_axes, percent, plain, quantity, table
-from ...simulator._model import Design
+from ...simulator._model import Design, Hardware, hardware_lines
 from .._verdict import Candidate, Confirmation, Outcome, confirm, corrected
 
 
@@ -27,7 +27,8 @@ class Contest(Result):
     candidates: tuple[Candidate, ...]
     nmse: float | None
     power: float | None
-    minimize: str = "power"
+    minimize: str
+    hardware: Hardware
 
     @property
     def winner(self) -> Candidate | None:
@@ -119,7 +120,8 @@ class Contest(Result):
                     f"{item.optimum.scheme} {first}",
                     *rest[: None if item is self.candidates[-1] else 1],
                 ]
-        return [self._summary(), "", table(header, rows), *([""] if lines else []), *lines]
+        heading = [self._summary(), *hardware_lines(self.hardware)]
+        return [*heading, "", table(header, rows), *([""] if lines else []), *lines]
 
 
 def contest(
@@ -139,7 +141,7 @@ def contest(
             simulation = check(best.design)
         candidates.append(corrected(Candidate(best, simulation), optimizer, nmse, power, check))
     warn_of_optima([item.optimum for item in candidates])
-    return Contest(tuple(candidates), nmse, power, minimize)
+    return Contest(tuple(candidates), nmse, power, minimize, optimizers[0].hardware)
 
 
 def _entry(item: Candidate) -> dict[str, Any]:

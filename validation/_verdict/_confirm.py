@@ -15,7 +15,7 @@ from ...simulator._running import Sampler
 from ._judge import DEFAULT_TOLERANCE
 from ._report import simulated_energy
 from ._rounding import rounding_of
-from ._trust import trust_in
+from ._trust import code_steps, trust_in, unseen_error
 
 Outcome = Literal["met", "inconclusive", "missed"]
 
@@ -176,6 +176,8 @@ class Limit:
         self.problem, self._on_power = problem, nmse is None
         self._limit = number(*(("power", power) if nmse is None else ("nmse", nmse)), above=0)
         self._trust, self._rounding = trust_in(problem), rounding_of(problem)
+        coded = problem.effects.random and not self._on_power
+        self._steps = code_steps(problem) if coded else np.zeros(1)
 
     def need(self, run: Run) -> float:
         """The trials that settle it."""
@@ -183,6 +185,9 @@ class Limit:
         # Far from the limit, on either side, a coarser estimate settles it.
         enough = max(_PRECISION * self._limit, abs(found.mean - self._limit) / 30)
         least = 0 if _surely_above(found, run.trials, self._limit + blur) else self._trust.total
+        if (room := self._limit * (1 + DEFAULT_TOLERANCE) - found.mean) > 0:
+            room = max(room / 2, self._limit * DEFAULT_TOLERANCE / 2)
+            least = max(least, run.trials * self._unseen(run) / room)
         return max(_LEAST_TRIALS, least, run.trials * (stderr / enough) ** 2)
 
     def held(self, run: Run) -> Confirmation:
@@ -193,7 +198,7 @@ class Limit:
             trusted and found.mean - reach > limit
         ):
             return Confirmation("missed", _nmse(run), run)
-        if trusted and found.mean + reach <= limit * (1 + DEFAULT_TOLERANCE):
+        if trusted and found.mean + reach + self._unseen(run) <= limit * (1 + DEFAULT_TOLERANCE):
             return Confirmation("met", _nmse(run), run)
         advice = f"it takes about {1.1 * self.need(run):,.0f} trials"
         if math.isinf(trust.total):
@@ -203,6 +208,10 @@ class Limit:
         elif 4 * blur > DEFAULT_TOLERANCE * limit:
             advice = "rounding or the wires' tolerance may hide the difference"
         return Confirmation("inconclusive", _nmse(run), run, advice)
+
+    def _unseen(self, run: Run) -> float:
+        """The NMSE that changes of an ADC's code may add, which are too rare for `run` to meet."""
+        return unseen_error(self._steps, run, 1 / _ODDS) / (self.problem.signal or 1.0)
 
     def _measured(self, run: Run) -> tuple[Estimate[float], float, float]:
         """The limited quantity, its standard error under the tails, and what rounding may add."""

@@ -13,7 +13,7 @@ from ...simulator._results import Estimate, Run
 from ._claims import Claims
 from ._comparison import Comparison, Test, Verdict
 from ._rounding import DOUBLE, SINGLE, Rounding, rounding_of
-from ._trust import code_steps, idles_below_zero, trust_in
+from ._trust import code_steps, idles_below_zero, trust_in, unseen_error
 
 DEFAULT_FALSE_ALARM = 1e-3
 DEFAULT_TOLERANCE = 0.02
@@ -141,10 +141,8 @@ class Judge:
         """What the changes of a code that a run may have missed would add to an error."""
         if name not in _ERRORS or not self._steps.any():
             return 0.0
-        error = np.sqrt(run.bias.mean**2 + run.variance.mean)
-        jump = float(np.max(self._steps * (self._steps + 2 * error)))
-        events = -math.log(self.test.false_alarm * self._share(name, run) / 2)
-        return events * jump / run.trials / (self._signal if name == "nmse" else 1.0)
+        unseen = unseen_error(self._steps, run, self.test.false_alarm * self._share(name, run) / 2)
+        return unseen / (self._signal if name == "nmse" else 1.0)
 
     def _is_zero(self, name: str, value: float) -> bool:
         """Zero has no relative error. No noise is zero, so a claim of its own must judge that."""

@@ -12,6 +12,7 @@ from ...simulator._model import (
     Design,
     Energy,
     by_term,
+    design_lines,
     design_name,
     energy_of,
     lay_out,
@@ -140,6 +141,7 @@ class Report(Result):
         return [
             f"{design_name(design)}: {m} inputs × {n} outputs, "
             f"{design.devices:,} memristors (budget {design.device_budget:,})",
+            *design_lines(design),
             f"theory: {_THEORIES[self.theory]}{exactness}",
             f"simulation: {self.run.trials:,} trials{route}, seed {self.run.seed}",
         ]

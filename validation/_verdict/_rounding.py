@@ -64,7 +64,7 @@ def rounding_of(problem: Problem, *, all_single: bool = False) -> Rounding:
     # On each line: the float64 and the float32 errors, and the fixed deviation, which is at most
     # a `share` of the signal's terms.
     carried, share, watts = np.zeros((3, batch.shape[1])), 0.0, []
-    cancelled = []
+    cancelled, leftovers = [], []
     for bank in problem.layout.banks:
         (double, single, fixed), volts = carried, _rms(batch)
         slip, signs = double + single, np.sign(batch.sum(axis=0))
@@ -85,6 +85,10 @@ def rounding_of(problem: Problem, *, all_single: bool = False) -> Rounding:
         added = np.array([DOUBLE * sums[0], SINGLE * in_single + solver * (sums[0] + sums[1])])
         currents = bank.kappa * [slipped + added.sum(axis=0), blurred + added[0]]
         tia = hardware.r_tia * np.square(currents).sum(axis=1)
+        if hardware.dac or hardware.adc:
+            # The kernel adds what converters change to the power without them, and may take it all.
+            unconverted = bank.kappa * _rms(np.abs(batch) @ both)
+            leftovers.append(DOUBLE * bank.replicas * hardware.r_tia * unconverted @ unconverted)
         watts.append(bank.replicas * np.array([sums[2:] @ bank.kappa, tia]))
         moved_currents = float(np.square(bank.kappa * shifted).sum())
         cancelled.append(SINGLE * bank.replicas * hardware.r_tia * moved_currents)
@@ -97,8 +101,9 @@ def rounding_of(problem: Problem, *, all_single: bool = False) -> Rounding:
     double, single, _ = carried
     power, zero_power = np.moveaxis(np.array(watts), 2, 0)
     wired = max(map(_wired_share, problem.layout.banks))
-    zeros = float(double @ double), zero_power.sum(axis=1)
-    return Rounding(double + single, single, power, *zeros, np.array(cancelled), wired)
+    leftover = np.array(leftovers or 0.0)
+    zeros = float(double @ double), zero_power.sum(axis=1) + leftover
+    return Rounding(double + single, single, power, *zeros, cancelled + leftover, wired)
 
 
 def _wired_share(bank: Bank) -> float:

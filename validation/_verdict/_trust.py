@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...analytic._theory import evaluate
+from ...analytic._theory import NoTheoryError, evaluate
 from ...analytic._theory._built import step_of
 from ...simulator._base import Array
 from ...simulator._model import Bank, Hardware, Problem, Rare, ReadNoise, Shape, Tail
+from ...simulator._results import Run
 from ._comparison import LEAST_TRIALS
 
 _EVENTS = 50
@@ -70,7 +71,16 @@ def code_steps(problem: Problem) -> Array:
             steps = np.maximum(steps, step_of(adc))
     if not steps.any():
         return steps
-    return np.asarray(np.maximum(steps, np.sqrt(evaluate(problem, "ideal-circuit").variance)))
+    try:
+        return np.asarray(np.maximum(steps, np.sqrt(evaluate(problem, "ideal-circuit").variance)))
+    except NoTheoryError:
+        return steps
+
+
+def unseen_error(steps: Array, run: Run, chance: float) -> float:
+    """The MSE that changes of a code may add although `run` met none, but for this `chance`."""
+    error = np.sqrt(run.bias.mean**2 + run.variance.mean)
+    return -math.log(chance) * float(np.max(steps * (steps + 2 * error))) / run.trials
 
 
 def idles_below_zero(hardware: Hardware) -> bool:

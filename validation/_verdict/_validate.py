@@ -78,7 +78,7 @@ def validate(
     judge = Judge(problem, claims, false_alarm=false_alarm, tolerance=tolerance)
     trials = None if trials is None else check_trials(trials)
     sampler = Sampler(problem, seed=seed, threads=threads, for_means=not whole_batch)
-    problem.warn_of_overdrive()
+    problem.warn()
     return report_on(run_for(judge, sampler, trials, progress=progress), judge)
 
 

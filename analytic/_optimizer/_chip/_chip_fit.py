@@ -23,7 +23,7 @@ from ..._theory import evaluate
 from ..._theory._built import effective_weights, is_solvable
 from .._buildable import past_v_max
 from .._local import STEPS, Goal
-from .._optimum import Compensated, Optimum
+from .._optimum import Compensated, Optimum, as_one_chip
 from .._proven import LEAST_FRACTION
 from .._search import Optimizer, check_nmse
 from ._compensation import Compensator, PairCurve
@@ -65,11 +65,12 @@ class ChipFit:
         return self.least_error(power) if nmse is None else self.least_power(nmse)
 
     def least_power(self, nmse: object) -> Optimum:
-        return self.fitted(self._ideal.least_power(nmse), Goal(check_nmse(nmse) * self._signal))
+        goal = Goal(check_nmse(nmse) * self._signal)
+        return as_one_chip(self.fitted(self._ideal.least_power(nmse), goal), self.batch)
 
     def least_error(self, power: object) -> Optimum:
         goal = Goal(number("power", power, above=0), on_power=True)
-        return self.fitted(self._ideal.least_error(power), goal)
+        return as_one_chip(self.fitted(self._ideal.least_error(power), goal), self.batch)
 
     @property
     def least_nmse(self) -> float | None:

@@ -24,7 +24,7 @@ from .._catalogue import CATALOGUE
 from .._chip import ChipFit
 from .._factors import Factors, condense, greatest_rank, programmed, unfactored
 from .._local import Goal
-from .._optimum import TIA_NOISE, ChipNeeds, Optimum, Tuning, best_of
+from .._optimum import TIA_NOISE, ChipNeeds, Optimum, Tuning, as_one_chip, best_of
 from .._search import Framing, Optimizer, check_nmse
 from ._descent import descend
 from ._digital import (
@@ -149,12 +149,14 @@ class Tuner:
         return replace(best, tuning=tuning)
 
     def least_power(self, nmse: object) -> Optimum:
-        return self._search(Goal(check_nmse(nmse) * self._plain.signal), nmse)
+        goal = Goal(check_nmse(nmse) * self._plain.signal)
+        return as_one_chip(self._search(goal, nmse), self.batch)
 
     def least_error(self, power: object) -> Optimum:
         if self._figure != "power":
             return self._fit(self._plain).least_error(power)
-        return self._search(Goal(number("power", power, above=0), on_power=True), power)
+        goal = Goal(number("power", power, above=0), on_power=True)
+        return as_one_chip(self._search(goal, power), self.batch)
 
     @property
     def least_nmse(self) -> float | None:

@@ -6,34 +6,34 @@ the scheme, the hardware, and each layer's name, `input_scale`, `peak_input` and
 axis of groups.
 """
 
-import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from ..._base import (
-    Array,
-    InputError,
-    atomic_write,
-    option,
-    peak,
-    plain,
-    printable,
-    real_array,
-    warn,
-)
-from ..._model import Adcs, Converter, Design, Hardware, Quantiser, Stage
+from ..._base import Array, InputError, atomic_write, option, peak, plain, warn
+from ..._model import Design, Stage, with_ranges
 from ..._model._network import Crossbar, Network, NetworkDesign, as_network, as_network_design
-from .._design_file import check_version, write_archive
-from .._export import conductance_suffix, digital_steps, target_conductances
-from .._serial import from_data, to_data
+from .._archive import Archive, Format, read_archive, write_archive
+from .._design_file import DIGITAL_STEPS
+from .._export import (
+    conductance_suffix,
+    csv_lines,
+    digital_steps,
+    hardware_json,
+    has_periphery,
+    periphery,
+    periphery_columns,
+    target_conductances,
+)
+from .._serial import to_data
 
-FORMAT, VERSION = "xbarmc network", 1
-_HEADER = "network.json"
-_STEPS = ("input_offset", "input_signs")
+FORMAT = Format(
+    "xbarmc network", 1, "network.json", "a network's design", "save_network",
+    "`xbarmc network --save`",
+)  # fmt: skip
 _Path = str | os.PathLike[str]
 
 
@@ -50,12 +50,11 @@ def save_network(design: NetworkDesign, path: _Path) -> None:
         scale, top = designs[0].input_scale, peak(design.network.layers[name].peaks)
         layers.append({"name": name, "input_scale": scale, "peak_input": top, "ranges": ranges})
         arrays[f"layer{number}_kappa"] = np.array([one.stages[0].kappa for one in designs])
-        for key in ("matrix", *_STEPS):
+        for key in ("matrix", *DIGITAL_STEPS):
             if getattr(designs[0], key) is not None:
                 arrays[f"layer{number}_{key}"] = np.array([getattr(one, key) for one in designs])
-    header = {"format": FORMAT, "version": VERSION, "scheme": design.scheme}
-    header |= {"hardware": to_data(design.hardware), "layers": layers}
-    write_archive(path, _HEADER, json.dumps(header, allow_nan=False), arrays)
+    header = {"version": 1, "scheme": design.scheme, "hardware": to_data(design.hardware)}
+    write_archive(path, FORMAT, header | {"layers": layers}, arrays)
 
 
 def load_network(path: _Path, network: Network) -> NetworkDesign:
@@ -63,112 +62,87 @@ def load_network(path: _Path, network: Network) -> NetworkDesign:
 
     Layers that the design does not have stay digital. Nothing in the file is run.
     """
-    network, name = as_network(network), printable(os.fspath(path))
-    try:
-        with np.load(os.path.expanduser(path), allow_pickle=False) as archive:
-            return _read(archive, network)
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from error
-    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
-        raise InputError(f"cannot read {name}: {error.strerror}") from error
-    except Exception as error:  # zipfile, json and NumPy each fail in several ways on bad bytes
-        raise InputError(
-            f"{name} is damaged, or is not a network's design; save it again"
-        ) from error
-
-
-def _read(archive: Any, network: Network) -> NetworkDesign:
-    header = json.loads(archive[_HEADER])
-    if header["format"] != FORMAT:
-        raise ValueError(header["format"])
-    check_version(header["version"], VERSION)
-    if not isinstance(hardware := from_data(header["hardware"]), Hardware):
-        raise ValueError("hardware")
-    blocks, scheme = {}, str(header["scheme"])
-    for number, layer in enumerate(header["layers"], 1):
-        own, prefix = network.layers.get(layer["name"]), f"layer{number}_"
-        saved = {k.removeprefix(prefix): archive[k] for k in archive.files if k.startswith(prefix)}
-        if own is None or not np.array_equal(own.matrices, saved["matrix"]):
-            raise InputError(
-                f"its layer {printable(layer['name'])} is not in this model, is kept digital, or "
-                "has other weights; give the model that the design was made for"
-            )
-        blocks[own.name] = list(_blocks(layer, saved, hardware, scheme))
-    first = header["layers"][0]
-    if not 0.25 < (ratio := peak(network.layers[first["name"]].peaks) / first["peak_input"]) < 4:
+    network, blocks = as_network(network), {}
+    with read_archive(path, FORMAT) as archive:
+        for number, layer in enumerate(archive.header["layers"], 1):
+            own = network.layers.get(layer["name"])
+            if own is None or not np.array_equal(own.matrices, archive[f"layer{number}_matrix"]):
+                raise InputError(
+                    f"its layer {layer['name']} is not in this model, is kept digital, or has "
+                    "other weights; give the model that the design was made for"
+                )
+            blocks[own.name] = list(_blocks(archive, number, layer, own.matrices))
+        first = archive.header["layers"][0]
+        ratio = peak(network.layers[first["name"]].peaks) / first["peak_input"]
+    if not 0.25 < ratio < 4:
         warn(
             f"these inputs are {ratio:.3g} times as large as those that the design was made for; "
             f"check {option('input_scale')}"
         )
     network = network.with_only(blocks, "as in the saved design")
-    return NetworkDesign(network, hardware, {name: blocks[name] for name in network.layers}, scheme)
+    in_order = {name: blocks[name] for name in network.layers}
+    return NetworkDesign(network, archive.hardware, in_order, archive.scheme)
 
 
 def _blocks(
-    layer: dict[str, Any], saved: dict[str, Array], hardware: Hardware, scheme: str
+    archive: Archive, number: int, layer: dict[str, Any], matrices: Array
 ) -> Iterator[Crossbar]:
-    def settled(converter: Converter | None, top: Any) -> Any:
-        if converter is None or top is None:
-            return None
-        full_scale = real_array("a converter's range", top) if np.ndim(top) else float(top)
-        return Quantiser(converter.bits, full_scale, converter.signed)
-
-    for group, (matrix, ranges) in enumerate(zip(saved["matrix"], layer["ranges"], strict=True)):
-        steps = {key: saved[key][group] for key in _STEPS if key in saved}
+    kappa = archive[f"layer{number}_kappa"]
+    saved = {key: archive.get(f"layer{number}_{key}") for key in DIGITAL_STEPS}
+    for group, (matrix, ranges) in enumerate(zip(matrices, layer["ranges"], strict=True)):
+        steps: dict[str, Any] = {key: own[group] for key, own in saved.items() if own is not None}
         weights = matrix * np.reshape(steps.get("input_signs", 1.0), (-1, 1))
-        stages, scale = [Stage(weights, saved["kappa"][group])], layer["input_scale"]
-        design = Design(matrix, hardware, stages, scheme=scheme, input_scale=scale, **steps)
-        output, *sections = (settled(hardware.adc, top) for top in ranges[1:])
-        yield Crossbar(design, settled(hardware.dac, ranges[0]), Adcs(output, tuple(sections)))
+        stages = [Stage(weights, kappa[group])]
+        steps |= {"scheme": archive.scheme, "input_scale": layer["input_scale"]}
+        design = Design(matrix, archive.hardware, stages, **steps)
+        dac, output, *on_tiles = ranges
+        yield Crossbar(with_ranges(design, dac, [on_tiles or [output]]))
 
 
 def save_network_conductances(design: NetworkDesign, path: _Path) -> None:
-    """Write every layer's target conductances, in siemens, to a .npz or a .csv file.
+    """Write all that a lab needs to build every layer to a .npz or a .csv file.
 
-    A .npz file holds `version`, the `names`, and for each layer from 1 `layer1_positive` and
-    `layer1_negative` (groups × slices × word lines × columns), `layer1_kappa`, and the digital
-    steps: `layer1_input_scale`, `_input_offset`, `_input_sign` and `_output_offset`. A .csv file
-    has the same, with a row for each pair of devices, and numbers the layers in the same way.
+    Each layer has what `save_conductances` writes for a matrix. docs/networks.md has the names.
     """
     design, suffix = as_network_design(design), conductance_suffix(path)
-    layers = {name: _exported(blocks) for name, blocks in design.blocks.items()}
+    version = 2 if has_periphery(design.hardware) else 1
     with atomic_write(path) as file:
         if suffix == ".csv":
-            _write_csv(file, layers)
+            _write_csv(file, list(design.blocks.values()), version)
             return
-        arrays: dict[str, Any] = {"version": VERSION, "names": list(layers)}
-        for number, layer in enumerate(layers.values(), 1):
-            arrays |= {f"layer{number}_{key}": value for key, value in layer.items()}
+        arrays: dict[str, Any] = {"version": version, "names": list(design.blocks)}
+        arrays["hardware"] = hardware_json(design.hardware)
+        for number, blocks in enumerate(design.blocks.values(), 1):
+            groups = [_exported(block) | periphery(block.design, 0) for block in blocks]
+            arrays |= {f"layer{number}_{key}": [one[key] for one in groups] for key in groups[0]}
         np.savez(file, **arrays)
 
 
-def _exported(blocks: Any) -> dict[str, Array]:
-    """Arrays that all broadcast to groups × slices × word lines × columns."""
-
-    def of(block: Crossbar) -> dict[str, Any]:
-        steps, lines, width = digital_steps(block.layout), block.bank.lines, block.bank.width
-        pair = target_conductances(block.design)[0].reshape(2, -1, lines, width)
-        return {
-            "input_scale": np.full((1, 1, 1), block.design.input_scale),
-            "input_offset": steps["input_offset"][None, :, None],
-            "input_sign": steps["input_signs"][None, :, None],
-            "output_offset": steps["output_offset"][None, None],
-            "kappa": np.array([part.kappa for part in block.bank.slices])[:, None],
-            "positive": pair[0],
-            "negative": pair[1],
-        }
-
-    groups = [of(block) for block in blocks]
-    return {key: np.array([group[key] for group in groups]) for key in groups[0]}
+def _exported(block: Crossbar) -> dict[str, Any]:
+    """Arrays that all broadcast to slices × word lines × columns."""
+    steps, lines, width = digital_steps(block.layout), block.bank.lines, block.bank.width
+    positive, negative = target_conductances(block.design)[0].reshape(2, -1, lines, width)
+    return {
+        "input_scale": np.full((1, 1, 1), block.design.input_scale),
+        "input_offset": steps["input_offset"][None, :, None],
+        "input_sign": steps["input_signs"][None, :, None],
+        "output_offset": steps["output_offset"][None, None],
+        "kappa": np.array([part.kappa for part in block.bank.slices])[:, None],
+        "positive": positive,
+        "negative": negative,
+    }
 
 
-def _write_csv(file: BinaryIO, layers: dict[str, dict[str, Array]]) -> None:
-    keys = ",".join(next(iter(layers.values())))
-    file.write(f"version,layer,group,slice,row,column,{keys}\n".encode())
-    for number, arrays in enumerate(layers.values(), 1):
-        whole = np.broadcast_arrays(*arrays.values())
-        for place in product(*map(range, whole[0].shape[:3])):
-            start = f"{VERSION},{number},{','.join(map(str, place))}"
-            rows = enumerate(np.array([array[place] for array in whole]).T.tolist())
-            lines = (f"{start},{column},{','.join(map(repr, row))}\n" for column, row in rows)
-            file.write("".join(lines).encode())
+def _write_csv(file: BinaryIO, layers: Sequence[Sequence[Crossbar]], version: int) -> None:
+    for number, blocks in enumerate(layers, 1):
+        for group, block in enumerate(blocks):
+            values = _exported(block)
+            shape = values["positive"].shape
+            columns: dict[str, Any] = {"version": version, "layer": number, "group": group}
+            columns |= zip(("slice", "row", "column"), np.indices(shape, sparse=True), strict=True)
+            columns |= values
+            if version > 1:
+                columns |= periphery_columns(periphery(block.design, 0))
+            if (number, group) == (1, 0):
+                file.write(f"{','.join(columns)}\n".encode())
+            file.writelines(csv_lines(columns, product(range(shape[0]), range(shape[1]))))

@@ -1,5 +1,6 @@
 """A network on crossbars: for each layer, one design a group, with its volts and converters."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,13 +8,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..._base import Array, InputError, number, option, peak, printable
+from ..._base import Array, InputError, UncalibratedWarning, number, option, peak, printable
 from .._design import Design, Stage
 from .._energy import Counts, Energy, energy_of
 from .._hardware import Hardware, as_hardware
-from .._layout import Bank, Layout, lay_out
+from .._layout import Adcs, Bank, Layout, lay_out
 from .._periphery import Quantiser
-from .._problem import Adcs, Problem
+from .._problem import Problem
 from .._quantities import Power, summed_power
 from .._schemes import scaled_stage
 from ._trained import Network, NetworkLayer
@@ -23,21 +24,27 @@ PEAK_VOLTAGE = 0.2
 
 @dataclass(frozen=True, eq=False)
 class Crossbar:
-    """One matrix of a layer: its design of one stage, and the converters as they are calibrated."""
+    """One matrix of a layer: its calibrated design of one stage."""
 
     design: Design
-    dac: Quantiser | None
-    adcs: Adcs
 
     @classmethod
     def calibrated(cls, design: Design, layer: NetworkLayer, group: int) -> Self:
+        """`design`, with the layer's inputs calibrating each converter that has no range yet."""
         rows = np.vstack([layer.sample[group], layer.peaks[group]]) * design.input_scale
-        problem = Problem(design, rows)
-        return cls(design, problem.dac, problem.adcs[0])
+        return cls(Problem(design, rows).calibrated)
 
     @cached_property
     def layout(self) -> Layout:
         return lay_out(self.design)
+
+    @cached_property
+    def dac(self) -> Quantiser | None:
+        return self.layout.dac(self.design.ranges)
+
+    @cached_property
+    def adcs(self) -> Adcs:
+        return self.layout.adcs(self.design.ranges)[0]
 
     @property
     def bank(self) -> Bank:
@@ -73,7 +80,8 @@ class NetworkDesign:
     scheme: str = "baseline"
 
     def __repr__(self) -> str:
-        return f"<NetworkDesign {self.scheme}, {len(self.blocks)} layers, {self.devices:,} devices>"
+        scheme = printable(self.scheme)
+        return f"<NetworkDesign {scheme}, {len(self.blocks)} layers, {self.devices:,} devices>"
 
     @property
     def designs(self) -> dict[str, list[Design]]:
@@ -85,17 +93,21 @@ class NetworkDesign:
         return sum(block.design.devices for group in self.blocks.values() for block in group)
 
     def on(self, hardware: Hardware) -> Self:
-        """The same scales and digital steps on other hardware, with the converters calibrated."""
+        """The same scales, digital steps and converter ranges on other hardware.
+
+        Only converters that are new, or are placed or calibrated in another way, get new ranges.
+        """
         hardware = as_hardware(hardware)
-        blocks = {
-            name: [
-                Crossbar.calibrated(
-                    replace(design, hardware=hardware), self.network.layers[name], i
-                )
-                for i, design in enumerate(designs)
-            ]
-            for name, designs in self.designs.items()
-        }
+        with warnings.catch_warnings(action="ignore", category=UncalibratedWarning):
+            blocks = {
+                name: [
+                    Crossbar.calibrated(
+                        replace(design, hardware=hardware), self.network.layers[name], group
+                    )
+                    for group, design in enumerate(designs)
+                ]
+                for name, designs in self.designs.items()
+            }
         return replace(self, hardware=hardware, blocks=blocks)
 
     def energy(self, name: str, power: Power[float]) -> Energy | None:

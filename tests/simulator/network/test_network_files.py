@@ -6,12 +6,16 @@ import random
 import sys
 import warnings
 import zipfile
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 from network_cases import awkward_onnx, needs_onnx, nn, onnx_file, seeded, torch, trained
-from support import shared_data
+from rebuilt_chip import from_csv, from_network_npz, read_stage
+from support import close, shared_data
 
+from xbarmc import validation
 from xbarmc.analytic import optimize_network
 from xbarmc.simulator import (
     Converter,
@@ -22,6 +26,7 @@ from xbarmc.simulator import (
     load_design,
     load_network,
     map_network,
+    noise,
     read_model,
     save_network,
     save_network_conductances,
@@ -237,3 +242,63 @@ def test_exported_conductances_compute_the_layer(tmp_path):
     np.testing.assert_allclose(outputs, module(torch.tensor(x[0])).detach(), atol=1e-4)
     rows = list(csv.DictReader((tmp_path / "g.csv").read_text().splitlines()))
     assert [float(row["negative"]) for row in rows] == g["negative"].ravel().tolist()
+
+
+@pytest.mark.parametrize("scheme", ["baseline", "tuned"])
+@pytest.mark.parametrize("place", ["stage", "tile"])
+def test_a_network_is_rebuilt_from_its_export_alone(scheme, place, tmp_path):
+    layers = nn.Conv1d(4, 6, 3, groups=2), nn.ReLU(), nn.Flatten(), nn.Linear(18, 3)
+    module, x = seeded(lambda: nn.Sequential(*layers).double(), 30, 4, 5)
+    options = {"tile": 4, "weight_bits": 7, "slices": 2, "dac": 6, "adc_at": place}
+    options |= {
+        "adc": Converter(7, per_column=True),
+        "drift": noise.Drift(1e5, 0.05, compensate=True),
+    }
+    hardware = Hardware(noise=noise.Gaussian(0), **options)
+    network = Network(module, x[:20])
+    design = validation.evaluate_network(
+        module, x[:20], None, hardware, scheme=scheme, trials=2
+    ).design
+    save_network_conductances(design, npz := tmp_path / "chip.npz")
+    save_network_conductances(design, csv := tmp_path / "chip.csv")
+    x, biases = x[20:].astype(float), [layers[i].bias.detach().numpy() for i in (0, 3)]
+    exact = network.reference(network.examples(x))
+    for read in (partial(from_network_npz, npz), partial(from_csv, csv)):
+
+        def layer(number, group, rows, read=read):
+            stage = read(layer=number, group=group)
+            volts = read_stage(stage, rows, lambda seconds: (1 + seconds / 20) ** -0.05)
+            return volts / stage["input_scale"]
+
+        windows = np.lib.stride_tricks.sliding_window_view(x, 3, axis=2).transpose(0, 2, 1, 3)
+        groups = [layer(1, g, windows[:, :, 2 * g : 2 * g + 2].reshape(-1, 6)) for g in (0, 1)]
+        hidden = np.maximum(np.hstack(groups) + biases[0], 0).reshape(-1, 3, 6)
+        y = layer(2, 0, hidden.transpose(0, 2, 1).reshape(-1, 18)) + biases[1]
+        nmse = np.sum((y - exact) ** 2) / np.sum(exact**2)
+        assert nmse == close(simulate_network(design, x, trials=1).nmse.mean, 1e-3)
+
+
+def test_a_saved_network_keeps_its_ranges_on_other_inputs_and_devices(tmp_path):
+    module, x = seeded(lambda: nn.Linear(6, 3), 40, 6)
+    design = map_network(Network(module, x), Hardware(dac=4, adc=5))
+    save_network(design, tmp_path / "net")
+    loaded = load_network(tmp_path / "net", Network(module, x[:5] / 2))
+    (then,), (now,) = (
+        design.designs["weight"],
+        loaded.on(Hardware(dac=4, adc=6, stuck=0.01)).designs["weight"],
+    )
+    assert (now.ranges.dac, now.ranges.adcs) == (then.ranges.dac, then.ranges.adcs)
+
+
+def test_a_network_file_gets_the_checks_of_a_design_file(tmp_path):
+    network = Network(*seeded(lambda: nn.Linear(6, 3), 10, 6))
+    save_network(replace(map_network(network), scheme="\x1b[2Jmine"), tmp_path / "net")
+    assert load_network(tmp_path / "net", network).scheme == r"\x1b[2Jmine"
+    with (
+        zipfile.ZipFile(tmp_path / "net") as plain,
+        zipfile.ZipFile(tmp_path / "packed", "w") as packed,
+    ):
+        for name in plain.namelist():
+            packed.writestr(name, plain.read(name), zipfile.ZIP_DEFLATED)
+    with pytest.raises(InputError, match="it is compressed"):
+        load_network(tmp_path / "packed", network)

@@ -15,7 +15,16 @@ import psutil
 import pytest
 
 from xbarmc.cli import load_study
-from xbarmc.simulator import Hardware, InputError, SimulationError, baseline, flas, noise, simulate
+from xbarmc.simulator import (
+    Hardware,
+    InputError,
+    SimulationError,
+    baseline,
+    calibrate,
+    flas,
+    noise,
+    simulate,
+)
 from xbarmc.simulator._model._problem import Problem
 from xbarmc.simulator._running import _cluster, _remote
 from xbarmc.simulator._running._workers import in_order
@@ -214,3 +223,9 @@ def test_an_unreachable_scheduler_is_named(write_study, command, folder, monkeyp
 def test_a_client_must_be_one(problem, wrong):
     with pytest.raises(InputError, match="client must be"):
         simulate(baseline(problem[0]), problem[1], client=wrong)
+
+
+def test_a_designs_ranges_reach_the_workers(client):
+    design = calibrate(baseline([[1.0], [2.0]], Hardware(dac=3, adc=3)), [0.2, 0.2])
+    here, there = (simulate(design, [0.05, 0.02], trials=50, client=c) for c in (None, client))
+    assert there.mse.mean == here.mse.mean

@@ -10,7 +10,7 @@ import numpy as np
 
 from ....analytic._optimizer import SCHEMES, NoLeastPower, SchemeOptimizer, notes_in, optimizers_for
 from ....simulator._base import Progress, new_axes, plain, quantity
-from ....simulator._model import Hardware
+from ....simulator._model import Hardware, as_hardware, hardware_lines
 from ._frontier_plots import draw_frontier
 from ._points import Curves, FrontierPoint, Simulation, nmse_limits, points_text, warn_of
 
@@ -54,7 +54,7 @@ class Frontier(Curves):
             f"and {above} above"
             for nmse, below, above in self.crossings
         ]
-        return points_text(self.points, with_r_tia=False) + lines
+        return [*self._hardware, "", *points_text(self.points, with_r_tia=False), *lines]
 
 
 def frontier(
@@ -103,7 +103,8 @@ def frontier(
     points = tuple(point for curve in curves.values() for point in curve)
     warn_of(points)
     free = notes_in((point.optimum for point in points), NoLeastPower)
-    return Frontier(points, () if free else tuple(sorted(_crossings(curves))))
+    crossings = () if free else tuple(sorted(_crossings(curves)))
+    return Frontier(points, crossings, _hardware=hardware_lines(as_hardware(hardware)))
 
 
 def sign_changes(

@@ -1,7 +1,7 @@
 """What a frontier and a sweep share: their points, and the table of them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -124,6 +124,7 @@ class Curves(Result):
     """Some `FrontierPoint`s."""
 
     points: tuple[FrontierPoint, ...]
+    _hardware: Sequence[str] = field(default=(), kw_only=True, repr=False)
 
     def records(self) -> list[dict[str, Any]]:
         """One flat row for each point, in SI units, as for a CSV file or a DataFrame."""

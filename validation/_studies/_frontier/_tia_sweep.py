@@ -7,7 +7,7 @@ import numpy as np
 
 from ....analytic._optimizer import SCHEMES, optimizers_for
 from ....simulator._base import Progress, new_axes
-from ....simulator._model import Hardware
+from ....simulator._model import Hardware, as_hardware, models_lines
 from ._frontier_plots import draw_sweep
 from ._points import Curves, FrontierPoint, Simulation, nmse_limits, points_text, rising, warn_of
 
@@ -22,7 +22,7 @@ class TiaSweep(Curves):
         return ax
 
     def _lines(self) -> list[str]:
-        return points_text(self.points, with_r_tia=True)
+        return [*self._hardware, "", *points_text(self.points, with_r_tia=True)]
 
 
 def tia_sweep(
@@ -63,4 +63,5 @@ def tia_sweep(
                     bar.advance()
     warn_of(points)
     points.sort(key=lambda point: point.limit)
-    return TiaSweep(tuple(points))
+    shown = models_lines({"": as_hardware(hardware)}, without=["r_tia"])
+    return TiaSweep(tuple(points), _hardware=shown)

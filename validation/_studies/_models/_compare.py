@@ -27,6 +27,7 @@ from ....simulator._model import (
     Problem,
     as_models,
     check_yield_limit,
+    models_lines,
 )
 from ....simulator._running import Sampler
 from ..._verdict import (
@@ -124,7 +125,7 @@ def compare(
         for name, scheme in product(chips, schemes):
             entries.append(entry(name, scheme))
             bar.advance()
-    return ModelTable(tuple(entries), nmse, optimised=rank is None)
+    return ModelTable(tuple(entries), nmse, optimised=rank is None, _hardware=models_lines(chips))
 
 
 def _paper_nmse(problem: Problem) -> float | None:

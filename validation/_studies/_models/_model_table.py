@@ -1,7 +1,8 @@
 """The outcome of comparing noise models, as rows of data, as a table and as a plot."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
 from typing import Any, NamedTuple
@@ -51,6 +52,7 @@ class ModelTable(Result):
     _entries: tuple[Entry, ...]
     nmse: float
     optimised: bool
+    _hardware: Sequence[str] = field(default=(), kw_only=True, repr=False)
 
     @cached_property
     def rows(self) -> list[dict[str, Any]]:
@@ -128,7 +130,7 @@ class ModelTable(Result):
         body = table((*header, *last), cells, left=2)
         legend = f"± is a 95% interval; the yield is the share of chips within NMSE {self.nmse:g}"
         notes = (f"note: {note}" for note in self.notes)
-        return [goal, "", body, "", legend, *notes]
+        return [goal, *self._hardware, "", body, "", legend, *notes]
 
     def _row(self, entry: Entry) -> dict[str, Any]:
         row: dict[str, Any] = dict.fromkeys(COLUMNS)

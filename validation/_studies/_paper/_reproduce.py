@@ -19,7 +19,7 @@ from ....simulator._base import (
     quantity,
     table,
 )
-from ....simulator._model import design_name, paper_example
+from ....simulator._model import Hardware, design_name, hardware_lines, paper_example
 from ..._verdict import DEFAULT_FALSE_ALARM, Report, Verdict, overall, validate
 from .._frontier import Frontier, TiaSweep, frontier, tia_sweep
 from ._draw import LOOSE, SHOWN, TIGHT, Decay, measure
@@ -87,7 +87,16 @@ class Reproduction(Result):
             f"The paper's claims over {self.draws} random draws. A saving is FLAS's, against the"
         )
         second = f"The marked designs of the most typical draw, seed {self.typical_seed}:"
-        return [f"{first} baseline.", "", claims, "", second, "", designs]
+        return [
+            f"{first} baseline.",
+            *hardware_lines(Hardware()),
+            "",
+            claims,
+            "",
+            second,
+            "",
+            designs,
+        ]
 
 
 def reproduce_paper(

@@ -10,7 +10,7 @@ import numpy as np
 from ....analytic._optimizer import CATALOGUE, check_fixed
 from ....simulator._base import InputError, digest_of, warn
 from ....simulator._io import to_data
-from ....simulator._model import Hardware
+from ....simulator._model import Hardware, models_lines
 from ._axes import Axes, Label, describe
 from ._grid_point import Arrays, Blueprint, GridPoint
 
@@ -89,6 +89,10 @@ class Grid:
         )
         point.check()
         return point
+
+    def shared_hardware(self) -> list[str]:
+        """A line on what the points have in common, as far as the remembered ones show."""
+        return models_lines({key: hardware for hardware, key in self._made.values()})[:1]
 
     def _values(self, place: Mapping[str, int]) -> dict[str, Any]:
         return {key: self.axes[key][position].value for key, position in place.items()}

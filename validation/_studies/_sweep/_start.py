@@ -62,4 +62,5 @@ def sweep(
             "voltage; see the rows' notes",
             OverdriveWarning,
         )
-    return Sweep(study.grid, rows, dict(rows.verdicts), study.false_alarm, runner.sampled)
+    counts, shown = dict(rows.verdicts), study._grid.shared_hardware()
+    return Sweep(study.grid, rows, counts, study.false_alarm, runner.sampled, _hardware=shown)

@@ -7,7 +7,7 @@ import weakref
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 from typing import IO, Any, overload
 
@@ -107,6 +107,7 @@ class Sweep(Result):
     counts: Mapping[str, int]
     false_alarm: float
     sampled_trials: int
+    _hardware: Sequence[str] = field(default=(), kw_only=True, repr=False)
 
     @property
     def verdict(self) -> str:
@@ -154,7 +155,7 @@ class Sweep(Result):
                 line.insert(
                     -1, "–" if row["energy_total"] is None else quantity(row["energy_total"], "J")
                 )
-        lines: list[str] = [table(header, cells, left=len(keys))]
+        lines: list[str] = [*self._hardware, "", table(header, cells, left=len(keys))]
         if len(self.rows) > _SHOWN_ROWS:
             lines.append(f"… and {len(self.rows) - _SHOWN_ROWS:,} more points")
         lines.append("")
