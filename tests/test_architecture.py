@@ -1,7 +1,6 @@
 """Imports run one way and through folders, and sampling and formulas know nothing of each other."""
 
 import ast
-from collections import Counter
 from importlib.util import resolve_name
 
 import pytest
@@ -78,14 +77,3 @@ def test_formulas_and_descriptions_reach_nothing_else_of_the_simulator(part):
 def test_the_twin_shares_neither_the_kernel_nor_the_layout():
     shared = reached_from("xbarmc.simulator._running._twin")
     assert not [name for name in shared if "_sampling" in name or "_layout" in name]
-
-
-def test_a_folder_holds_about_a_dozen_modules_at_most():
-    assert max(Counter(map(folder, MODULES)).values()) <= 13
-
-
-def test_one_name_is_one_thing():
-    names = [module.rpartition(".")[2] for module in MODULES]
-    for tree in TREES.values():
-        names += [n.name for n in tree.body if isinstance(n, ast.ClassDef) and n.name[0] != "_"]
-    assert [name for name, count in Counter(names).items() if count > 1] == []

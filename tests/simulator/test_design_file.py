@@ -108,7 +108,7 @@ def test_foreign_files_are_named(tmp_path):
     objects = io.BytesIO()
     np.save(objects, np.array([{}], dtype=object))
     for changes, words in [
-        (header(version=3), "upgrade xbarmc"),
+        (header(version=4), "upgrade xbarmc"),
         (header(hardware=None), "hardware"),
         (header(replicas=[0, 1]), "replicas must be at least 1"),
         ({"matrix.npy": objects.getvalue()}, "not float64"),
