@@ -13,7 +13,7 @@ from timing import Race, fastest, row
 
 from xbarmc.analytic._network._least_power import NetworkOptimizer
 from xbarmc.simulator import Hardware, Network, map_network, noise, read_model, simulate_network
-from xbarmc.simulator._model._network._trained import torch_threads
+from xbarmc.simulator._network._trained import torch_threads
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 MODELS = {

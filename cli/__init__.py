@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 from ._main import main
 
 if TYPE_CHECKING:
-    from ..simulator import read_inputs, read_matrix
-    from ._options._study_file import load_study
+    from xbarmc.simulator import read_inputs, read_matrix
+
+    from ._options import load_study
 
 __all__ = [
     "load_study",
@@ -22,7 +23,7 @@ def __getattr__(name: str) -> Any:
     if name in ("read_inputs", "read_matrix"):
         return getattr(importlib.import_module("..simulator", __name__), name)
     if name == "load_study":
-        from ._options._study_file import load_study
+        from ._options import load_study
 
         return load_study
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from ..simulator._base import (
+from xbarmc.simulator._base import (
     InputError,
     MissingExtraError,
     SimulationError,

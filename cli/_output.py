@@ -13,7 +13,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from ..simulator._base import InputError, atomic_write, check_plotting, is_stream, printable
+from xbarmc.simulator._base import InputError, atomic_write, check_plotting, is_stream, printable
 
 _Paths = Iterable[str | os.PathLike[str] | None]
 

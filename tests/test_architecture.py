@@ -24,11 +24,9 @@ def folder(module):
 def imports(module):
     """Each (source, name) of ours that a module imports, anywhere in its text."""
     for node in ast.walk(TREES[module]):
-        if isinstance(node, ast.ImportFrom) and node.level:
+        if isinstance(node, ast.ImportFrom):
             source = resolve_name("." * node.level + (node.module or ""), folder(module))
-            yield from ((source, alias.name) for alias in node.names)
-        elif isinstance(node, ast.Import | ast.ImportFrom):
-            assert "xbarmc" not in ast.unparse(node), f"{module} must import relatively"
+            yield from ((source, a.name) for a in node.names if source.startswith("xbarmc"))
 
 
 def home(source, name):
@@ -71,9 +69,9 @@ def test_folders_import_each_other_through_their_init():
 @pytest.mark.parametrize("part", ["xbarmc.analytic", "xbarmc.simulator._model"])
 def test_formulas_and_descriptions_reach_nothing_else_of_the_simulator(part):
     folders = {folder(name) for name in reached_from(part) if ".simulator." in name}
-    assert {name.split(".")[2] for name in folders} == {"_base", "_model"}
+    assert {name.split(".")[2] for name in folders} <= {"_base", "_model", "_network"}
 
 
-def test_the_twin_shares_neither_the_kernel_nor_the_layout():
-    shared = reached_from("xbarmc.simulator._running._twin")
+def test_the_reference_simulator_shares_neither_the_kernel_nor_the_layout():
+    shared = reached_from("xbarmc.simulator._running._reference")
     assert not [name for name in shared if "_sampling" in name or "_layout" in name]

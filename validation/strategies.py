@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from ..analytic._optimizer import PAPER_SCHEMES
-from ..simulator import noise as _noise
-from ..simulator._base import Array, InputError, as_matrix, integer, real_array, require
-from ..simulator._model import (
+from xbarmc.analytic._optimizer import PAPER_SCHEMES
+from xbarmc.simulator import noise as _noise
+from xbarmc.simulator._base import Array, InputError, as_matrix, integer, real_array, require
+from xbarmc.simulator._model import (
     Design,
     Hardware,
     Law,

@@ -1,9 +1,15 @@
 """The first-order theory of a whole network, and its design of least power."""
 
 from ._first_order import NetworkPrediction, predict_network
-from ._least_power import NETWORK_SCHEMES, NetworkOptimizer, NetworkOptimum, with_scheme
+from ._least_power import (
+    NETWORK_SCHEMES,
+    NetworkOptimizer,
+    NetworkOptimum,
+    optimize_network,
+    with_scheme,
+)
 
 __all__ = [
-    "NETWORK_SCHEMES", "NetworkOptimizer", "NetworkOptimum", "NetworkPrediction", "predict_network",
-    "with_scheme",
+    "NETWORK_SCHEMES", "NetworkOptimizer", "NetworkOptimum", "NetworkPrediction",
+    "optimize_network", "predict_network", "with_scheme",
 ]  # fmt: skip

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...simulator._base import Array, Result, percent, quantity, single_threaded_blas, table
-from ...simulator._model import Bank, is_resistive, without
-from ...simulator._model._network import Examples, NetworkDesign, as_network_design, torch_threads
+from xbarmc.simulator._base import Array, Result, percent, quantity, single_threaded_blas, table
+from xbarmc.simulator._model import Bank, is_resistive, without
+from xbarmc.simulator._network import Examples, NetworkDesign, as_network_design, torch_threads
+
 from .._optimizer import condense
 from .._theory import device_moments
 from ._mean_chip import MeanChip

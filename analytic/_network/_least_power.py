@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...simulator._base import (
+from xbarmc.simulator._base import (
     Array,
     InputError,
     Result,
@@ -19,16 +19,16 @@ from ...simulator._base import (
     quantity,
     single_threaded_blas,
 )
-from ...simulator._model import Hardware, Stage, is_resistive, scaled_stage
-from ...simulator._model._network import (
-    Crossbar,
-    Network,
-    NetworkDesign,
-    map_network,
-    torch_threads,
+from xbarmc.simulator._model import Hardware, Stage, is_resistive, scaled_stage
+from xbarmc.simulator._network import Crossbar, Network, NetworkDesign, map_network, torch_threads
+
+from .._optimizer import (
+    cancelling_signs,
+    centring_offset,
+    check_nmse,
+    digital_steps_on,
+    second_moments,
 )
-from .._optimizer import check_nmse
-from .._optimizer._tuned import cancelling_signs, centring_offset, digital_steps_on, second_moments
 from .._theory import power_is_free
 from ._first_order import ColumnModel, calibration_rows, for_theory, of_group, prediction_from
 from ._mean_chip import MeanChip

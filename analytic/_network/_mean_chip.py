@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...simulator._base import Array, InputError, option, peak, printable
-from ...simulator._model import effects_of
-from ...simulator._model._network import Examples, NetworkDesign, Product
-from .._theory import NoTheoryError
-from .._theory._built import LARGEST_SIDE, effective_weights, is_solvable
+from xbarmc.simulator._base import Array, InputError, option, peak, printable
+from xbarmc.simulator._model import effects_of
+from xbarmc.simulator._network import Examples, NetworkDesign, Product
+
+from .._theory import LARGEST_SIDE, NoTheoryError, effective_weights, is_solvable
 
 if TYPE_CHECKING:
     from torch import Tensor

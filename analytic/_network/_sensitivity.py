@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ...simulator._base import Array, Progress
-from ...simulator._model._network import Examples, Handler, NetworkDesign, Product
+from xbarmc.simulator._base import Array, Progress
+from xbarmc.simulator._network import Examples, Handler, NetworkDesign, Product
+
 from .._theory import NoTheoryError
 
 if TYPE_CHECKING:

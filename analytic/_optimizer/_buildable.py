@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ...simulator._base import Array, peak
-from ...simulator._model import Design, Hardware, Problem, column_peaks
+from xbarmc.simulator._base import Array, peak
+from xbarmc.simulator._model import Design, Hardware, Problem, column_peaks
+
 from ._optimum import TooNarrow
 
 _NARROWEST = 1e-3

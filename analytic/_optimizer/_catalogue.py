@@ -3,8 +3,9 @@
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
-from ...simulator._base import Array, InputError, option
-from ...simulator._model import Decomposition, Design, Hardware, baseline, decompose, flas
+from xbarmc.simulator._base import Array, InputError, option
+from xbarmc.simulator._model import Decomposition, Design, Hardware, baseline, decompose, flas
+
 from ._buildable import greatest_drives
 from ._factors import Factors, greatest_rank, own_factors, paper_factors, unfactored
 from ._fitted import tuned_factors, variants

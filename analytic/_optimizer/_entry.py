@@ -4,13 +4,15 @@ from collections.abc import Iterable
 from functools import partial
 from typing import Any, Protocol, Self
 
-from ...simulator._base import Array, InputError
-from ...simulator._model import Hardware
+from xbarmc.simulator._base import Array, InputError
+from xbarmc.simulator._model import Hardware
+
 from ._catalogue import CATALOGUE, check_scheme, check_schemes
-from ._chip import ChipFit, EnergyFit
+from ._chip_fit import ChipFit
+from ._least_energy import EnergyFit
 from ._optimum import Optimum
 from ._search import Optimizer
-from ._tuned import Tuner
+from ._tuner import Tuner
 
 FIGURES = {kind.figure: kind for kind in (ChipFit, EnergyFit)}
 

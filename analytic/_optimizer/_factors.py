@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...simulator._base import Array
-from ...simulator._model import Decomposition, flas
+from xbarmc.simulator._base import Array
+from xbarmc.simulator._model import Decomposition, flas
 
 Integers = NDArray[np.int64]
 

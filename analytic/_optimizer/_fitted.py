@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...simulator._base import Array, peak
-from ...simulator._model import column_peaks, decompose
+from xbarmc.simulator._base import Array, peak
+from xbarmc.simulator._model import column_peaks, decompose
+
 from ._factors import Factors, from_svd, greatest_rank, paper_factors
 
 INPUTS_PER_COMPONENT = 10

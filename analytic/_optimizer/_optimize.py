@@ -2,11 +2,12 @@
 
 from typing import Any
 
-from ...simulator._base import Progress, warn
-from ...simulator._model import Hardware
+from xbarmc.simulator._base import Progress, warn
+from xbarmc.simulator._model import Hardware
+
 from ._entry import optimizers_for
-from ._local import STEPS
 from ._optimum import NoLeastPower, Optimum, Unchecked, best_of, notes_in, warn_of_optima
+from ._scaling import STEPS
 from ._search import check_one_limit
 
 

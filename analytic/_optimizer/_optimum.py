@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ...simulator._base import Array, Result, plain, warn
-from ...simulator._model import (
+from xbarmc.simulator._base import Array, Result, plain, warn
+from xbarmc.simulator._model import (
     Design,
     Energy,
     Hardware,
@@ -16,6 +16,7 @@ from ...simulator._model import (
     lay_out,
     warn_of_overdrive,
 )
+
 from .._theory import Prediction
 
 TIA_NOISE = 1e-3

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ...simulator._base import Array, InputError, as_inputs, as_matrix, number, option
-from ...simulator._model import (
+from xbarmc.simulator._base import Array, InputError, as_inputs, as_matrix, number, option
+from xbarmc.simulator._model import (
     Design,
     Hardware,
     Problem,
@@ -21,13 +21,18 @@ from ...simulator._model import (
     signal_energy,
     without,
 )
+
 from .._theory import Prediction, evaluate, ideal_circuit_note, paper_sigma, power_is_free
+from ._branching import Choice, least_power, most_replicas
 from ._buildable import NARROW_NOTE, greatest_drives, is_too_narrow, past_v_max
 from ._catalogue import CATALOGUE, check_scheme
 from ._factors import Factors, condense, greatest_rank
-from ._local import Goal, MomentTable, Refiner, Scan
 from ._optimum import NoLeastPower, Optimum, OutOfReach, Unchecked
-from ._proven import PROOF, Choice, PaperModel, least_power, most_replicas
+from ._paper_model import PROOF, PaperModel
+from ._refine import Refiner
+from ._response import MomentTable
+from ._scaling import Goal
+from ._scan import Scan
 from ._stand_in import stand_in
 
 _FREE_POWER_NOTE = NoLeastPower(

@@ -4,8 +4,9 @@ from statistics import NormalDist
 
 import numpy as np
 
-from ...simulator._base import InputError, snapshot
-from ...simulator._model import Custom, Gaussian, Hardware, Table, altered, effects_of, without
+from xbarmc.simulator._base import InputError, snapshot
+from xbarmc.simulator._model import Custom, Gaussian, Hardware, Table, altered, effects_of, without
+
 from .._theory import NoTheoryError, device_moments
 
 _TARGETS, _DRAWS = 33, 4096

@@ -1,5 +1,7 @@
 """Error and power in closed form: the paper's theorems, and the moments of real devices."""
 
+from ._arrays import LARGEST_SIDE, effective_weights, is_solvable
+from ._codes import step_of
 from ._moments import device_moments, power_is_free
 from ._predict import (
     THEORIES,
@@ -9,11 +11,13 @@ from ._predict import (
     check_theory,
     evaluate,
     ideal_circuit_note,
+    predict,
 )
 from ._programming import NoTheoryError
 from ._theorems import paper_sigma
 
 __all__ = [
-    "THEORIES", "Exactness", "NoTheoryError", "Prediction", "Theory", "check_theory",
-    "device_moments", "evaluate", "ideal_circuit_note", "paper_sigma", "power_is_free",
+    "LARGEST_SIDE", "THEORIES", "Exactness", "NoTheoryError", "Prediction", "Theory",
+    "check_theory", "device_moments", "effective_weights", "evaluate", "ideal_circuit_note",
+    "is_solvable", "paper_sigma", "power_is_free", "predict", "step_of",
 ]  # fmt: skip

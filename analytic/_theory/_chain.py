@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ...simulator._base import Array
-from ...simulator._model import Bank, Layout, Quantiser, by_term
+from xbarmc.simulator._base import Array
+from xbarmc.simulator._model import Bank, Layout, Quantiser, by_term
+
 from ._moments import device_moments
 
 

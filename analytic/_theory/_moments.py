@@ -5,8 +5,8 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from ...simulator._base import Array
-from ...simulator._model import (
+from xbarmc.simulator._base import Array
+from xbarmc.simulator._model import (
     HERMES,
     NANDAKUMAR,
     Drift,
@@ -16,6 +16,7 @@ from ...simulator._model import (
     ReadNoise,
     fit_named,
 )
+
 from ._programming import Moments, expectation, programmed_moments
 from ._shapes import Normal, special
 

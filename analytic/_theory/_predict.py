@@ -7,8 +7,8 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
-from ...simulator._base import Array, InputError, Result, option, quantity, table, warn
-from ...simulator._model import (
+from xbarmc.simulator._base import Array, InputError, Result, option, quantity, table, warn
+from xbarmc.simulator._model import (
     Design,
     Effects,
     Gaussian,
@@ -24,10 +24,12 @@ from ...simulator._model import (
     summed_power,
     without,
 )
+
 from . import _theorems as paper
-from ._built import LARGEST_SIDE, carry_built, is_solvable
+from ._arrays import LARGEST_SIDE, is_solvable
 from ._chain import Signal, carry
 from ._moments import reads_gaussian
+from ._passage import carry_built
 from ._programming import NoTheoryError, negative_share
 
 Theory = Literal["auto", "paper", "ideal-circuit"]

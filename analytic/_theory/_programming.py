@@ -9,8 +9,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...simulator._base import Array, InputError
-from ...simulator._model import Custom, Hardware, Law, Shape, written
+from xbarmc.simulator._base import Array, InputError
+from xbarmc.simulator._model import Custom, Hardware, Law, Shape, written
+
 from ._shapes import REACH, normal_integral, standardised
 
 Moments = tuple[Array, Array]

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from ...simulator._base import Array
-from ...simulator._model import laws as laws
+from xbarmc.simulator._base import Array
+from xbarmc.simulator._model import laws as laws
 
 REACH = 9.0
 """Quadrature over a normal variable stops here, beyond which lies a share of 1e-19."""

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...simulator._base import Array
-from ...simulator._model import Bank, Hardware, Shape, Stage
+from xbarmc.simulator._base import Array
+from xbarmc.simulator._model import Bank, Hardware, Shape, Stage
+
 from ._programming import unclipped_moments
 
 

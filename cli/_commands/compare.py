@@ -2,11 +2,12 @@
 
 import argparse
 
-from ...analytic._optimizer import PAPER_SCHEMES
-from ...simulator import noise
-from ...simulator._base import new_figure, printable
-from ...simulator._io import to_data
-from ...validation._studies._models import DEFAULT_NMSE, compare
+from xbarmc.analytic._optimizer import PAPER_SCHEMES
+from xbarmc.simulator import noise
+from xbarmc.simulator._base import new_figure, printable
+from xbarmc.simulator._io import to_data
+from xbarmc.validation._studies import DEFAULT_NMSE, compare
+
 from .._options import (
     NOISE_HELP,
     add_compensation_option,

@@ -3,12 +3,13 @@
 import argparse
 from pathlib import Path
 
-from ...simulator import noise
-from ...simulator._base import new_figure, printable
-from ...simulator._io import to_data
-from ...simulator._io._readers import ANSWERS, read_measurements, split_spec
-from ...simulator._model import SHAPES
-from ...validation._studies import fit_noise
+from xbarmc.simulator import noise
+from xbarmc.simulator._base import new_figure, printable
+from xbarmc.simulator._io import to_data
+from xbarmc.simulator._model import SHAPES
+from xbarmc.simulator._readers import ANSWERS, read_measurements, split_spec
+from xbarmc.validation._studies import fit_noise
+
 from .._messages import say
 from .._options import add_output_options, count
 from .._output import check_outputs, print_json, save_figure, write_csv

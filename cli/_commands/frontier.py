@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ...analytic._optimizer import SCHEMES
-from ...simulator._base import InputError, integer, new_figure, parse_quantity, printable
-from ...simulator._io import to_data
-from ...validation._studies._frontier import MOST_POINTS, Frontier, TiaSweep, frontier, tia_sweep
+from xbarmc.analytic._optimizer import SCHEMES
+from xbarmc.simulator._base import InputError, integer, new_figure, parse_quantity, printable
+from xbarmc.simulator._io import to_data
+from xbarmc.validation._studies import MOST_POINTS, Frontier, TiaSweep, frontier, tia_sweep
+
 from .._options import (
     add_compensation_option,
     add_hardware_options,

@@ -3,27 +3,30 @@
 import argparse
 from typing import Any
 
-from ...analytic._network import NETWORK_SCHEMES
-from ...simulator import noise
-from ...simulator._base import InputError, new_figure, number, option, parse_quantity, printable
-from ...simulator._io import conductance_suffix, to_data
-from ...simulator._io._network import (
+from xbarmc.analytic._network import NETWORK_SCHEMES
+from xbarmc.simulator import noise
+from xbarmc.simulator._base import InputError, new_figure, number, option, parse_quantity, printable
+from xbarmc.simulator._io import conductance_suffix, to_data
+from xbarmc.simulator._network import (
+    DEFAULT_CHIPS,
+    Examples,
     load_network,
+    need_torch,
     read_examples,
     read_model,
     save_network,
     save_network_conductances,
+    torch_threads,
 )
-from ...simulator._io._readers import split_spec
-from ...simulator._model._network import Examples, need_torch, torch_threads
-from ...simulator._running._network import DEFAULT_CHIPS
-from ...validation._network import (
+from xbarmc.simulator._readers import split_spec
+from xbarmc.validation._network import (
     NetworkReport,
     NetworkTable,
     Workload,
     compare_network,
     evaluate_network,
 )
+
 from .._messages import say
 from .._options import (
     NOISE_HELP,

@@ -3,12 +3,13 @@
 import argparse
 from dataclasses import replace
 
-from ...analytic._optimizer import FIGURES, SCHEMES, check_nmse, check_schemes, optimizers_for
-from ...simulator._base import InputError, new_figure, printable, warn
-from ...simulator._io import conductance_suffix, save_conductances, save_design, to_data
-from ...simulator._io._readers import read_matrix, split_spec
-from ...validation._studies import contest
-from ...validation._verdict import Candidate
+from xbarmc.analytic._optimizer import FIGURES, SCHEMES, check_nmse, check_schemes, optimizers_for
+from xbarmc.simulator._base import InputError, new_figure, printable, warn
+from xbarmc.simulator._io import conductance_suffix, save_conductances, save_design, to_data
+from xbarmc.simulator._readers import read_matrix, split_spec
+from xbarmc.validation._studies import contest
+from xbarmc.validation._verdict import Candidate
+
 from .._messages import say
 from .._options import (
     add_compensation_option,

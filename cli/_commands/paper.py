@@ -3,8 +3,9 @@
 import argparse
 from pathlib import Path
 
-from ...simulator._base import check_plotting, new_figure
-from ...validation._studies._paper import Reproduction, reproduce_paper
+from xbarmc.simulator._base import check_plotting, new_figure
+from xbarmc.validation._studies import Reproduction, reproduce_paper
+
 from .._messages import say
 from .._options import add_output_options, add_run_options, count
 from .._output import EXIT_STATUS, check_destinations, print_json, save_figure, write_csv

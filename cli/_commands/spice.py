@@ -4,9 +4,10 @@ import argparse
 import shlex
 import sys
 
-from ...simulator._base import InputError, legible, printable
-from ...simulator._io import sample_netlist, save_netlist, to_data
-from ...simulator._model import design_lines, design_name
+from xbarmc.simulator._base import InputError, legible, printable
+from xbarmc.simulator._io import sample_netlist, save_netlist, to_data
+from xbarmc.simulator._model import design_lines, design_name
+
 from .._options import (
     add_design_options,
     add_hardware_options,

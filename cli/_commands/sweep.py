@@ -6,8 +6,9 @@ import sys
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from ...simulator._base import InputError, atomic_write, new_figure
-from ...validation._studies._sweep import Sweep, choose_axis, plotted, sweep
+from xbarmc.simulator._base import InputError, atomic_write, new_figure
+from xbarmc.validation._sweep import Sweep, choose_axis, plotted, sweep
+
 from .._messages import BAD_INPUT, say
 from .._options import (
     add_hardware_options,

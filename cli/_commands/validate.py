@@ -4,11 +4,11 @@ import argparse
 import warnings
 from typing import Any
 
-from ...analytic._theory import THEORIES
-from ...simulator._base import OverdriveWarning, new_figure, percent, printable
-from ...simulator._io import to_data
-from ...simulator._model import check_yield_limit, flas
-from ...validation._verdict import (
+from xbarmc.analytic._theory import THEORIES
+from xbarmc.simulator._base import OverdriveWarning, new_figure, percent, printable
+from xbarmc.simulator._io import to_data
+from xbarmc.simulator._model import check_yield_limit, flas
+from xbarmc.validation._verdict import (
     DEFAULT_FALSE_ALARM,
     DEFAULT_TOLERANCE,
     Report,
@@ -16,6 +16,7 @@ from ...validation._verdict import (
     overall,
     validate,
 )
+
 from .._options import (
     add_design_options,
     add_hardware_options,

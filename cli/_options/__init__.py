@@ -26,12 +26,12 @@ from ._run_options import (
     parse_replicas,
     parts,
 )
-from ._study_file import read_study
+from ._study_file import load_study, read_study
 
 __all__ = [
     "NOISE_HELP", "add_compensation_option", "add_design_options", "add_hardware_options",
     "add_output_options", "add_problem_arguments", "add_run_options", "add_scheme_option", "amount",
     "checked", "count", "design_from", "hardware_from", "hardware_paths", "hardware_settings",
-    "noise_file", "parse_count", "parse_hardware", "parse_models", "parse_replicas", "parts",
-    "problem_from", "read_study",
+    "load_study", "noise_file", "parse_count", "parse_hardware", "parse_models", "parse_replicas",
+    "parts", "problem_from", "read_study",
 ]  # fmt: skip

@@ -6,10 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...analytic._optimizer import ALL, CATALOGUE, fixed_design
-from ...simulator._base import InputError
-from ...simulator._io import load_design
-from ...simulator._model import Design
+from xbarmc.analytic._optimizer import ALL, CATALOGUE, fixed_design
+from xbarmc.simulator._base import InputError
+from xbarmc.simulator._io import load_design
+from xbarmc.simulator._model import Design
+
 from ._hardware_options import hardware_from, hardware_settings
 from ._operands import PROBLEM_SETTINGS, Operands, load_problem, problem_from
 from ._run_options import amount, checked, count, parse_replicas

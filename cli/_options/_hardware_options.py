@@ -8,9 +8,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ...simulator import noise
-from ...simulator._base import InputError, parse_quantity, warn
-from ...simulator._model import UNITS, Converter, Costs, Hardware, Wires
+from xbarmc.simulator import noise
+from xbarmc.simulator._base import InputError, parse_quantity, warn
+from xbarmc.simulator._model import UNITS, Converter, Costs, Hardware, Wires
+
 from ._noise_option import NOISE_HELP, noise_file, parse_noise
 from ._run_options import flag, parse_count, parts
 

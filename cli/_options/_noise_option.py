@@ -3,9 +3,10 @@
 import os
 from pathlib import Path
 
-from ...simulator import noise
-from ...simulator._base import InputError, parse_quantity
-from ...simulator._model import SHAPES, Law, Spread
+from xbarmc.simulator import noise
+from xbarmc.simulator._base import InputError, parse_quantity
+from xbarmc.simulator._model import SHAPES, Law, Spread
+
 from ._run_options import parts
 
 NOISE_HELP = (

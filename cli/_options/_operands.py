@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ...simulator._base import (
+from xbarmc.simulator._base import (
     Array,
     InputError,
     TransposedError,
@@ -22,8 +22,9 @@ from ...simulator._base import (
     peak,
     warn,
 )
-from ...simulator._io._readers import ANSWERS, LAYOUTS, read_inputs, read_matrix, split_spec
-from ...simulator._model import paper_example
+from xbarmc.simulator._model import paper_example
+from xbarmc.simulator._readers import ANSWERS, LAYOUTS, read_inputs, read_matrix, split_spec
+
 from ._run_options import flag, parse_count
 
 _FILES = ("matrix", "inputs")

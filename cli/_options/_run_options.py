@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
-from ...simulator._base import InputError, integer, parse_quantity
+from xbarmc.simulator._base import InputError, integer, parse_quantity
 
 
 def flag(key: str) -> str:

@@ -9,9 +9,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ...simulator._base import InputError, parse_quantity
-from ...simulator._model import UNITS
-from ...validation._studies._sweep import (
+from xbarmc.simulator._base import InputError, parse_quantity
+from xbarmc.simulator._model import UNITS
+from xbarmc.validation._sweep import (
     POINT_KEYS,
     Arrays,
     Source,
@@ -22,6 +22,7 @@ from ...validation._studies._sweep import (
     describe,
     label_of,
 )
+
 from ._hardware_options import HARDWARE_SETTINGS, IN_PARTS, parse_hardware
 from ._noise_option import noise_file
 from ._operands import PROBLEM_SETTINGS, load_problem

@@ -1,12 +1,25 @@
 """Stored designs and noise laws, exported conductances, and netlists."""
 
-from ._design_file import load_design, save_design
-from ._export import conductance_suffix, save_conductances
-from ._netlist import sample_netlist, save_netlist
+from ._archive import Archive, Format, read_archive, write_archive
+from ._design_file import DIGITAL_STEPS, load_design, save_design
+from ._export import (
+    conductance_suffix,
+    csv_lines,
+    digital_steps,
+    hardware_json,
+    has_periphery,
+    periphery,
+    periphery_columns,
+    save_conductances,
+    target_conductances,
+)
+from ._netlist import OperatingPoint, sample_netlist, save_netlist
 from ._noise_file import load, save
 from ._serial import to_data
 
 __all__ = [
-    "conductance_suffix", "load", "load_design", "sample_netlist", "save", "save_conductances",
-    "save_design", "save_netlist", "to_data",
+    "DIGITAL_STEPS", "Archive", "Format", "OperatingPoint", "conductance_suffix", "csv_lines",
+    "digital_steps", "hardware_json", "has_periphery", "load", "load_design", "periphery",
+    "periphery_columns", "read_archive", "sample_netlist", "save", "save_conductances",
+    "save_design", "save_netlist", "target_conductances", "to_data", "write_archive",
 ]  # fmt: skip

@@ -5,7 +5,7 @@ import os
 
 from .._base import InputError, Spelling, atomic_write
 from .._model import Law
-from ._readers import read_lines, reading
+from .._readers import read_lines, reading
 from ._serial import from_data, to_data
 
 _FORMAT, _VERSION = "xbarmc-noise", 1

@@ -1,9 +1,11 @@
 """Runs the sampler, on threads or on Dask, and its literal twin."""
 
-from ._simulate import DEFAULT_TRIALS, Sampler
+from ._conductances import sample_conductances
+from ._reference import Samples, simulate_literally
+from ._simulate import DEFAULT_TRIALS, Sampler, simulate
 from ._workers import Task, Workers, check_threads, in_order, local_mapper, open_workers
 
 __all__ = [
-    "DEFAULT_TRIALS", "Sampler", "Task", "Workers", "check_threads", "in_order", "local_mapper",
-    "open_workers",
+    "DEFAULT_TRIALS", "Sampler", "Samples", "Task", "Workers", "check_threads", "in_order",
+    "local_mapper", "open_workers", "sample_conductances", "simulate", "simulate_literally",
 ]  # fmt: skip

@@ -8,8 +8,8 @@ from scipy.stats import norm
 from support import A, B, assert_within, close
 
 from xbarmc.analytic import predict
-from xbarmc.analytic._theory._built import _arrays
-from xbarmc.analytic._theory._built._codes import coded
+from xbarmc.analytic._theory import _arrays
+from xbarmc.analytic._theory._codes import coded
 from xbarmc.simulator import (
     Converter,
     Hardware,

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from xbarmc.simulator import InputError, XbarmcWarning, read_inputs
-from xbarmc.simulator._io._network import read_examples
+from xbarmc.simulator._network._model_files import read_examples
 
 CLASSES = [0, 2, 2, 1, 0, 1]
 DOUBTFUL = [

@@ -4,10 +4,15 @@ import numbers
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from ...analytic._network import NetworkOptimizer, NetworkPrediction, predict_network, with_scheme
-from ...analytic._optimizer import check_nmse
-from ...analytic._theory import NoTheoryError
-from ...simulator._base import (
+from xbarmc.analytic._network import (
+    NetworkOptimizer,
+    NetworkPrediction,
+    predict_network,
+    with_scheme,
+)
+from xbarmc.analytic._optimizer import check_nmse
+from xbarmc.analytic._theory import NoTheoryError
+from xbarmc.simulator._base import (
     InputError,
     check_seed,
     check_trials,
@@ -18,16 +23,19 @@ from ...simulator._base import (
     single_threaded_blas,
     warn,
 )
-from ...simulator._model import Hardware, borrowed_fit_note
-from ...simulator._model._network import (
+from xbarmc.simulator._model import Hardware, borrowed_fit_note
+from xbarmc.simulator._network import (
+    DEFAULT_CHIPS,
     Examples,
     Network,
     NetworkDesign,
+    NetworkRun,
     as_labels,
     map_network,
+    simulate_network,
     torch_threads,
 )
-from ...simulator._running._network import DEFAULT_CHIPS, NetworkRun, simulate_network
+
 from ._network_limit import TOLERANCE, confirmed_optimum
 from ._network_report import NetworkReport
 

@@ -4,9 +4,10 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ...analytic._network import NetworkOptimizer, NetworkOptimum
-from ...simulator._base import MAX_SEED, Result, quantity
-from ...simulator._running._network import NetworkRun, simulate_network
+from xbarmc.analytic._network import NetworkOptimizer, NetworkOptimum
+from xbarmc.simulator._base import MAX_SEED, Result, quantity
+from xbarmc.simulator._network import NetworkRun, simulate_network
+
 from .._verdict import Outcome
 
 TOLERANCE = 0.1

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ...analytic._network import NetworkOptimum, NetworkPrediction
-from ...simulator._base import (
+from xbarmc.analytic._network import NetworkOptimum, NetworkPrediction
+from xbarmc.simulator._base import (
     COLOURS,
     Result,
     given_axes,
@@ -17,10 +17,10 @@ from ...simulator._base import (
     quantity,
     table,
 )
-from ...simulator._model import POWER_TERMS, hardware_lines
-from ...simulator._model._network import NetworkDesign
-from ...simulator._results import Interval
-from ...simulator._running._network import NetworkRun
+from xbarmc.simulator._model import POWER_TERMS, hardware_lines
+from xbarmc.simulator._network import NetworkDesign, NetworkRun
+from xbarmc.simulator._results import Interval
+
 from ._network_limit import NetworkConfirmation
 
 

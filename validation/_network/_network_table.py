@@ -4,9 +4,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from ...analytic._network import NetworkOptimizer, NetworkPrediction, with_scheme
-from ...analytic._optimizer import check_nmse
-from ...simulator._base import (
+from xbarmc.analytic._network import NetworkOptimizer, NetworkPrediction, with_scheme
+from xbarmc.analytic._optimizer import check_nmse
+from xbarmc.simulator._base import (
     COLOURS,
     InputError,
     Progress,
@@ -19,7 +19,7 @@ from ...simulator._base import (
     single_threaded_blas,
     table,
 )
-from ...simulator._model import (
+from xbarmc.simulator._model import (
     Drift,
     Hardware,
     Law,
@@ -28,13 +28,16 @@ from ...simulator._model import (
     duration,
     models_lines,
 )
-from ...simulator._model._network import NetworkDesign, map_network, torch_threads
-from ...simulator._running._network import (
+from xbarmc.simulator._network import (
     DEFAULT_CHIPS,
+    NetworkDesign,
     NetworkRun,
     accuracy_name,
+    map_network,
     simulate_network,
+    torch_threads,
 )
+
 from ._evaluate import Workload, predicted, warn_of_chance
 
 

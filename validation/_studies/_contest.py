@@ -7,7 +7,7 @@ from typing import Any, get_args
 
 import numpy as np
 
-from ...analytic._optimizer import (
+from xbarmc.analytic._optimizer import (
     NoLeastPower,
     SchemeOptimizer,
     TooNarrow,
@@ -15,8 +15,18 @@ from ...analytic._optimizer import (
     notes_in,
     warn_of_optima,
 )
-from ...simulator._base import COLOURS, Progress, Result, new_axes, percent, plain, quantity, table
-from ...simulator._model import Design, Hardware, hardware_lines
+from xbarmc.simulator._base import (
+    COLOURS,
+    Progress,
+    Result,
+    new_axes,
+    percent,
+    plain,
+    quantity,
+    table,
+)
+from xbarmc.simulator._model import Design, Hardware, hardware_lines
+
 from .._verdict import Candidate, Confirmation, Outcome, confirm, corrected
 
 

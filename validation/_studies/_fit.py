@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ...simulator import noise
-from ...simulator._base import (
+from xbarmc.simulator import noise
+from xbarmc.simulator._base import (
     COLOURS,
     Array,
     InputError,
@@ -18,7 +18,7 @@ from ...simulator._base import (
     table,
     warn,
 )
-from ...simulator._io._readers import MOST_SUMMARY_LEVELS
+from xbarmc.simulator._readers import MOST_SUMMARY_LEVELS
 
 _LEAST_PER_KNOT = 5
 _MOST_KNOTS = 1024

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ...analytic._theory import Theory
-from ...simulator._base import Array, InputError, check_trials
-from ...simulator._model import Design, Problem
-from ...simulator._results import Run
-from ...simulator._running import Sampler
+from xbarmc.analytic._theory import Theory
+from xbarmc.simulator._base import Array, InputError, check_trials
+from xbarmc.simulator._model import Design, Problem
+from xbarmc.simulator._results import Run
+from xbarmc.simulator._running import Sampler
+
 from .._verdict import (
     DEFAULT_FALSE_ALARM,
     DEFAULT_TOLERANCE,

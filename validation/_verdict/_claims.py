@@ -5,9 +5,10 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
-from ...analytic._theory import NoTheoryError, Prediction, Theory, evaluate
-from ...simulator._base import InputError, number
-from ...simulator._model import Custom, Problem, borrowed_fit_note, is_resistive, named
+from xbarmc.analytic._theory import NoTheoryError, Prediction, Theory, evaluate
+from xbarmc.simulator._base import InputError, number
+from xbarmc.simulator._model import Custom, Problem, borrowed_fit_note, is_resistive, named
+
 from ._rounding import rounding_of
 
 _OWN_PRECISION = 1e-12

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any, Literal
 
-from ...simulator._results import Estimate
+from xbarmc.simulator._results import Estimate
 
 Verdict = Literal["agrees", "disagrees", "inconclusive"]
 

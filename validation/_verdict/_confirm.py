@@ -7,11 +7,12 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ...analytic._optimizer import Optimum, SchemeOptimizer, check_one_limit
-from ...simulator._base import InputError, Result, check_trials, number, option, quantity
-from ...simulator._model import Design, Energy, Problem
-from ...simulator._results import Estimate, Run
-from ...simulator._running import Sampler
+from xbarmc.analytic._optimizer import Optimum, SchemeOptimizer, check_one_limit
+from xbarmc.simulator._base import InputError, Result, check_trials, number, option, quantity
+from xbarmc.simulator._model import Design, Energy, Problem
+from xbarmc.simulator._results import Estimate, Run
+from xbarmc.simulator._running import Sampler
+
 from ._judge import DEFAULT_TOLERANCE
 from ._report import simulated_energy
 from ._rounding import rounding_of

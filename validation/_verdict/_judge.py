@@ -7,9 +7,10 @@ from typing import Self
 
 import numpy as np
 
-from ...simulator._base import number
-from ...simulator._model import Problem, is_resistive, named, quantities
-from ...simulator._results import Estimate, Run
+from xbarmc.simulator._base import number
+from xbarmc.simulator._model import Problem, is_resistive, named, quantities
+from xbarmc.simulator._results import Estimate, Run
+
 from ._claims import Claims
 from ._comparison import Comparison, Test, Verdict
 from ._rounding import DOUBLE, SINGLE, Rounding, rounding_of

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ...analytic._theory import Exactness, Prediction
-from ...simulator._base import Result, given_axes, percent, plain, quantity, table
-from ...simulator._model import (
+from xbarmc.analytic._theory import Exactness, Prediction
+from xbarmc.simulator._base import Result, given_axes, percent, plain, quantity, table
+from xbarmc.simulator._model import (
     POWER_TERMS,
     Design,
     Energy,
@@ -19,7 +19,8 @@ from ...simulator._model import (
     quantities,
     summed_power,
 )
-from ...simulator._results import Run
+from xbarmc.simulator._results import Run
+
 from ._comparison import Comparison, Verdict, overall
 from ._report_plot import plot_report
 

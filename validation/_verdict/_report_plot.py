@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ...simulator._base import COLOURS, label
-from ...simulator._model import Design, design_name
-from ...simulator._results import Run
+from xbarmc.simulator._base import COLOURS, label
+from xbarmc.simulator._model import Design, design_name
+from xbarmc.simulator._results import Run
+
 from ._comparison import Comparison
 
 _Z95 = 1.96

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...analytic._theory import NoTheoryError, device_moments
-from ...simulator._base import Array
-from ...simulator._model import Bank, Hardware, Problem
+from xbarmc.analytic._theory import NoTheoryError, device_moments
+from xbarmc.simulator._base import Array
+from xbarmc.simulator._model import Bank, Hardware, Problem
 
 SINGLE = 2e-6
 """The relative error of the kernel's float32 deviations, polynomials and sums included."""

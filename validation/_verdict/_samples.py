@@ -5,9 +5,9 @@ from typing import Any, cast
 
 import numpy as np
 
-from ...analytic._theory import Theory
-from ...simulator._base import Array, InputError, real_array
-from ...simulator._model import (
+from xbarmc.analytic._theory import Theory
+from xbarmc.simulator._base import Array, InputError, real_array
+from xbarmc.simulator._model import (
     Design,
     Problem,
     named,
@@ -16,7 +16,8 @@ from ...simulator._model import (
     series_names,
     summed_power,
 )
-from ...simulator._results import Block, Estimate, Reference, Run, Tally, summarise
+from xbarmc.simulator._results import Block, Estimate, Reference, Run, Tally, summarise
+
 from ._claims import our_claims
 from ._judge import DEFAULT_FALSE_ALARM, DEFAULT_TOLERANCE, Judge
 from ._report import Report

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...analytic._theory import NoTheoryError, evaluate
-from ...analytic._theory._built import step_of
-from ...simulator._base import Array
-from ...simulator._model import Bank, Hardware, Problem, Rare, ReadNoise, Shape, Tail
-from ...simulator._results import Run
+from xbarmc.analytic._theory import NoTheoryError, evaluate, step_of
+from xbarmc.simulator._base import Array
+from xbarmc.simulator._model import Bank, Hardware, Problem, Rare, ReadNoise, Shape, Tail
+from xbarmc.simulator._results import Run
+
 from ._comparison import LEAST_TRIALS
 
 _EVENTS = 50

@@ -2,11 +2,12 @@
 
 from typing import Any
 
-from ...analytic._theory import Theory
-from ...simulator._base import check_trials
-from ...simulator._model import Design, Problem
-from ...simulator._results import Run
-from ...simulator._running import Sampler
+from xbarmc.analytic._theory import Theory
+from xbarmc.simulator._base import check_trials
+from xbarmc.simulator._model import Design, Problem
+from xbarmc.simulator._results import Run
+from xbarmc.simulator._running import Sampler
+
 from ._claims import claims_for, one_nmse
 from ._comparison import LEAST_TRIALS
 from ._judge import DEFAULT_FALSE_ALARM, DEFAULT_TOLERANCE, Judge

@@ -8,7 +8,7 @@ import pytest
 from support import assert_within, close, shared_data
 
 from xbarmc.analytic import optimize, predict
-from xbarmc.analytic._optimizer._chip import _chip_fit
+from xbarmc.analytic._optimizer import _chip_fit
 from xbarmc.analytic._optimizer._entry import optimizer_for
 from xbarmc.cli import main
 from xbarmc.simulator import Hardware, InputError, XbarmcWarning, baseline, noise, simulate

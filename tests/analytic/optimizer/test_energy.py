@@ -10,7 +10,7 @@ import pytest
 from support import close, shared_data
 
 from xbarmc.analytic import optimize, predict
-from xbarmc.analytic._optimizer._chip._chip_fit import ChipFit
+from xbarmc.analytic._optimizer._chip_fit import ChipFit
 from xbarmc.analytic._optimizer._entry import optimizer_for
 from xbarmc.analytic._optimizer._search import Optimizer
 from xbarmc.cli import main

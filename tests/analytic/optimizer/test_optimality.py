@@ -6,7 +6,7 @@ from enumeration import enumerate_with_slsqp, triples
 from support import close
 
 from xbarmc.analytic import optimize, predict
-from xbarmc.analytic._optimizer._proven import _scales
+from xbarmc.analytic._optimizer import _scales
 from xbarmc.simulator import Hardware, baseline, noise, paper_example, target_conductances
 
 

@@ -10,8 +10,8 @@ from support import A, B, close
 
 from xbarmc.analytic import optimize, predict
 from xbarmc.analytic._optimizer._factors import condense
-from xbarmc.analytic._optimizer._local._response import Layer, MomentTable
-from xbarmc.analytic._optimizer._local._scaling import Scaling
+from xbarmc.analytic._optimizer._response import Layer, MomentTable
+from xbarmc.analytic._optimizer._scaling import Scaling
 from xbarmc.simulator import (
     Converter,
     Hardware,

@@ -8,8 +8,8 @@ from noise_cases import HARDWARE
 from support import close
 
 from xbarmc.analytic import optimize, predict
-from xbarmc.analytic._optimizer._local import _grids, _scan
-from xbarmc.analytic._optimizer._local._scaling import Goal
+from xbarmc.analytic._optimizer import _grids, _scan
+from xbarmc.analytic._optimizer._scaling import Goal
 from xbarmc.analytic._optimizer._search import Optimizer
 from xbarmc.simulator import Hardware, XbarmcWarning, baseline, flas, noise, paper_example
 

@@ -8,15 +8,11 @@ import numpy as np
 import pytest
 from support import assert_within, close, shared_data
 
+from xbarmc.analytic import _optimizer as _tuned
 from xbarmc.analytic import optimize, predict
-from xbarmc.analytic._optimizer import _tuned
+from xbarmc.analytic._optimizer._descent import DevicePairs, Landscape, OpenStage
+from xbarmc.analytic._optimizer._digital import cancelling_signs, centring_offset, second_moments
 from xbarmc.analytic._optimizer._entry import optimizer_for
-from xbarmc.analytic._optimizer._tuned._descent import DevicePairs, Landscape, OpenStage
-from xbarmc.analytic._optimizer._tuned._digital import (
-    cancelling_signs,
-    centring_offset,
-    second_moments,
-)
 from xbarmc.simulator import Converter, Hardware, InputError, baseline, flas, noise, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::xbarmc.simulator.XbarmcWarning")

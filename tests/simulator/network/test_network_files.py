@@ -32,7 +32,7 @@ from xbarmc.simulator import (
     save_network_conductances,
     simulate_network,
 )
-from xbarmc.simulator._io._network import _onnx
+from xbarmc.simulator._network import _onnx
 
 X = np.random.default_rng(0).random((6, 1, 8, 8))
 

@@ -18,8 +18,8 @@ from xbarmc.simulator import (
     simulate,
     simulate_network,
 )
-from xbarmc.simulator._running._network import _inference
-from xbarmc.simulator._running._network._programmed import Programmer
+from xbarmc.simulator._network import _inference
+from xbarmc.simulator._network._programmed import Programmer
 
 EFFECTS = {
     "paper": {},

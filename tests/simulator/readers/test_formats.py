@@ -27,9 +27,8 @@ from support import A, B, shared_data
 
 from xbarmc.cli import read_inputs, read_matrix
 from xbarmc.simulator import InputError, XbarmcWarning
-from xbarmc.simulator._io._readers import _lines, _source
-from xbarmc.simulator._io._readers._source import split_spec
-from xbarmc.simulator._io._readers._tables import _delimited, _table
+from xbarmc.simulator._readers import _delimited, _lines, _source, _table
+from xbarmc.simulator._readers._source import split_spec
 
 pytestmark = pytest.mark.filterwarnings("ignore::xbarmc.simulator.XbarmcWarning")
 SPARSE = scipy.sparse.csc_array(A)

@@ -1,0 +1,135 @@
+"""Targets chosen so that the mean chip, with its wires and its devices' bias, has given weights."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from xbarmc.simulator._base import Array, peak
+from xbarmc.simulator._model import (
+    Bank,
+    Design,
+    Gaussian,
+    Hardware,
+    Stage,
+    Table,
+    altered,
+    column_peaks,
+    without,
+)
+
+from .._theory import device_moments, effective_weights
+from ._factors import condense
+
+_KNOTS, _MOST_STEPS = 512, 24
+_LEAST_SHARE = 1e-3
+"""No weight is boosted as if less than this share of it reached the output."""
+
+
+class PairCurve:
+    """A pair's mean G⁺ − G⁻, against its active device's target above g_min."""
+
+    def __init__(self, hardware: Hardware) -> None:
+        self.hardware, self.span = hardware, hardware.g_max - hardware.g_min
+        self._excess = self.span * np.linspace(0, 1, _KNOTS + 1) ** 2
+        shift, self._variance = device_moments(hardware, hardware.g_min + self._excess)
+        self._net = np.maximum.accumulate(self._excess + shift - shift[0])
+        self.biased = self._net[-1] > 0 and peak(self._net - self._excess) > 1e-6 * self.span
+
+    def stage(self, wanted: Array, fractions: Array, replicas: int) -> Stage:
+        """The stage whose mean weights, without wires, are `wanted` on these shares of the range.
+
+        A slice's digits are not free, so sliced weights stay as they are.
+        """
+        peaks, top = column_peaks(wanted), fractions * self.span
+        peaks[peaks == 0] = np.inf
+        if not self.biased or self.hardware.slices > 1:
+            return Stage(wanted, top / peaks, replicas)
+        reach = np.interp(top, self._excess, self._net)
+        kappa = np.where(reach > 0, reach, top) / peaks
+        excess = np.minimum(np.interp(np.abs(wanted) * kappa, self._net, self._excess), top)
+        inverted = np.sign(wanted) * excess / np.where(kappa > 0, kappa, np.inf)
+        return Stage(np.where(reach > 0, inverted, wanted), kappa, replicas)
+
+    def unbiased(self) -> Hardware:
+        """Devices without a bias that are as noisy as these are once theirs is compensated."""
+        hardware, stretch = self.hardware, self.span / self._net[-1]
+        targets = self.span * np.linspace(0, 1, 65) ** 2
+        sigma = stretch * np.sqrt(np.interp(targets / stretch, self._net, self._variance))
+        law = Gaussian(Table((hardware.g_min + targets).tolist(), sigma.tolist()))
+        plain = without(hardware, ("stuck", "drift", "read_noise"))
+        return altered(plain, noise=law, clip="none", tia_noise=hardware.tia_noise * stretch)
+
+
+class Compensator:
+    """Programs the stages of `design` at any scales, each time starting from the nearest before.
+
+    The mean chip is to have the stages' own weights, or else those in `goals`. It may miss their
+    outputs by the share `tolerance` of their energy.
+    """
+
+    def __init__(
+        self, design: Design, batch: Array, curve: PairCurve, tolerance: float,
+        goals: Sequence[Array] | None = None,
+    ) -> None:  # fmt: skip
+        self._design, self._batch, self._curve, self._tolerance = design, batch, curve, tolerance
+        self._goals = list(goals or (stage.weights for stage in design.stages))
+        self._rows = [condense(batch)]
+        self._rows += [condense(batch @ self._goals[0])] if design.rank else []
+        self._hardware = altered(curve.hardware, levels=None)
+        self._wanted: dict[float, list[Array]] = {}
+
+    def at(self, step: float, fractions: Sequence[Array]) -> Design:
+        """The design on these shares of the range. `step` tells which others are near."""
+        nearest = min(self._wanted, key=lambda other: abs(other - step), default=None)
+        starts = self._goals if nearest is None else self._wanted[nearest]
+        found = [self._programmed(i, start, fractions[i]) for i, start in enumerate(starts)]
+        self._wanted[step], stages = [wanted for wanted, _ in found], [stage for _, stage in found]
+        if len(stages) == 2:
+            # Peak voltages are reported without the wires, so boosted weights must not raise them.
+            before, now = (peak(self._batch @ s[0].weights) for s in (self._design.stages, stages))
+            factors = (before / now, now / before) if now > before > 0 else (1.0, 1.0)
+            stages = [
+                Stage(stage.weights * factor, stage.kappa / factor, stage.replicas)
+                for stage, factor in zip(stages, factors, strict=True)
+            ]
+        return replace(self._design, stages=stages)
+
+    def _programmed(self, index: int, wanted: Array, fractions: Array) -> tuple[Array, Stage]:
+        """Fixed-point steps on one stage. Rounding is left as it is, since no step can mend it."""
+        goal, rows = self._goals[index], self._rows[index]
+        best, least, stalls = None, np.inf, 0
+        for _ in range(_MOST_STEPS):
+            stage = self._curve.stage(wanted, fractions, self._design.replicas[index])
+            bank = Bank(stage, self._hardware)
+            reached = effective_weights(bank)
+            shares = _shares(reached, wanted)
+            missing = goal - reached
+            if self._hardware.weight_bits is not None:
+                missing += shares * (sum(part.weights for part in bank.slices) - stage.weights)
+            error = max(_energy(missing, goal), _energy(rows @ missing, rows @ goal))
+            stalls += error > 0.9 * least
+            if best is None or error < least:
+                best, least = (wanted, stage), error
+            if least <= self._tolerance or stalls == 3:
+                break
+            wanted = wanted + missing / shares * (stage.kappa > 0) / (1 + stalls)
+        assert best is not None
+        return best
+
+
+def _shares(reached: Array, wanted: Array) -> Array:
+    """About how much of each weight reaches its output: a line's share times a column's."""
+    overlap, squares = reached * wanted, wanted**2
+    whole = max(overlap.sum() / (squares.sum() or 1.0), _LEAST_SHARE)
+    # The added terms give a line without weights the share of the whole.
+    lines, columns = (
+        (overlap.sum(axis) + whole * (little := 1e-3 * squares.sum(axis).mean() + 1e-300))
+        / (squares.sum(axis) + little)
+        for axis in (1, 0)
+    )
+    return np.asarray(np.maximum(np.outer(lines, columns) / whole, _LEAST_SHARE))
+
+
+def _energy(part: Array, whole: Array) -> float:
+    return float(np.vdot(part, part) / (np.vdot(whole, whole) or np.inf))

@@ -1,0 +1,121 @@
+"""One call of a linear or a convolution layer, seen as rows of inputs times a matrix."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from .._base import Array
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+_ARGUMENTS = ("input", "weight", "bias", "stride", "padding", "dilation", "groups")
+
+
+@dataclass(frozen=True, eq=False)
+class Product:
+    """A call of PyTorch's `linear`, `conv1d` or `conv2d`. Each row is one read of the arrays."""
+
+    function: Any
+    input: "Tensor"
+    weight: "Tensor"
+    bias: "Tensor | None" = None
+    stride: Any = 1
+    padding: Any = 0
+    dilation: Any = 1
+    groups: int = 1
+
+    @classmethod
+    def of(cls, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Self:
+        return cls(function, **dict(zip(_ARGUMENTS, args, strict=False)), **kwargs)
+
+    @property
+    def axes(self) -> int:
+        """How many axes the kernel slides along. The channels stand before them."""
+        return self.weight.ndim - 2
+
+    def matrices(self) -> Array:
+        """The unfolded weights: groups × word lines × columns."""
+        weights = self.weight.detach().double().numpy()
+        return np.array(weights.reshape(self.groups, len(weights) // self.groups, -1).mT)
+
+    def apply(self, kernel: "Tensor", shift: "Tensor | None", x: "Tensor") -> "Tensor":
+        """The same call on `x`, with other weights and with `shift` for the bias."""
+        options = (self.stride, self.padding, self.dilation, self.groups) if self.axes else ()
+        result: Tensor = self.function(x, kernel.view(self.weight.shape), shift, *options)
+        return result
+
+    def plain(self) -> "Tensor":
+        """The digital result."""
+        return self.apply(self.weight, self.bias, self.input)
+
+    def biased(self, shift: "Tensor") -> "Tensor":
+        return shift if self.bias is None else shift + self.bias
+
+    def tensor(self, array: Any) -> "Tensor":
+        """An array in the network's own type of number."""
+        import torch
+
+        return torch.as_tensor(np.ascontiguousarray(array), dtype=self.weight.dtype)
+
+    def rows(self) -> "Tensor":
+        """What the word lines get, padding included: groups × rows × word lines."""
+        windows = self._windows()
+        if self.axes:
+            windows = windows.movedim(-2 * self.axes - 1, -self.axes - 1)
+        return windows.reshape(-1, self.groups, self.weight[0].numel()).transpose(0, 1)
+
+    def extremes(self) -> Array:
+        """Each word line's bounds, from its channel's: (least, greatest) × groups × lines."""
+        x = self.input.detach().movedim(-self.axes - 1, 0).reshape(self._channels, -1)
+        bounds = np.array([x.amin(1).numpy(), x.amax(1).numpy()], np.float64)
+        if any(self._pads()):
+            bounds = np.array([np.minimum(bounds[0], 0), np.maximum(bounds[1], 0)])
+        return bounds.repeat(math.prod(self.weight.shape[2:]), axis=1).reshape(2, self.groups, -1)
+
+    def folded(self, outputs: Any) -> "Tensor":
+        """The layer's result, with its bias, from groups × rows × columns."""
+        shape = list(self._windows().shape[: self.input.ndim])
+        del shape[-self.axes - 1]
+        flat = self.biased(self.tensor(outputs).transpose(0, 1).flatten(1))
+        return flat.reshape(*shape, -1).movedim(-1, -self.axes - 1).contiguous()
+
+    def unfolded(self, result: "Tensor") -> "Tensor":
+        """Anything shaped like the layer's result, as groups × rows × columns."""
+        columns = len(self.weight) // self.groups
+        return result.movedim(-self.axes - 1, -1).reshape(-1, self.groups, columns).transpose(0, 1)
+
+    @property
+    def _channels(self) -> int:
+        return self.weight.shape[1] * self.groups
+
+    def _each_axis(self, value: Any) -> list[int]:
+        sizes = list(value) if isinstance(value, Sequence) else [value]
+        return sizes * (self.axes // len(sizes))
+
+    def _spans(self) -> list[int]:
+        pairs = zip(self.weight.shape[2:], self._each_axis(self.dilation), strict=True)
+        return [(size - 1) * step + 1 for size, step in pairs]
+
+    def _pads(self) -> list[int]:
+        """Zeros before and after each axis, from the last."""
+        if self.padding == "same":
+            pairs = [((span - 1) // 2, span // 2) for span in self._spans()]
+        else:
+            sizes = self._each_axis(0 if self.padding == "valid" else self.padding)
+            pairs = [(size, size) for size in sizes]
+        return [size for pair in reversed(pairs) for size in pair]
+
+    def _windows(self) -> "Tensor":
+        """A view of the padded input: … × channels × places × the kernel's own axes."""
+        from torch.nn.functional import pad
+
+        x = self.input.detach()
+        x = pad(x, self._pads()) if any(self._pads()) else x
+        steps = zip(self._each_axis(self.stride), self._each_axis(self.dilation), strict=True)
+        for span, (stride, dilation) in zip(self._spans(), steps, strict=True):
+            x = x.unfold(-self.axes, span, stride)[..., ::dilation]
+        return x

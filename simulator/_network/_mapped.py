@@ -1,0 +1,187 @@
+"""A network on crossbars: for each layer, one design a group, with its volts and converters."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from .._base import Array, InputError, UncalibratedWarning, number, option, peak, printable
+from .._model import (
+    Adcs,
+    Bank,
+    Counts,
+    Design,
+    Energy,
+    Hardware,
+    Layout,
+    Power,
+    Problem,
+    Quantiser,
+    Stage,
+    as_hardware,
+    energy_of,
+    lay_out,
+    scaled_stage,
+    summed_power,
+)
+from ._trained import Network, NetworkLayer
+
+PEAK_VOLTAGE = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Crossbar:
+    """One matrix of a layer: its calibrated design of one stage."""
+
+    design: Design
+
+    @classmethod
+    def calibrated(cls, design: Design, layer: NetworkLayer, group: int) -> Self:
+        """`design`, with the layer's inputs calibrating each converter that has no range yet."""
+        rows = np.vstack([layer.sample[group], layer.peaks[group]]) * design.input_scale
+        return cls(Problem(design, rows).calibrated)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return lay_out(self.design)
+
+    @cached_property
+    def dac(self) -> Quantiser | None:
+        return self.layout.dac(self.design.ranges)
+
+    @cached_property
+    def adcs(self) -> Adcs:
+        return self.layout.adcs(self.design.ranges)[0]
+
+    @property
+    def bank(self) -> Bank:
+        return self.layout.banks[0]
+
+    def driven(self, rows: Array) -> Array:
+        """The volts on the word lines, for rows of the layer's inputs."""
+        volts = self.layout.before(rows * self.design.input_scale)
+        return volts if self.dac is None else self.dac.convert(volts)
+
+    def restored(self, outputs: Array) -> Array:
+        """The layer's outputs, from the sum of the sections' volts."""
+        if self.adcs.output is not None:
+            outputs = self.adcs.output.convert(outputs) * (self.bank.kappa > 0)
+        return self.layout.after(outputs) / self.design.input_scale
+
+    def rescaled(self, kappa: Array) -> Self:
+        """With other scales. The outputs stay, so the converters' ranges do."""
+        stage = Stage(self.design.stages[0].weights, kappa)
+        return replace(self, design=replace(self.design, stages=[stage]))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NetworkDesign:
+    """How a `network` runs on `hardware`. `map_network` builds the plain one.
+
+    `blocks` has an entry for each layer's name, with one item for each group of a convolution.
+    """
+
+    network: Network
+    hardware: Hardware
+    blocks: Mapping[str, Sequence[Crossbar]]
+    scheme: str = "baseline"
+
+    def __repr__(self) -> str:
+        scheme = printable(self.scheme)
+        return f"<NetworkDesign {scheme}, {len(self.blocks)} layers, {self.devices:,} devices>"
+
+    @property
+    def designs(self) -> dict[str, list[Design]]:
+        """Each layer's matrices as ordinary designs, which take its inputs × `input_scale`."""
+        return {name: [block.design for block in group] for name, group in self.blocks.items()}
+
+    @property
+    def devices(self) -> int:
+        return sum(block.design.devices for group in self.blocks.values() for block in group)
+
+    def on(self, hardware: Hardware) -> Self:
+        """The same scales, digital steps and converter ranges on other hardware.
+
+        Only converters that are new, or are placed or calibrated in another way, get new ranges.
+        """
+        hardware = as_hardware(hardware)
+        with warnings.catch_warnings(action="ignore", category=UncalibratedWarning):
+            blocks = {
+                name: [
+                    Crossbar.calibrated(
+                        replace(design, hardware=hardware), self.network.layers[name], group
+                    )
+                    for group, design in enumerate(designs)
+                ]
+                for name, designs in self.designs.items()
+            }
+        return replace(self, hardware=hardware, blocks=blocks)
+
+    def energy(self, name: str, power: Power[float]) -> Energy | None:
+        """A layer's joules for one inference, from its watts summed over all the reads."""
+        reads, blocks = self.network.layers[name].reads, self.blocks[name]
+        # Energy is linear in power, so any split of it among the groups gives the same sum.
+        share = summed_power(
+            [np.array([power.memristor, power.tia, power.wire]) / reads / len(blocks)]
+        )
+        return total_energy([energy_of(block.layout, share) for block in blocks], reads)
+
+
+def total_energy(parts: Sequence[Energy | None], times: int = 1) -> Energy | None:
+    """The sum of some parts that each work so many times. The counts are of what is built."""
+    known = [part for part in parts if part is not None]
+    if not known:
+        return None
+    sums: dict[str, Any] = {
+        key: times * sum(getattr(part, key) for part in known)
+        for key in ("total", "operations", *known[0].parts)
+    }
+    counts = Counts(*map(sum, zip(*(part.counts for part in known), strict=True)))
+    return replace(known[0], counts=counts, **sums)
+
+
+def as_network_design(value: object) -> NetworkDesign:
+    if not isinstance(value, NetworkDesign):
+        raise InputError(f"design must come from map_network(...), not be a {type(value).__name__}")
+    return value
+
+
+def as_network(value: object) -> Network:
+    if not isinstance(value, Network):
+        raise InputError(
+            f"network must be a Network(module, calibration), not a {type(value).__name__}"
+        )
+    return value
+
+
+def map_network(
+    network: Network, hardware: Hardware | None = None, *, peak_voltage: float | None = None
+) -> NetworkDesign:
+    """Each layer on one differential pair of arrays, with every column over the full range.
+
+    A layer's greatest calibration input becomes `peak_voltage`: by default the hardware's `v_max`,
+    or else a DAC's stated range, or else 0.2 V.
+    """
+    network, hardware = as_network(network), as_hardware(hardware)
+    if peak_voltage is None:
+        peak_voltage = hardware.v_max or (hardware.dac and hardware.dac.full_scale) or PEAK_VOLTAGE
+    volts = number("peak_voltage", peak_voltage, at_least=1e-9, at_most=1e3)
+    if volts > (hardware.v_max or volts):
+        raise InputError(f"{option('peak_voltage')} is above {option('v_max')}; lower it")
+    blocks = {}
+    for name, layer in network.layers.items():
+        if not layer.peaks.any():
+            raise InputError(
+                f"every calibration input of {printable(name)} is zero, so nothing sets its volts; "
+                f"calibrate on other inputs, or keep it digital with {option('digital')}"
+            )
+        scale = volts / peak(layer.peaks)
+        designs = (
+            Design(m, hardware, [scaled_stage(m, hardware)], scheme="baseline", input_scale=scale)
+            for m in layer.matrices
+        )
+        blocks[name] = [Crossbar.calibrated(design, layer, i) for i, design in enumerate(designs)]
+    return NetworkDesign(network, hardware, blocks)

@@ -1,0 +1,152 @@
+"""A network's design and its conductances, in files that `numpy.load` opens.
+
+Version 1 of a design is an uncompressed .npz archive. `network.json` has the format, the version,
+the scheme, the hardware, and each layer's name, `input_scale`, `peak_input` and converter ranges.
+`layer1_matrix`, `layer1_kappa` and so on, and any `input_offset` and `input_signs`, have a first
+axis of groups.
+"""
+
+import os
+from collections.abc import Iterator, Sequence
+from itertools import product
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from .._base import Array, InputError, atomic_write, option, peak, plain, warn
+from .._io import (
+    DIGITAL_STEPS,
+    Archive,
+    Format,
+    conductance_suffix,
+    csv_lines,
+    digital_steps,
+    hardware_json,
+    has_periphery,
+    periphery,
+    periphery_columns,
+    read_archive,
+    target_conductances,
+    to_data,
+    write_archive,
+)
+from .._model import Design, Stage, with_ranges
+from ._mapped import Crossbar, NetworkDesign, as_network, as_network_design
+from ._trained import Network
+
+FORMAT = Format(
+    "xbarmc network", 1, "network.json", "a network's design", "save_network",
+    "`xbarmc network --save`",
+)  # fmt: skip
+_Path = str | os.PathLike[str]
+
+
+def save_network(design: NetworkDesign, path: _Path) -> None:
+    """Write `design`. The model is not in the file: `load_network` is given it again."""
+    design = as_network_design(design)
+    layers, arrays = [], {}
+    for number, (name, blocks) in enumerate(design.blocks.items(), 1):
+        ranges = [
+            [q and plain(q.full_scale) for q in (b.dac, b.adcs.output, *b.adcs.sections)]
+            for b in blocks
+        ]
+        designs = [block.design for block in blocks]
+        scale, top = designs[0].input_scale, peak(design.network.layers[name].peaks)
+        layers.append({"name": name, "input_scale": scale, "peak_input": top, "ranges": ranges})
+        arrays[f"layer{number}_kappa"] = np.array([one.stages[0].kappa for one in designs])
+        for key in ("matrix", *DIGITAL_STEPS):
+            if getattr(designs[0], key) is not None:
+                arrays[f"layer{number}_{key}"] = np.array([getattr(one, key) for one in designs])
+    header = {"version": 1, "scheme": design.scheme, "hardware": to_data(design.hardware)}
+    write_archive(path, FORMAT, header | {"layers": layers}, arrays)
+
+
+def load_network(path: _Path, network: Network) -> NetworkDesign:
+    """The saved design, with its volts and converter ranges, for the network that it was made for.
+
+    Layers that the design does not have stay digital. Nothing in the file is run.
+    """
+    network, blocks = as_network(network), {}
+    with read_archive(path, FORMAT) as archive:
+        for number, layer in enumerate(archive.header["layers"], 1):
+            own = network.layers.get(layer["name"])
+            if own is None or not np.array_equal(own.matrices, archive[f"layer{number}_matrix"]):
+                raise InputError(
+                    f"its layer {layer['name']} is not in this model, is kept digital, or has "
+                    "other weights; give the model that the design was made for"
+                )
+            blocks[own.name] = list(_blocks(archive, number, layer, own.matrices))
+        first = archive.header["layers"][0]
+        ratio = peak(network.layers[first["name"]].peaks) / first["peak_input"]
+    if not 0.25 < ratio < 4:
+        warn(
+            f"these inputs are {ratio:.3g} times as large as those that the design was made for; "
+            f"check {option('input_scale')}"
+        )
+    network = network.with_only(blocks, "as in the saved design")
+    in_order = {name: blocks[name] for name in network.layers}
+    return NetworkDesign(network, archive.hardware, in_order, archive.scheme)
+
+
+def _blocks(
+    archive: Archive, number: int, layer: dict[str, Any], matrices: Array
+) -> Iterator[Crossbar]:
+    kappa = archive[f"layer{number}_kappa"]
+    saved = {key: archive.get(f"layer{number}_{key}") for key in DIGITAL_STEPS}
+    for group, (matrix, ranges) in enumerate(zip(matrices, layer["ranges"], strict=True)):
+        steps: dict[str, Any] = {key: own[group] for key, own in saved.items() if own is not None}
+        weights = matrix * np.reshape(steps.get("input_signs", 1.0), (-1, 1))
+        stages = [Stage(weights, kappa[group])]
+        steps |= {"scheme": archive.scheme, "input_scale": layer["input_scale"]}
+        design = Design(matrix, archive.hardware, stages, **steps)
+        dac, output, *on_tiles = ranges
+        yield Crossbar(with_ranges(design, dac, [on_tiles or [output]]))
+
+
+def save_network_conductances(design: NetworkDesign, path: _Path) -> None:
+    """Write all that a lab needs to build every layer to a .npz or a .csv file.
+
+    Each layer has what `save_conductances` writes for a matrix. docs/networks.md has the names.
+    """
+    design, suffix = as_network_design(design), conductance_suffix(path)
+    version = 2 if has_periphery(design.hardware) else 1
+    with atomic_write(path) as file:
+        if suffix == ".csv":
+            _write_csv(file, list(design.blocks.values()), version)
+            return
+        arrays: dict[str, Any] = {"version": version, "names": list(design.blocks)}
+        arrays["hardware"] = hardware_json(design.hardware)
+        for number, blocks in enumerate(design.blocks.values(), 1):
+            groups = [_exported(block) | periphery(block.design, 0) for block in blocks]
+            arrays |= {f"layer{number}_{key}": [one[key] for one in groups] for key in groups[0]}
+        np.savez(file, **arrays)
+
+
+def _exported(block: Crossbar) -> dict[str, Any]:
+    """Arrays that all broadcast to slices × word lines × columns."""
+    steps, lines, width = digital_steps(block.layout), block.bank.lines, block.bank.width
+    positive, negative = target_conductances(block.design)[0].reshape(2, -1, lines, width)
+    return {
+        "input_scale": np.full((1, 1, 1), block.design.input_scale),
+        "input_offset": steps["input_offset"][None, :, None],
+        "input_sign": steps["input_signs"][None, :, None],
+        "output_offset": steps["output_offset"][None, None],
+        "kappa": np.array([part.kappa for part in block.bank.slices])[:, None],
+        "positive": positive,
+        "negative": negative,
+    }
+
+
+def _write_csv(file: BinaryIO, layers: Sequence[Sequence[Crossbar]], version: int) -> None:
+    for number, blocks in enumerate(layers, 1):
+        for group, block in enumerate(blocks):
+            values = _exported(block)
+            shape = values["positive"].shape
+            columns: dict[str, Any] = {"version": version, "layer": number, "group": group}
+            columns |= zip(("slice", "row", "column"), np.indices(shape, sparse=True), strict=True)
+            columns |= values
+            if version > 1:
+                columns |= periphery_columns(periphery(block.design, 0))
+            if (number, group) == (1, 0):
+                file.write(f"{','.join(columns)}\n".encode())
+            file.writelines(csv_lines(columns, product(range(shape[0]), range(shape[1]))))

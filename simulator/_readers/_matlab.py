@@ -1,0 +1,111 @@
+"""MATLAB files: versions 4 to 7 through SciPy, and 7.3, which is HDF5, through h5py."""
+
+import re
+import struct
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._base import require
+from ._array_files import dense
+from ._request import Request
+from ._source import MAX_UNPACKED_BYTES
+
+_NUMERIC = re.compile(r"double|single|logical|sparse|u?int\d+")
+_COMPRESSED, _SPARSE, _COMPLEX = 15, 5, 0x800
+_NUMERIC_CLASSES = range(5, 16)
+_ELEMENT_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16}
+
+
+def read_mat(request: Request) -> Any:
+    """One numeric variable, with MATLAB's own rows and columns."""
+    with open(request.path, "rb") as file:
+        start = file.read(516)
+    hdf5 = start.startswith(b"MATLAB 7") or start[512:] == b"\x89HDF"
+    return _read_hdf5(request) if hdf5 else _read_classic(request)
+
+
+def _pick(request: Request, variables: Mapping[str, tuple[tuple[int, ...], str]]) -> str:
+    shapes = {
+        name: shape if _NUMERIC.fullmatch(kind) else kind
+        for name, (shape, kind) in variables.items()
+    }
+    key = request.pick(shapes, "variable")
+    if isinstance(shapes[key], str):
+        raise request.error(
+            f"{key} is of class {shapes[key]}; save the matrix as a variable of its own, as in "
+            "W = double(net.W); save('weights.mat', 'W')"
+        )
+    return key
+
+
+def _read_classic(request: Request) -> Any:
+    from scipy.io import loadmat, whosmat
+
+    listed = whosmat(str(request.path), appendmat=False)
+    key = _pick(request, {name: (shape, kind) for name, shape, kind in listed if name[:2] != "__"})
+    _check_elements(request, [name for name, _, _ in listed].index(key))
+    value = loadmat(str(request.path), appendmat=False, variable_names=[key])[key]
+    return dense(value, request) if hasattr(value, "toarray") else value
+
+
+def _check_elements(request: Request, index: int) -> None:
+    """SciPy's compiled reader crashes the process on an element of an unknown type."""
+    with open(request.path, "rb") as file:
+        header = file.read(128)
+        if 0 in header[:4]:  # Version 4, which SciPy reads in Python.
+            return
+        tag = struct.Struct("<II" if header.endswith(b"IM") else ">II")
+        for _ in range(index):
+            file.seek(tag.unpack(file.read(8))[1], 1)
+        kind, size = tag.unpack(file.read(8))
+        data = memoryview(file.read(min(size, request.path.stat().st_size)))
+    if kind == _COMPRESSED:
+        data = memoryview(zlib.decompressobj().decompress(data, 2 * MAX_UNPACKED_BYTES))[8:]
+    flags, at = tag.unpack_from(data, 8)[0], 16
+    # After the flags come the shape, the name, two lists of indices if sparse, and the values.
+    for _ in range(3 + 2 * (flags & 0xFF == _SPARSE) + bool(flags & _COMPLEX)):
+        kind, size = tag.unpack_from(data, at)
+        size = 0 if kind >> 16 else size  # Up to four bytes are packed into the tag itself.
+        if (
+            flags & 0xFF not in _NUMERIC_CLASSES
+            or kind & 0xFFFF not in _ELEMENT_TYPES
+            or at + 8 + size > len(data)
+        ):
+            raise ValueError("a variable is malformed")
+        at += 8 + size + -size % 8
+
+
+def _read_hdf5(request: Request) -> Any:
+    h5py = require("h5py", extra="formats", purpose="reading a MATLAB 7.3 file")
+    with open(request.path, "rb") as source, h5py.File(source, "r") as file:
+        names = [name for name in file if not name.startswith("#")]
+        node = file[_pick(request, {name: _variable(file[name]) for name in names})]
+        if "MATLAB_sparse" in node.attrs:
+            return _sparse(node, request)
+        if node.attrs.get("MATLAB_empty"):
+            return np.empty((0, 0))
+        # MATLAB stores columns first, so HDF5 sees the axes in reverse.
+        values = node[()].T
+        return values["real"] + 1j * values["imag"] if values.dtype.names else values
+
+
+def _variable(node: Any) -> tuple[tuple[int, ...], str]:
+    kind = node.attrs.get("MATLAB_class", "double" if hasattr(node, "shape") else "struct")
+    kind = kind.decode() if isinstance(kind, bytes) else str(kind)
+    if "MATLAB_sparse" in node.attrs:
+        return (int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1), kind
+    return getattr(node, "shape", ())[::-1], kind
+
+
+def _sparse(node: Any, request: Request) -> Any:
+    from scipy.sparse import csc_array
+
+    rows, columns = shape = _variable(node)[0]
+    if "data" not in node:
+        return np.zeros(shape)
+    stored = slice(rows * columns)
+    parts = (node["data"][stored], node["ir"][stored].astype(int), node["jc"][()].astype(int))
+    return dense(csc_array(parts, shape=(rows, columns)), request)

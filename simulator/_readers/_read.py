@@ -1,0 +1,216 @@
+"""Matrices and inputs from a file of any supported format."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+
+from .._base import (
+    Array,
+    InputError,
+    MissingExtraError,
+    as_inputs,
+    as_matrix,
+    integer,
+    printable,
+    real_array,
+    warn,
+)
+from ._array_files import read_npy, read_npz, read_safetensors
+from ._cells import CellRows
+from ._delimited import delimited_rows
+from ._excel import sheet_rows
+from ._lines import read_lines
+from ._market import read_market
+from ._matlab import read_mat
+from ._model_weights import read_h5, read_keras, read_onnx
+from ._octave import is_octave, read_octave
+from ._request import ANSWERS, Doubt, Mark, Request, describe
+from ._source import Spec, detect_format, plain_file, split_spec
+from ._table import read_table
+from ._weight_layouts import LAYOUTS, Axes, arrange
+
+_ARRAY_READERS: dict[str, Callable[[Request], Any]] = {
+    ".npy": read_npy,
+    ".npz": read_npz,
+    ".mat": read_mat,
+    ".safetensors": read_safetensors,
+    ".h5": read_h5,
+    ".keras": read_keras,
+    ".onnx": read_onnx,
+}
+
+
+def read_matrix(
+    spec: Spec,
+    *,
+    layout: Axes | None = None,
+    header: bool | None = None,
+    labels: bool | None = None,
+    decimal: Mark | None = None,
+) -> Array:
+    """A read-only matrix, inputs × outputs, from `FILE` or `FILE:KEY`.
+
+    Args:
+        layout: `"pytorch"` takes (outputs, inputs, …) and `"keras"` (…, inputs, outputs); both
+            flatten convolution kernels. By default a Keras or ONNX file tells its own, and any
+            other is taken as inputs × outputs, with a warning if it looks like PyTorch's.
+        header, labels: Whether a table's first row, or first column, is to be skipped although it
+            holds numbers. By default a table that could be read either way is refused.
+        decimal: `"point"` or `"comma"`, for a table whose cells do not show which.
+    """
+    if layout not in (None, *LAYOUTS):
+        raise InputError(f"layout must be {' or '.join(LAYOUTS)}, not {layout!r}")
+    with reading(spec, role="matrix_", header=header, labels=labels, decimal=decimal) as request:
+        return as_matrix(arrange(read_array(request), layout, request), request.name)
+
+
+def read_inputs(
+    spec: Spec,
+    *,
+    length: int | None = None,
+    header: bool | None = None,
+    labels: bool | None = None,
+    decimal: Mark | None = None,
+) -> Array:
+    """Input voltages from `FILE` or `FILE:KEY`: a vector, or a batch with one vector a row.
+
+    A single row or column gives a vector. Units such as mV, in the header or the cells, are
+    converted to volts. `length`, the matrix's number of inputs, settles a table that fits it in
+    only one of two readings. The other options are those of `read_matrix`.
+    """
+    length = None if length is None else integer("length", length)
+    with reading(
+        spec, role="inputs_", unit="V", header=header, labels=labels, decimal=decimal
+    ) as request:
+        array = _read_fitting(request, lambda it: _has_length(it, length), "the matrix")
+        if array.ndim > 2:
+            raise request.error(
+                f"its shape is {describe(array.shape)}; reshape it to one input vector a row"
+            )
+        return array.ravel() if array.size in array.shape or not array.ndim else array
+
+
+def read_labels(request: Request, count: int) -> Array:
+    """The classes of `count` inputs. Their number settles a header, and a column of identifiers."""
+
+    def fits(array: Array) -> bool:
+        return array.size == count and bool(np.all(array == np.rint(array)))
+
+    array = _read_fitting(request, fits, "the inputs")
+    # Classes repeat, and identifiers rise.
+    if count > 2 and array.shape == (count, 2):
+        rising = np.all(np.diff(array, axis=0) > 0, axis=0)
+        if rising.sum() == 1:
+            request.notes.append("skipped the column of rising numbers, as identifiers")
+            return array[:, rising.argmin()]
+    return array
+
+
+@contextmanager
+def reading(spec: Spec, **options: Any) -> Iterator[Request]:
+    """A request for `spec`. Any failure in the block becomes an error that names the file."""
+    path, key = split_spec(spec)
+    name = printable(str(path))
+    try:
+        with plain_file(path) as (plain, suffix):
+            request = Request(name=name, path=plain, suffix=suffix, key=key, **options)
+            yield request
+    except (InputError, MissingExtraError):
+        raise
+    except MemoryError as error:
+        raise InputError(f"{name} needs more memory than is free; use a part of it") from error
+    except Exception as error:  # Each library fails in its own ways on a damaged file.
+        if isinstance(error, OSError) and error.filename:
+            raise InputError(f"cannot read {name}: {error.strerror}") from error
+        cause = printable(str(error)[:200]) or type(error).__name__
+        raise InputError(
+            f"{name} is damaged or cut short ({cause}); save or download it again"
+        ) from error
+    if request.notes:
+        warn(printable(f"{name}: {'; '.join(request.notes)}"))
+
+
+def read_array(request: Request) -> Array:
+    """The finite array that `request` asks for."""
+    content = read_content(request)
+    value = read_table(content) if isinstance(content, CellRows) else content
+    return real_array(printable(request.name + (f":{request.key}" if request.key else "")), value)
+
+
+def read_content(request: Request) -> Any:
+    """The `CellRows` of a table, or the unchecked array of any other format."""
+    kind = request.origin.kind = detect_format(request)
+    if kind == ".xlsx":
+        return CellRows(sheet_rows(request), request)
+    if kind:
+        _refuse_table_options(request)
+        return _ARRAY_READERS[kind](request)
+    lines = read_lines(request)
+    head = list(islice(lines, 6))
+    first = next((line.lstrip() for _, line in head if line.strip()), "")
+    if first.lower().startswith("%%matrixmarket"):
+        _refuse_table_options(request)
+        return read_market(chain(head, lines), request)
+    if is_octave(head):
+        _refuse_table_options(request)
+        return read_octave(request)
+    if request.suffix == ".mtx":
+        raise request.error("it does not start with %%MatrixMarket; if it is a table, name it .txt")
+    if first.startswith("{"):
+        raise request.error("it holds an object; save the array alone, as in [[1, 2], [3, 4]]")
+    return delimited_rows(chain(head, lines), request)
+
+
+def _refuse_table_options(request: Request) -> None:
+    for name in ANSWERS:
+        if getattr(request, name) is not None:
+            raise request.error(f"{request.option(name)} applies only to tables; leave it out")
+
+
+def _has_length(inputs: Array, length: int | None) -> bool:
+    """Whether these are vectors of `length`."""
+    if length is None:
+        return False
+    try:
+        as_inputs(inputs, (length, length))
+    except InputError:
+        return False
+    return True
+
+
+def _read_fitting(request: Request, fits: Callable[[Array], bool], other: str) -> Array:
+    """The array. Of several readings of a table, the only one that `fits` the `other` is taken."""
+    try:
+        return read_array(request)
+    except Doubt as doubt:
+        found = [it for it in _readings(request, doubt.option) if fits(it[0])]
+        if len(found) != 1:
+            raise
+        array, attempt = found[0]
+        flags = " ".join(
+            request.option(name, value)
+            for name in ANSWERS
+            if (value := getattr(attempt, name)) != getattr(request, name)
+        )
+        how = "in the one way that" if request.role is None else f"as with {flags}, which alone"
+        request.notes[:] = [f"read {how} fits {other}", *attempt.notes]
+        return array
+
+
+def _readings(request: Request, option: str) -> Iterator[tuple[Array, Request]]:
+    """Each array that an answer to `option` leads to, with the request that gave it."""
+    errors = []
+    for value in ANSWERS[option].values():
+        attempt = replace(request, notes=[], **{option: value})
+        try:
+            yield read_array(attempt), attempt
+        except Doubt as doubt:
+            yield from _readings(attempt, doubt.option)
+        except InputError as error:
+            errors.append(str(error))
+    if len(errors) == 2 and errors[0] == errors[1]:  # No answer would help, so this is the cause.
+        raise InputError(errors[0])

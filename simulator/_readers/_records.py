@@ -1,0 +1,290 @@
+"""The header and the rows of a table, below whatever an instrument writes first."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from .._base import MAX_SIDE
+from ._cells import CellRows, Kind, Row, bare, filled, kind_of, suffix_of
+from ._headers import unit_of
+from ._request import Request, quoted
+from ._roles import LEVEL, MOMENT, Heading, count_roles, role_of, si_of, siemens_or_seconds
+
+_MOST_COLUMNS, _MOST_CELLS = 4096, 8 * MAX_SIDE
+_JUDGED = 2000
+"""The rows by which a table is judged."""
+
+_SUMMARY = re.compile(
+    r"((grand|sub) ?)?(totals?|sum|mean|average|avg|median|std|st(an)?d?(ard)?[. ]*dev(iation)?"
+    r"|sigma)\b.{0,20}|.{1,20} (total|mean|average)|(?P<rare>min(imum)?|max(imum)?|count|\d\d%):?",
+    re.IGNORECASE,
+)
+_VOLTAGE = re.compile(r"\bv[ _]?read|read[ _]?(voltage|bias|at)", re.IGNORECASE)
+_SPLITS = (r"\t", ";", r"\|", ",", r"\s{2,}", r"(?<=[)\]])\s+", r"\s+(?![(\[])")
+
+
+@dataclass(frozen=True)
+class Records:
+    """The columns of numbers, their rows, and the lines `above` them that are not their header.
+
+    `others` are the columns of text, such as dates.
+    """
+
+    headings: list[Heading]
+    others: list[Heading]
+    body: list[Row]
+    above: list[str]
+    request: Request
+
+
+def find_records(table: CellRows) -> Records:
+    """Part `table`. Its body has numbers in the columns where most rows have them."""
+    request, rows = table.request, _load(table)
+    kinds = [[kind_of(cell, request.unit) for cell in cells] for _, cells in rows[:_JUDGED]]
+    # Later rows count for more, since a preamble can be longer than the table below it.
+    votes: Counter[tuple[int, ...]] = Counter()
+    for at, row in enumerate(kinds, 1):
+        votes[_numbers(row)] += at * min(len(_numbers(row)), 2)
+    if not votes.total():
+        raise request.error("found no table of numbers")
+    usual = votes.most_common(1)[0][0]
+    preamble, start = _bounds(rows, kinds, usual)
+    comments = [(line, text) for line, text in table.comments if line < rows[start][0]]
+    above = {line: table.lines.get(line) or " ".join(cells) for line, cells in rows[:start]}
+    above = dict(sorted([*above.items(), *comments]))
+    top: dict[int, list[str]] = {line: [] for line, _ in comments[-8:]}
+    top |= dict(rows[preamble:start][-8:])
+    header = _header(top, above, rows[start:][:_JUDGED], usual[-1] + 1, table)
+    # A row with numbers below the header is a measurement, even if it is a faulty one.
+    numbered = [at for at in range(start) if _numbers(kinds[at]) and rows[at][0] not in header]
+    if header:
+        start = next((at for at in numbered if rows[at][0] > min(header)), start)
+    elif _is_pandas_header(rows[start], request) and rows[start + 1 :]:
+        start, request = start + 1, replace(request, header=False)
+    elif numbered:
+        request.notes.append(f"skipped the settings above line {rows[start][0]}")
+    names = next(iter(header.values()), [])
+    width = len(names) or max(filled(cells) for _, cells in rows[start:][:_JUDGED])
+    body = list(_body(rows[start:], names, width, usual, table))
+    if not body:
+        raise request.error("there are no measurements below the header")
+    _check_comments(
+        [it for it in table.comments if body[0][0] < it[0] < body[-1][0]], above, request
+    )
+    headings = _headings([*header.values()] or [[""] * width], body, request)
+    numeric = {it.at for it in headings}
+    others = [Heading(at, name, "") for at, name in enumerate(names) if at not in numeric]
+    titles = [above[at] for at in above if at not in header]
+    return Records(headings, others, body, titles, request)
+
+
+def _load(table: CellRows) -> list[Row]:
+    rows: list[Row] = []
+    size = 0
+    for line, cells in table.rows:
+        size += len(cells)
+        if size > _MOST_CELLS or len(rows) > MAX_SIDE or len(cells) > _MOST_COLUMNS:
+            fault = f"{MAX_SIDE:,} rows, {_MOST_COLUMNS:,} columns and {_MOST_CELLS:,} cells"
+            raise table.request.error(f"the limits are {fault}; use a part", line)
+        if filled(cells):
+            rows.append((line, cells))
+    return rows
+
+
+def _numbers(kinds: list[Kind]) -> tuple[int, ...]:
+    return tuple(at for at, kind in enumerate(kinds) if kind == Kind.NUMBER)
+
+
+def _bounds(rows: list[Row], kinds: list[list[Kind]], usual: tuple[int, ...]) -> tuple[int, int]:
+    """Where the settings that look like values end, and where the body starts."""
+
+    def is_setting(at: int) -> bool:
+        row, short = kinds[at], filled(rows[at][1]) <= usual[-1]
+        return row[0] == Kind.TEXT and (short or any(row[c] == Kind.TEXT for c in usual))
+
+    values = [
+        at for at, row in enumerate(kinds) if {*_numbers(row)} & {*usual} and not is_setting(at)
+    ]
+    # Each such setting starts with its name, so a header is sought only above a bare number.
+    middle = values[len(values) // 2]
+    end = min([middle, *(at for at in values if not usual[0] and _numbers(kinds[at]) == usual)])
+    tagged = [at for at in values if rows[at][1][0] == rows[middle][1][0]]
+
+    def merit(at: int) -> tuple[bool, bool, int]:
+        roles = count_roles(rows[at][1])
+        return roles == 2, len(tagged) > 1 and at + 1 == tagged[0], roles
+
+    texts = [at for at in range(end) if not _numbers(kinds[at]) and filled(rows[at][1]) > usual[-1]]
+    header = max((at for at in texts if any(merit(at))), key=merit, default=-1)
+    start = next(at for at in values if at > header)
+    return max((at + 1 for at in values if at < start), default=0), start
+
+
+def _is_pandas_header(row: Row, request: Request) -> bool:
+    """Whether `row` is 0, 1, … as pandas writes it above columns that have no names."""
+    line, cells = row
+    names = [bare(cell) for cell in cells if bare(cell)]
+    if request.header is False or names != [*map(str, range(max(len(names), 2)))]:
+        return False
+    if request.header is None and bare(cells[0]):
+        fault = "this row could be a header, such as pandas writes, or values"
+        raise request.doubt("header", fault, line)
+    return True
+
+
+def _header(
+    top: dict[int, list[str]],
+    written: dict[int, str],
+    body: list[Row],
+    needed: int,
+    table: CellRows,
+) -> dict[int, list[str]]:
+    """By line, the row of names and any below it, such as one of units. A comment has no cells."""
+    units = table.request.unit
+    fitted = {
+        line: _as_names(top[line], written[line], body, needed, table) for line in sorted(top)
+    }
+    lines = [line for line, names in fitted.items() if names]
+    named = [at for at, line in enumerate(lines) if count_roles(fitted[line]) == 2]
+    for line, cells in top.items():
+        setting = any(kind_of(cell, units) == Kind.NUMBER for cell in cells)
+        if (
+            not (named or fitted[line] or setting)
+            and filled(cells) > 1
+            and count_roles(cells) > (table.spaced or bool(lines))
+        ):
+            raise table.request.error(
+                f"the header has {filled(cells)} names and the rows have {len(body[0][1])} cells; "
+                "name every column, and if commas mark decimals, part the cells with semicolons",
+                line,
+            )
+    above_units = [max(at - 1, 0) for at in range(len(lines)) if _is_units(fitted[lines[at]])]
+    first = (named or above_units or [len(lines) - 1])[-1]
+    return {line: fitted[line] for line in lines[first:]}
+
+
+def _is_units(names: list[str]) -> bool:
+    """Whether a row gives units. A lone V or A may as well be a name."""
+    found = [word for name in names if si_of(word := name.strip("()[]"))]
+    return len(found) > 1 or any(len(word) > 1 for word in found)
+
+
+def _as_names(
+    cells: list[str], text: str, body: list[Row], needed: int, table: CellRows
+) -> list[str]:
+    """A row or a comment as one name for each column, or nothing if it does not fit."""
+    names, width = [*map(bare, cells[: filled(cells)])], filled(body[0][1])
+    if not cells or (table.spaced and len(names) != width):
+        for mark in _SPLITS:
+            row = [*map(bare, re.split(mark, text.strip("#%/ \t")))]
+            # Prose can fall into the right number of words by chance.
+            clues = count_roles(row) + sum(bool(Heading(0, it, "").quantity) for it in row)
+            named = count_roles(row) == 2 or (clues and mark not in _SPLITS[-2:])
+            if len(row) == width and (
+                named or all(unit_of(it, "SΩA") or LEVEL.search(it) for it in row)
+            ):
+                return row
+    counts = all(bare(row[0]) == str(at) for at, (_, row) in enumerate(body[:50], 1))
+    if counts and len(names) == width - 1 > 1:  # R gives its row names no name.
+        names = ["", *names]
+    most = width if table.spaced else max(len(row) for _, row in body)
+    # A setting is a name and one number.
+    kinds = [kind_of(name, table.request.unit) for name in names]
+    setting, dashes = kinds.count(Kind.NUMBER) == 1, {*kinds} <= {Kind.MISSING, Kind.EMPTY}
+    return names if needed <= len(names) <= most and not (setting or dashes) else []
+
+
+def _body(
+    rows: list[Row], names: list[str], width: int, usual: tuple[int, ...], table: CellRows
+) -> Iterator[Row]:
+    """The rows of measurements, each `width` cells long. Summaries and end notes are left out."""
+    request, labelled = table.request, slice(usual[0] + 1)
+
+    def is_note(cells: list[str]) -> bool:
+        kinds = [kind_of(cell, request.unit) for cell in cells]
+        values = [kinds[at] for at in usual if at < len(kinds)]
+        return kinds[0] == Kind.TEXT and values[:1] != [Kind.NUMBER] and Kind.MISSING not in values
+
+    end = len(rows)
+    while end > 1 and is_note(rows[end - 1][1]):
+        end -= 1
+    # Where many rows are called "max" or "mean", that names a state or a kind of reading.
+    summaries = {
+        label
+        for label, count in Counter(cell for _, cells in rows for cell in cells[labelled]).items()
+        if (match := _SUMMARY.fullmatch(bare(label)))
+        and count <= (1 if match["rare"] else len(rows) / 2)
+    }
+    skipped = []
+    for at, (line, cells) in enumerate(rows):
+        again = [bare(cells[0])] == names[:1] and [*map(bare, cells[:width])] == names
+        if at >= end or again or not summaries.isdisjoint(cells[labelled]):
+            skipped.append(f"line {line} ({quoted(' '.join(cells).strip())})")
+        elif (length := filled(cells)) > width or (table.spaced and length < width):
+            fault = f"this row has {length} cells and the table {width}; make them equally long"
+            raise request.error(f"{fault}, and check for decimal commas", line)
+        else:
+            yield line, cells + [""] * (width - len(cells))
+    if skipped:
+        more = f" and {len(skipped) - 3} more" if len(skipped) > 3 else ""
+        request.notes.append(f"skipped as no measurement: {', '.join(skipped[:3])}{more}")
+
+
+def _check_comments(inner: list[tuple[int, str]], above: dict[int, str], request: Request) -> None:
+    """A comment among the rows may not bring new columns, or a new unit, read voltage or time."""
+    for line, text in inner:
+        words = re.findall(r"\w+", text)
+        changes = count_roles(words) == 2 or unit_of(text, "SΩA") or _VOLTAGE.search(text)
+        if (changes or MOMENT.search(text)) and text not in above.values():
+            fault = f"{quoted(text)} may change what the rows below mean"
+            raise request.error(f"{fault}; keep one table a file, or remove this line", line)
+
+
+def _headings(header: list[list[str]], body: list[Row], request: Request) -> list[Heading]:
+    """The columns of numbers. Where a column of units goes with one, its cells take them on."""
+    names = header[0]
+    sample = [[bare(row[at]) for _, row in body[:200]] for at in range(len(names))]
+    kinds = [Counter(kind_of(cell, request.unit) for cell in cells) for cells in sample]
+    numeric = [
+        at for at, it in enumerate(kinds) if it[Kind.NUMBER] and it[Kind.NUMBER] >= it[Kind.TEXT]
+    ]
+    beside = [
+        at
+        for at, name in enumerate(names)
+        if re.search(r"(?i)(?<![a-z])units?$", name) or (not name and all(map(si_of, sample[at])))
+    ]
+    headings = []
+    for at in numeric:
+        stated = [unit_of(row[at], request.unit) for row in header if at < len(row)]
+        unit = next(filter(None, [*stated, *map(suffix_of, sample[at])]), "")
+        written = [row[at] for row in header if at < len(row)]
+        unit = siemens_or_seconds(names[at], unit, " ".join([*written, *sample[at][:1]]))
+        counts = (
+            len(numeric) > 2
+            and not (unit or role_of(names[at]))
+            and sample[at] in ([str(n + first) for n in range(len(sample[at]))] for first in (0, 1))
+        )
+        heading = Heading(
+            at, names[at], unit, counts if at or request.labels is None else request.labels
+        )
+        source = None if unit or heading.is_side else _unit_column(at, beside, names)
+        if source is not None and heading.quantity in (
+            "",
+            si_of(word := unit_of(sample[source][0], "SΩA")),
+        ):
+            for _, cells in body:
+                cells[at] = (
+                    bare(cells[at])
+                    and f"{bare(cells[at])} {unit_of(bare(cells[source]), 'SΩA') or '?'}"
+                )
+            heading = Heading(at, names[at], word)
+        headings.append(heading)
+    return headings
+
+
+def _unit_column(at: int, columns: list[int], names: list[str]) -> int | None:
+    """Of `columns` of units, that of the same role, the only one, or the next to the right."""
+    same = [it for it in columns if role_of(names[it]) and role_of(names[it]) == role_of(names[at])]
+    free = [it for it in columns if not role_of(names[it]) and (len(columns) == 1 or it == at + 1)]
+    return next(iter(same or free), None)

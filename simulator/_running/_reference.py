@@ -1,0 +1,323 @@
+"""The kernel's twin: the same experiment in plain float64 NumPy, short enough to check by eye.
+
+It shares no code with the kernel or the formulas, not even the mapping to conductances.
+"""
+
+from collections.abc import Callable, Iterator
+from itertools import islice, repeat
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base import (
+    MAX_ENTRIES,
+    Array,
+    InputError,
+    SimulationError,
+    as_inputs,
+    check_seed,
+    integer,
+    option,
+    snapshot,
+)
+from .._model import (
+    Converter,
+    Design,
+    Hardware,
+    PcmReadNoise,
+    Ranges,
+    Stage,
+    Wires,
+    as_design,
+    effects_of,
+)
+from .._model import laws as laws
+
+_CIRCUIT = {"wires", "r_driver", "dac", "adc"}
+
+
+class _Unpacked(NamedTuple):
+    outputs: Array
+    memristor_power: Array
+    tia_power: Array
+
+
+class Samples(_Unpacked):
+    """Each trial's outputs (trials × rows × n), and each stage's watts (stages × trials).
+
+    It unpacks into `outputs`, `memristor_power` and `tia_power`. `wire_power` is read by name.
+    """
+
+    wire_power: Array
+
+
+def simulate_literally(design: Design, inputs: Any, *, trials: int, seed: int = 0) -> Samples:
+    """A slow second opinion on `simulate`, for small designs.
+
+    It holds every device of every trial in memory, and draws from NumPy's own generator. With wires
+    or drivers, an array has at most 1,024 devices.
+    """
+    clean, hardware = as_inputs(inputs, as_design(design).matrix.shape), design.hardware
+    effects = effects_of(hardware)
+    if lacking := effects.keys() - effects.under("exact") - _CIRCUIT:
+        raise InputError(
+            f"the literal simulator has no {' or '.join(sorted(lacking))}; use simulate"
+        )
+    most = MAX_ENTRIES // 8 // (len(clean) * max(design.devices, design.matrix.size))
+    trials = integer("trials", trials, at_most=most)
+    rng = np.random.default_rng(check_seed(seed))
+    offset = np.zeros(clean.shape[1]) if design.input_offset is None else design.input_offset
+    clean = (clean - offset) * (1 if design.input_signs is None else design.input_signs)
+    ranges = design.ranges
+    dac = converting(hardware.dac, clean, fixed=ranges.dac if ranges else None)
+    x = np.broadcast_to(dac(clean), (trials, *clean.shape))
+    watts = np.zeros((3, len(design.stages), trials))
+    for index, stage in enumerate(design.stages):
+        fixed = _fixed_ranges(ranges, index, stage)
+        x, clean, watts[:, index] = _run_stage(rng, stage, hardware, x, clean, fixed)
+        last = index == len(design.stages) - 1
+        if hardware.adc_at == "stage" or (hardware.adc_at == "output" and last):
+            adc = converting(hardware.adc, clean[:, stage.built], fixed=next(fixed))
+            x[..., stage.built] = adc(x[..., stage.built])
+    samples = Samples(x + offset @ design.matrix, watts[0], watts[1])
+    samples.wire_power = watts[2]
+    return samples
+
+
+def _fixed_ranges(ranges: Ranges | None, index: int, stage: Stage) -> Iterator[Array | None]:
+    """The ranges that a design keeps for one stage's built columns, one row of ADCs at a time."""
+    if ranges is None or ranges.adcs is None:
+        return repeat(None)
+    return (tops[stage.built] if tops.ndim else tops for tops in ranges.adcs[index])
+
+
+def _run_stage(
+    rng: np.random.Generator, stage: Stage, hardware: Hardware, x: Array, clean: Array,
+    fixed: Iterator[Array | None],
+) -> tuple[Array, Array, Array]:  # fmt: skip
+    """The chips' outputs for `x`, a flawless chip's for `clean`, and the three kinds of watts."""
+    (trials, rows, lines), built, kappa = x.shape, stage.built, stage.kappa[stage.built]
+    height = hardware.tile[0] if hardware.tile else lines
+    bands = [slice(top, top + height) for top in range(0, lines, height)]
+    targets, worths = sliced_targets(stage, hardware)
+    gain, adc = drift_gain(targets, worths, hardware), hardware.adc
+    outputs, flawless = (
+        np.zeros((trials, rows, len(stage.kappa))),
+        np.zeros((rows, len(stage.kappa))),
+    )
+    watts = np.zeros((3, trials))
+    for g, worth in zip(targets, worths, strict=True):
+        parts = [clean[:, band] @ (g[0] - g[1])[band] * worth / kappa for band in bands]
+        flawless[:, built] += sum(parts)
+        seen = parts if adc and adc.per_column else [np.vstack(parts)] * len(parts)
+        own = adc if hardware.adc_at == "tile" else None
+        adcs = []
+        for volts in seen:
+            # A design keeps each replica's share of the range of their mean.
+            shares = list(islice(fixed, stage.replicas if own else 0))
+            top = None if not shares or shares[0] is None else shares[0] * stage.replicas
+            adcs.append(converting(own, volts, worth / worths[-1], top))
+        for _ in range(stage.replicas):
+            # Axes: trial, row of the batch, array of the pair, word line, column.
+            devices = read_devices(rng, hardware, np.broadcast_to(g, (trials, 1, *g.shape)), rows)
+            for band, convert in zip(bands, adcs, strict=True):
+                z, heat = _row_of_tiles(devices[..., band, :], x[..., band], hardware)
+                watts += heat
+                z += rng.normal(0, hardware.tia_noise, z.shape)
+                volts = (z[:, :, 0] - z[:, :, 1]) * gain * worth / (hardware.r_tia * kappa)
+                outputs[..., built] += convert(volts) / stage.replicas
+    return outputs, flawless, watts
+
+
+def _row_of_tiles(devices: Array, x: Array, hardware: Hardware) -> tuple[Array, Array]:
+    """The TIAs' volts, and each trial's watts in the memristors, the TIAs and the wires."""
+    columns = devices.shape[-1]
+    width = hardware.tile[1] if hardware.tile else max(1, columns)
+    z, watts = np.zeros((*x.shape[:2], 2, columns)), np.zeros((3, *x.shape[:2]))
+    for tile in (slice(left, left + width) for left in range(0, columns, width)):
+        across, wire = solve_arrays(devices[..., tile], x, hardware)
+        flows = devices[..., tile] * across
+        z[..., tile] = hardware.r_tia * flows.sum(axis=3)
+        watts[0] += (flows * across).sum(axis=(2, 3, 4))
+        watts[2] += wire.sum(axis=2)
+    watts[1] = (z**2 / hardware.r_tia).sum(axis=(2, 3))
+    return z, watts.mean(axis=2)
+
+
+_MOST_DEVICES = 1024
+_ENTRIES_AT_ONCE = 1 << 21
+_NO_RESISTANCE = 1e-100
+
+
+def solve_arrays(g: Array, x: Array, hardware: Hardware) -> tuple[Array, Array]:
+    """The voltage across each device, and the watts in each array's wires and drivers.
+
+    `g` is trials × (rows or 1) × (+, −) × lines × columns, and `x` is trials × rows × lines. The
+    unknowns are the nodes' offsets from an ideal circuit, a word line's from its driver's output,
+    so that a small resistance costs no digits.
+    """
+    (lines, columns), wires = g.shape[-2:], hardware.wires or Wires(0, 0)
+    if max(hardware.r_driver, wires.r_word, wires.r_bit) <= _NO_RESISTANCE:
+        return x[:, :, None, :, None], np.zeros((*x.shape[:2], 2))
+    if lines * columns > _MOST_DEVICES:
+        raise InputError(
+            f"the literal simulator solves arrays of at most {_MOST_DEVICES:,} devices, not "
+            f"{lines:,} × {columns:,}; use simulate, or {option('tile', 32)}"
+        )
+    down, along, each = np.eye(lines), np.eye(columns), np.eye(lines * columns)
+    # For each kind of resistor: its ohms, the nodes at each device, and those at each resistor.
+    kinds = [
+        (hardware.r_driver, np.kron(down, np.ones((columns, 1))), down),
+        (wires.r_word, each, np.kron(down, along - np.eye(columns, k=-1))),
+        (wires.r_bit, each, np.kron(down - np.eye(lines, k=1), along)),
+    ]
+    kinds = [kind for kind in kinds if kind[0] > _NO_RESISTANCE]
+    touched = np.hstack([nodes for _, nodes, _ in kinds])
+    metal, first = np.zeros((touched.shape[1],) * 2), 0
+    for ohms, _, ends in kinds:
+        own = slice(first, first := first + len(ends))
+        metal[own, own] = ends.T @ ends / ohms
+    shape, ideal = (*x.shape[:2], 2), np.repeat(x, columns, axis=-1)[:, :, None, :, None]
+    across, heat = np.empty((*shape, lines * columns, 1)), np.empty((*shape, 1, 1))
+    step = max(1, _ENTRIES_AT_ONCE // (x.shape[1] * metal.size))
+    for some in (slice(trial, trial + step) for trial in range(0, len(x), step)):
+        loads = touched.T * g[some].reshape(*g[some].shape[:3], 1, -1)
+        offsets = _stable_inverse(metal + loads @ touched) @ (loads @ ideal[some])
+        across[some] = ideal[some] - touched @ offsets
+        heat[some] = offsets.swapaxes(-1, -2) @ metal @ offsets
+    return across.reshape(*shape, lines, columns), heat.reshape(shape)
+
+
+def _stable_inverse(conductances: Array) -> Array:
+    try:
+        np.linalg.cholesky(conductances)
+    except np.linalg.LinAlgError:
+        raise SimulationError(
+            f"an array is unstable; clip negative conductances ({option('clip', 'zero')}), or "
+            "lower the resistance"
+        ) from None
+    return np.asarray(np.linalg.inv(conductances))
+
+
+def converting(
+    converter: Converter | None, clean: Array, share: float = 1.0, fixed: Array | None = None
+) -> Callable[[Array], Array]:
+    """What a row of converters does.
+
+    Its range is `share` of a stated one, or the design's `fixed` one, or calibrated on `clean`.
+    """
+    if converter is None or not clean.size:
+        return lambda volts: volts
+    if converter.full_scale is not None:
+        top = np.array(share * converter.full_scale)
+    elif fixed is not None:
+        top = fixed
+    else:
+        groups = clean.T if converter.per_column else [clean]
+        top = np.array([_calibrated(converter, volts) for volts in groups])
+    return lambda volts: _nearest_level(converter, top, volts)
+
+
+def _calibrated(converter: Converter, volts: Array) -> float:
+    peak = max(0.0, volts.max(), -volts.min() if converter.signed else 0.0)
+    if converter.calibration == "peak":
+        return float(peak)
+    tops = peak * 2 ** (-np.arange(73) / 12)
+    errors = [np.sum((_nearest_level(converter, top, volts) - volts) ** 2) for top in tops]
+    return float(tops[np.argmin(errors)])
+
+
+def _nearest_level(converter: Converter, top: Array, volts: Array) -> Array:
+    if converter.signed and converter.bits == 1:
+        return np.where(np.isnan(volts), volts, np.where(volts > 0, top, -top))
+    highest = 2 ** (converter.bits - 1) - 1 if converter.signed else 2**converter.bits - 1
+    code = np.round(volts / np.where(top > 0, top, np.inf) * highest)
+    return np.asarray(np.clip(code, -highest if converter.signed else 0, highest) / highest * top)
+
+
+def sliced_targets(stage: Stage, hardware: Hardware) -> tuple[Array, Array]:
+    """The siemens asked for, slices × (+, −) × lines × built columns, and each slice's worth."""
+    weights, kappa = stage.weights[:, stage.built], stage.kappa[stage.built]
+    held, worth = weights[None], np.ones(1)
+    if hardware.weight_bits is not None:
+        bits, peaks = hardware.weight_bits - 1, abs(weights).max(axis=0)
+        size = int(np.ceil(bits / hardware.slices))
+        most, most_digit, shifts = 2**bits - 1, 2**size - 1, size * np.arange(hardware.slices)
+        whole = np.round(abs(weights) * (most / peaks)).astype(np.int64)
+        digits = (whole >> shifts[:, None, None]) & most_digit
+        held, worth = (
+            np.sign(weights) * peaks * digits / most_digit,
+            2.0**shifts * most_digit / most,
+        )
+    excess = np.maximum(np.stack([held * kappa, -held * kappa], axis=1), 0)
+    g = hardware.g_min + excess
+    if isinstance(hardware.levels, tuple):
+        g = np.take(hardware.levels, abs(g[..., None] - hardware.levels).argmin(axis=-1))
+    elif hardware.levels is not None:
+        step = (hardware.g_max - hardware.g_min) / (hardware.levels - 1)
+        g = hardware.g_min + step * np.round(excess / step)
+    if hardware.stuck is not None and hardware.stuck.certain:
+        g[:] = hardware.g_min if hardware.stuck.low else hardware.g_max
+    return g, worth
+
+
+def drift_gain(g: Array, worth: Array, hardware: Hardware) -> float:
+    """The factor that compensates drift, for a stage's `sliced_targets`."""
+    drift = hardware.drift
+    if drift is None or not drift.compensate or np.array_equal(g[:, 0], g[:, 1]):
+        return 1.0
+    aged = g * (1 + drift.time / drift.t0) ** -drift.exponent_at(g)[0]
+    before, after = (worth @ abs(each[:, 0] - each[:, 1]).sum(axis=(1, 2)) for each in (g, aged))
+    return float(before / after)
+
+
+def _program(rng: np.random.Generator, law: laws.Law, g: Array) -> Array:
+    if isinstance(law, laws.Custom):
+        draw = np.vectorize(snapshot(law.draw).function, otypes=[float])
+        return np.asarray(draw(g, rng.normal(size=g.shape), rng.random(g.shape)))
+    assert isinstance(law, laws.Shape)
+    mean, sigma = g + law.bias_at(g), law.sigma_at(g)
+    if isinstance(law, laws.Uniform):
+        return mean + sigma * rng.uniform(-np.sqrt(3), np.sqrt(3), g.shape)
+    if isinstance(law, laws.Laplace):
+        return rng.laplace(mean, sigma / np.sqrt(2))
+    if isinstance(law, laws.StudentT):
+        return np.asarray(
+            mean + sigma * np.sqrt(1 - 2 / law.dof) * rng.standard_t(law.dof, g.shape)
+        )
+    if isinstance(law, laws.LogNormal):
+        log_variance = np.log1p((sigma / np.where(sigma > 0, mean, 1)) ** 2)
+        return np.asarray(mean * rng.lognormal(-log_variance / 2, np.sqrt(log_variance)))
+    return rng.normal(mean, sigma)
+
+
+def read_devices(rng: np.random.Generator, hardware: Hardware, g: Array, rows: int) -> Array:
+    """Program the devices, let them age, and read them once for each row."""
+    programmed = _program(rng, hardware.noise, g)
+    if hardware.clip == "zero":
+        programmed = np.maximum(programmed, 0)
+    if hardware.clip == "range":
+        programmed = np.clip(programmed, hardware.g_min, hardware.g_max)
+    if hardware.stuck is not None:
+        u = rng.random(g.shape)
+        programmed[u < hardware.stuck.low] = hardware.g_min
+        programmed[u >= 1 - hardware.stuck.high] = hardware.g_max
+    aged, drift, read = programmed, hardware.drift, hardware.read_noise
+    if drift is not None:
+        aged = programmed * (1 + drift.time / drift.t0) ** -abs(rng.normal(*drift.exponent_at(g)))
+    if read is None:
+        return aged
+    xi = rng.normal(size=(2, len(g), rows, *g.shape[2:]))
+    if isinstance(read, PcmReadNoise):
+        q = _pcm_q(read, programmed)
+        return np.asarray(aged * np.maximum(0, 1 + q * read.time_factor(drift) * xi[0]))
+    return np.asarray(aged * np.maximum(0, 1 + read.relative * xi[0]) + read.sigma * xi[1])
+
+
+def _pcm_q(read: PcmReadNoise, programmed: Array) -> Array:
+    if read.fit == "pcm-hermes":
+        w = np.maximum(programmed / 10.35e-6, 1e-7)
+        low = np.clip(-0.0078 * np.log(w) + 0.0038, 0.0179, 0.04)
+        return np.where(w < 0.1591, low, 0.0664 * w**3 - 0.1352 * w**2 + 0.0768 * w + 0.0088)
+    power = np.maximum(programmed / 25e-6, 0) ** 0.65
+    return np.asarray(np.minimum(0.2, 0.0088 / np.maximum(power, 1e-3)))

@@ -1,0 +1,182 @@
+"""Each scheme's least power against the NMSE allowed."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xbarmc.analytic._optimizer import (
+    SCHEMES,
+    NoLeastPower,
+    SchemeOptimizer,
+    notes_in,
+    optimizers_for,
+)
+from xbarmc.simulator._base import Progress, new_axes, plain, quantity
+from xbarmc.simulator._model import Hardware, as_hardware, hardware_lines
+
+from ._frontier_plots import draw_frontier
+from ._points import Curves, FrontierPoint, Simulation, nmse_limits, points_text, warn_of
+
+_POINTS, _SIMULATED = 20, 4
+
+
+class Crossing(NamedTuple):
+    """At this `nmse` the cheaper of two schemes changes, from `below` it to `above` it."""
+
+    nmse: float
+    below: str
+    above: str
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Frontier(Curves):
+    """Power against NMSE. It prints as a table.
+
+    Attributes:
+        points: For each scheme and limit: `.limit`, `.optimum`, `.tia_share`, and `.simulation`
+            where there was one.
+        crossings: Where a scheme's curve crosses the baseline's between two of the limits. There
+            are none where the noise leaves no least power.
+    """
+
+    crossings: tuple[Crossing, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The rows, the notes and the crossings, as plain data."""
+        return super().to_dict() | {"crossings": plain(self.crossings)}
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the curves with their ranks, crossings and simulated points. Return the axes."""
+        ax = new_axes() if ax is None else ax
+        draw_frontier(ax, self.points, [crossing.nmse for crossing in self.crossings])
+        return ax
+
+    def _lines(self) -> list[str]:
+        lines = [
+            f"crossing at NMSE {quantity(nmse, digits=3)}: {below} needs less power below it, "
+            f"and {above} above"
+            for nmse, below, above in self.crossings
+        ]
+        return [*self._hardware, "", *points_text(self.points, with_r_tia=False), *lines]
+
+
+def frontier(
+    matrix: Any,
+    inputs: Any,
+    hardware: Hardware | None = None,
+    *,
+    nmse: Any = None,
+    schemes: Iterable[str] = SCHEMES,
+    simulate_at: Any = None,
+    compensate: bool = True,
+    trials: int | None = None,
+    seed: int = 0,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Frontier:
+    """`analytic.optimize` over many NMSE limits, with one SVD for each scheme.
+
+    Args:
+        nmse: The limits. By default 20, from 0.001 or the least that is feasible, up to 0.3.
+        simulate_at: Limits whose designs are also simulated. By default four of each scheme's.
+        compensate: As in `analytic.optimize`.
+        trials, seed, threads, progress: As in `confirm`.
+
+    Examples:
+        >>> from xbarmc import simulator, validation
+        >>> A, b = simulator.paper_example()
+        >>> curves = validation.frontier(A, b, nmse=[0.01, 0.2], schemes="baseline")
+        >>> [round(row["power_total_predicted"] * 1e6) for row in curves.records()]
+        [67, 27]
+    """
+    simulation = Simulation(trials, seed, threads)
+    marked = [] if simulate_at is None or np.size(simulate_at) == 0 else nmse_limits(simulate_at)
+    limits = None if nmse is None else nmse_limits(nmse)
+    optimizers = optimizers_for(matrix, inputs, hardware, schemes, compensate=compensate)
+    limits = sorted({*(limits or _default_limits(optimizers)), *marked})
+    curves = {}
+    with Progress(len(optimizers) * len(limits), "designs", progress) as bar:
+        for optimizer in optimizers:
+            curve = _curve(optimizer, limits, bar)
+            chosen = _spread(curve) if simulate_at is None else marked
+            curves[optimizer] = [
+                simulation.of(point, optimizer) if point.limit in chosen else point
+                for point in curve
+            ]
+    points = tuple(point for curve in curves.values() for point in curve)
+    warn_of(points)
+    free = notes_in((point.optimum for point in points), NoLeastPower)
+    crossings = () if free else tuple(sorted(_crossings(curves)))
+    return Frontier(points, crossings, _hardware=hardware_lines(as_hardware(hardware)))
+
+
+def sign_changes(
+    gap: Callable[[float], float | None], limits: Sequence[float], gaps: Sequence[float | None]
+) -> Iterable[tuple[float, bool]]:
+    """Each NMSE at which `gap`, known at `limits`, changes sign, and whether it turns negative."""
+    from scipy.optimize import brentq
+
+    for (low, before), (high, after) in pairwise(zip(limits, gaps, strict=True)):
+        if before is not None and after is not None and (before < 0) != (after < 0):
+            known = {low: before, high: after}
+
+            def between(nmse: float, known: dict[float, float] = known) -> float:
+                return known[nmse] if nmse in known else gap(nmse) or 0.0
+
+            yield float(brentq(between, low, high, xtol=low * 1e-3)), after < 0
+
+
+def _default_limits(optimizers: Sequence[SchemeOptimizer]) -> list[float]:
+    reached = [least for optimizer in optimizers if (least := optimizer.least_nmse) is not None]
+    low = min(max(1.05 * min(reached, default=0.0), 1e-3), 0.8)
+    limits = np.geomspace(low, max(0.3, math.sqrt(low)), _POINTS)
+    return [float(f"{limit:.3g}") for limit in limits]
+
+
+def _curve(
+    optimizer: SchemeOptimizer, limits: Sequence[float], bar: Progress
+) -> list[FrontierPoint]:
+    curve: list[FrontierPoint] = []
+    for limit in limits:
+        best = optimizer.least_power(limit)
+        # A local search can do worse than at the limit before, whose design still serves.
+        before = curve[-1].optimum if curve else best
+        if not best.proven and (before.power or math.inf) < (best.power or math.inf):
+            best = before
+        curve.append(FrontierPoint(best, limit=limit, r_tia=optimizer.hardware.r_tia))
+        bar.advance()
+    return curve
+
+
+def _spread(curve: Sequence[FrontierPoint]) -> list[float]:
+    feasible = [point.limit for point in curve if point.optimum.feasible]
+    return [
+        feasible[len(feasible) * (2 * i + 1) // (2 * _SIMULATED)]
+        for i in range(_SIMULATED)
+        if feasible
+    ]
+
+
+def _crossings(curves: dict[SchemeOptimizer, list[FrontierPoint]]) -> Iterable[Crossing]:
+    base = next((optimizer for optimizer in curves if optimizer.scheme == "baseline"), None)
+    for other, curve in curves.items():
+        # `tuned` starts from the baseline, so its curve can touch that one but never cross it.
+        if base is None or other.scheme in ("baseline", "tuned"):
+            continue
+
+        def gap(nmse: float, pair: tuple[SchemeOptimizer, ...] = (other, base)) -> float | None:
+            return _difference(*(optimizer.least_power(nmse).power for optimizer in pair))
+
+        pairs = zip(curve, curves[base], strict=True)
+        gaps = [_difference(one.optimum.power, two.optimum.power) for one, two in pairs]
+        for nmse, wins in sign_changes(gap, [point.limit for point in curve], gaps):
+            names = base.scheme, other.scheme
+            yield Crossing(nmse, *(names if wins else names[::-1]))
+
+
+def _difference(one: float | None, other: float | None) -> float | None:
+    return None if one is None or other is None else one - other

@@ -1,0 +1,185 @@
+"""What a frontier and a sweep share: their points, and the table of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from xbarmc.analytic._optimizer import (
+    OutOfReach,
+    SchemeOptimizer,
+    Unchecked,
+    check_nmse,
+    notes_in,
+    warn_of_optima,
+)
+from xbarmc.simulator._base import (
+    InputError,
+    Result,
+    check_seed,
+    check_trials,
+    percent,
+    plain,
+    quantity,
+    real_array,
+    table,
+    thread_count,
+    warn,
+)
+
+from .._verdict import Candidate, confirm, corrected
+
+MOST_POINTS = 1000
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FrontierPoint(Candidate):
+    """One scheme's optimum at an NMSE `limit` and a resistance `r_tia`, with any simulation."""
+
+    limit: float
+    r_tia: float
+
+    @property
+    def tia_share(self) -> float | None:
+        """The TIAs' share of the power."""
+        found = self.optimum.prediction
+        return found.power.tia / found.power.total if found and found.power.total else None
+
+    def to_dict(self) -> dict[str, Any]:
+        """One flat row in SI units, with None for what is absent."""
+        best, simulated = self.optimum, self.simulation.to_dict() if self.simulation else {}
+        return {
+            "scheme": best.scheme,
+            "nmse_limit": self.limit,
+            "r_tia": self.r_tia,
+            "feasible": self.outcome != "missed",
+            "rank": best.rank,
+            "replicas": best.replicas,
+            "nmse_predicted": best.nmse,
+            "nmse_simulated": simulated.get("nmse"),
+            "nmse_stderr": simulated.get("nmse_stderr"),
+            "power_total_predicted": best.power,
+            "power_total_simulated": simulated.get("power"),
+            "power_total_stderr": simulated.get("power_stderr"),
+            "trials": simulated.get("trials"),
+            "outcome": simulated.get("outcome"),
+            "tia_share": self.tia_share,
+            "peak_voltage": best.prediction and max(best.prediction.peak_voltages),
+            "proven": best.proven,
+            "checked": best.checked,
+            "least_nmse": best.least_nmse,
+            "energy_total": self.energy and self.energy.total,
+            "compensated": best.compensated,
+        }
+
+
+class Simulation:
+    """The options of `confirm`, checked before any work. Each point gets a seed of its own."""
+
+    def __init__(self, trials: int | None, seed: int, threads: int | None) -> None:
+        self._trials = None if trials is None else check_trials(trials)
+        self._threads = thread_count(threads)
+        self._seeds = np.random.default_rng(check_seed(seed))
+
+    def of(self, point: FrontierPoint, optimizer: SchemeOptimizer) -> FrontierPoint:
+        """`point` with its simulation, if it has a design, and corrected if that misses."""
+        if point.optimum.design is None:
+            return point
+        check = partial(
+            confirm,
+            inputs=optimizer.batch,
+            nmse=point.limit,
+            trials=self._trials,
+            seed=int(self._seeds.integers(2**63)),
+            threads=self._threads,
+            progress=False,
+        )
+        first = Candidate(point.optimum, check(point.optimum.design))
+        last = corrected(first, optimizer, point.limit, None, check)
+        return replace(point, optimum=last.optimum, simulation=last.simulation)
+
+
+def rising(name: str, values: Any) -> list[float]:
+    """The distinct numbers in `values`, in order."""
+    distinct: list[float] = np.unique(real_array(name, values)).tolist()
+    if len(distinct) > MOST_POINTS:
+        raise InputError(f"{name} has {len(distinct):,} values; give at most {MOST_POINTS:,}")
+    return distinct
+
+
+def nmse_limits(values: Any) -> list[float]:
+    return [check_nmse(value) for value in rising("nmse", values)]
+
+
+def warn_of(points: Sequence[FrontierPoint]) -> None:
+    """Warn as of any optima, and of curves that no theory has checked."""
+    warn_of_optima(optima := [point.optimum for point in points])
+    for note in notes_in(optima, Unchecked):
+        warn(f"except at simulated points, {note}")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Curves(Result):
+    """Some `FrontierPoint`s."""
+
+    points: tuple[FrontierPoint, ...]
+    _hardware: Sequence[str] = field(default=(), kw_only=True, repr=False)
+
+    def records(self) -> list[dict[str, Any]]:
+        """One flat row for each point, in SI units, as for a CSV file or a DataFrame."""
+        return [point.to_dict() for point in self.points]
+
+    rows = records
+
+    def to_dict(self) -> dict[str, Any]:
+        """The rows and the notes, as plain data."""
+        return {"rows": plain(self.records()), "notes": _notes(self.points)}
+
+    def _summary(self) -> str:
+        schemes = dict.fromkeys(point.optimum.scheme for point in self.points)
+        return f"of {len(self.points):,} points: {', '.join(schemes)}"
+
+
+def points_text(points: Sequence[FrontierPoint], *, with_r_tia: bool) -> list[str]:
+    """The table of `points`, then each scheme's notes."""
+    header = ["scheme", "NMSE limit", "r_T", "power", "TIAs", "rank", "replicas", "peak", "optimum"]
+    rows = [header, *map(_cells, points)]
+    if any(point.simulation for point in points):
+        rows[0] += ["simulated NMSE", "simulated power", "limit"]
+    if any(point.energy for point in points):
+        rows[0][len(rows[0]) :] = [""] * (len(rows[1]) - len(rows[0])) + ["energy"]
+        for row, point in zip(rows[1:], points, strict=True):
+            row.append(quantity(point.energy.total, "J") if point.energy else "")
+    keep = [
+        column for column in range(len(rows[0])) if rows[0][column] and (with_r_tia or column != 2)
+    ]
+    first, *rest = ([row[column] for column in keep] for row in rows)
+    notes = _notes(points)
+    return [table(first, rest), *([""] if notes else []), *notes]
+
+
+def _notes(points: Sequence[FrontierPoint]) -> list[str]:
+    """Each scheme's notes, once each. Of the least NMSEs that local searches found, one will do."""
+    notes = {
+        (best.scheme, isinstance(note, OutOfReach) or note): f"{best.scheme}: {note}"
+        for best in (point.optimum for point in points)
+        for note in best.notes
+    }
+    return list(notes.values())
+
+
+def _cells(point: FrontierPoint) -> list[str]:
+    best, run = point.optimum, point.simulation
+    cells = [best.scheme, quantity(point.limit, digits=3), quantity(point.r_tia, "Ω", 3)]
+    if best.prediction is None:
+        return [*cells, "infeasible", *[""] * 8]
+    cells += [quantity(best.power, "W"), percent(point.tia_share), str(best.rank or "")]
+    cells += [",".join(map(str, best.replicas or ())) if best.rank else ""]
+    cells += [quantity(max(best.prediction.peak_voltages), "V", 3), best.status]
+    if run is None:
+        return [*cells, "", "", ""]
+    nmse = f"{quantity(run.nmse.mean)} ± {run.nmse.stderr:.2g}"
+    power = f"{quantity(run.power.mean, 'W')} ± {quantity(run.power.stderr, 'W', 3)}"
+    return [*cells, nmse, power, run.outcome]

@@ -1,0 +1,220 @@
+"""Takes a study's points through the workers and into the store.
+
+Tasks are submitted and taken in grid order, through a window of bounded size. Several points run
+at once, but only the oldest is ever being added up.
+"""
+
+import logging
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from xbarmc.simulator._base import ClusterError, InputError, Progress, digest_of
+from xbarmc.simulator._model import Problem
+from xbarmc.simulator._results import Block, Reference, Run, Tally, summarise
+from xbarmc.simulator._running import Task, Workers, in_order
+from xbarmc.simulator._sampling import SAMPLER_VERSION, Map, Plan
+
+from ._earlier import Earlier
+from ._grid import Place
+from ._grid_point import GridPoint
+from ._outcome import JUDGE_VERSION, Findings, failed, judged, reason_for, unjudged
+from ._store import SAVE_SECONDS, Store, StoreError
+from ._study import Study
+from ._sweep_table import RowFile
+
+_NOTICES = {
+    "afresh": "started afresh, since the stored trials are of another sampler or design",
+    "unjudged": "kept the stored numbers, but could not be judged again",
+}
+
+
+@dataclass(eq=False)
+class _Job:
+    """A point under way. The fields without a default are set once its plan is made."""
+
+    index: int
+    place: Place
+    point: GridPoint
+    tally: Tally | None = None
+    error: str | None = None
+    stored: Findings | None = None
+    """The finished point, where it stands in for sampling."""
+    stored_run: Run | None = None
+    built: Problem = field(init=False)
+    notes: tuple[str, ...] = field(init=False)
+    reference: Reference = field(init=False)
+    block_trials: int = field(init=False)
+    problem: str = field(init=False)
+
+    @property
+    def done(self) -> int:
+        return 0 if self.tally is None else self.tally.trials
+
+    @contextmanager
+    def attempt(self) -> Iterator[None]:
+        """An error fails this point alone, unless no other could succeed either."""
+        try:
+            yield
+        except (StoreError, ClusterError):
+            raise
+        except Exception as error:
+            self.error = reason_for(error)
+
+
+_Step = tuple[_Job, Task | None]
+"""One of a point's tasks, or None to mark its end."""
+
+
+class Runner:
+    """Fills `rows`, and counts the trials that it had to sample for that."""
+
+    def __init__(self, study: Study, store: Store) -> None:
+        self._study, self._grid, self._store = study, study._grid, store
+        rule = (study.theory, study.tolerance, study.false_alarm / len(study))
+        self._judge = digest_of(JUDGE_VERSION, rule)
+        self.rows, self.sampled, self._wanted = RowFile(len(study)), 0, 0
+        self._unsaved: _Job | None = None
+        self._earlier, self._noticed = Earlier(store), Counter[str]()
+
+    def recall(self) -> None:
+        """Fill the rows that the store holds."""
+        for index, place in enumerate(self._grid.places()):
+            settings = self._grid.settings(place)
+            point, trials = self._grid.digest(index), settings["trials"]
+            if found := self._store.outcome(point, trials, self._judge):
+                self.rows.put(index, settings, found)
+            else:
+                self._wanted += trials
+
+    def run(self, workers: Workers, mapper: Map, progress: bool | None) -> None:
+        """Fill the other rows."""
+        with Progress(self._wanted, "trials", progress) as self._bar:
+            try:
+                for job, task in in_order(workers, self._steps(workers, mapper)):
+                    self._take(job, task)
+            finally:
+                self._checkpoint()
+        for kind, count in self._noticed.items():
+            share = f"{count:,} of {len(self.rows):,} points"
+            logging.getLogger("xbarmc").info("%s %s; see the rows' notes", share, _NOTICES[kind])
+
+    def _steps(self, workers: Workers, mapper: Map) -> Iterator[_Step]:
+        for index, place in enumerate(self._grid.places()):
+            if self.rows.has(index):
+                continue
+            try:
+                job = _Job(index, place, self._grid.point(place))
+            except InputError as error:
+                settings = self._grid.settings(place)
+                self._record(index, digest_of(settings), settings, failed(str(error)))
+                self._forgo(settings["trials"])
+                continue
+            with job.attempt():
+                for task in self._start(job, workers, mapper):
+                    yield job, task
+                    if job.error:
+                        break
+            yield job, None
+
+    def _start(self, job: _Job, workers: Workers, mapper: Map) -> Iterable[Task]:
+        point, (design, job.notes) = job.point, job.point.build()
+        job.built = Problem(design, point.arrays.batch)
+        plan = Plan(job.built, mapper=mapper)
+        job.reference, job.block_trials = plan.reference, plan.block_trials
+        job.problem = point.sample_digest(design, (SAMPLER_VERSION, plan.block_trials))
+        job.tally = self._store.tally(job.problem, point.trials, plan.block_trials)
+        self._forgo(job.done)
+        if job.done < point.trials and self._is_finished(job):
+            return ()
+        first = 0 if job.tally is None else job.tally.blocks
+        return workers.tasks(plan, point.seed, point.trials, first)
+
+    def _is_finished(self, job: _Job) -> bool:
+        """Whether the store has the point under another key. If it has a part, the job is told."""
+        point = job.point
+        if stored := self._store.outcome(point.digest, point.trials):
+            run = self._earlier.run(
+                stored, job.built.design, job.reference, point.trials, point.seed
+            )
+            # An optimised point promises the least power, which another design does not keep.
+            if run is not None or point.shape.nmse is None:
+                job.stored, job.stored_run = stored, run
+                return True
+            reason = f"{point.trials:,} trials are of a design that the optimiser no longer chooses"
+        elif trials := self._store.stranded_trials(point.digest, job.problem, point.trials):
+            reason = f"{trials:,} trials are of another sampler, or of stages built otherwise"
+        else:
+            return False
+        job.notes += (f"started afresh: the stored {reason}",)
+        self._noticed["afresh"] += 1
+        return False
+
+    def _take(self, job: _Job, task: Task | None) -> None:
+        if task is None:
+            self._finish(job)
+        elif job.error is None:
+            while not task.wait(SAVE_SECONDS):
+                self._save()
+            with job.attempt():
+                for block in task.result():
+                    self._add(job, block)
+            if self._store.due:
+                self._save()
+
+    def _add(self, job: _Job, block: Block) -> None:
+        whole = block.trials == job.block_trials
+        if not whole:
+            # More trials would draw this block again in full, so they go on from before it.
+            self._checkpoint()
+        # An interrupt may leave the tally half updated, and then it must not be stored.
+        self._unsaved = None
+        if job.tally is None:
+            job.tally = Tally.of(block)
+        else:
+            job.tally.add(block)
+        self._unsaved = job if whole else None
+        self.sampled += block.trials
+        self._bar.advance(block.trials)
+
+    def _finish(self, job: _Job) -> None:
+        point, outcome = job.point, None
+        self._checkpoint()
+        self._forgo(point.trials - job.done)
+        settings = self._grid.settings(job.place)
+        if job.stored is not None:
+            if job.stored_run is None:
+                # The store keeps the verdict, which holds under the rule that gave it.
+                self.rows.put(job.index, settings, unjudged(job.stored))
+                self._noticed["unjudged"] += 1
+                return
+            with job.attempt():
+                outcome = judged(self._study, job.built, job.stored_run, job.notes)
+        elif job.error is None and job.tally is not None:
+            self._store.put_tally(job.problem, job.tally, finished=True)
+            with job.attempt():
+                run = summarise(job.reference, job.tally, point.seed)
+                outcome = judged(self._study, job.built, run, job.notes)
+        self._record(job.index, point.digest, settings, outcome or failed(job.error))
+
+    def _record(self, index: int, point: str, settings: dict[str, Any], outcome: Findings) -> None:
+        self._store.put_outcome(point, self._judge, settings, outcome)
+        self.rows.put(index, settings, outcome)
+        if self._store.due:
+            self._save()
+
+    def _forgo(self, trials: int) -> None:
+        """Trials that will not be sampled must not count in the time remaining."""
+        self._wanted -= trials
+        self._bar.advance(0, total=self._wanted)
+
+    def _checkpoint(self) -> None:
+        job, self._unsaved = self._unsaved, None
+        if job is not None and job.tally is not None:
+            self._store.put_tally(job.problem, job.tally, finished=False)
+
+    def _save(self) -> None:
+        self._checkpoint()
+        self._store.save()

@@ -1,0 +1,210 @@
+"""The SQLite file that keeps a sweep's work.
+
+Nothing is ever added up in the store. A row of `tallies` holds the first so many trials of one
+problem, which are the same whoever computes them, so writing it twice changes nothing.
+`outcomes` holds each point's last verdict with the rule that gave it, or the reason why it failed.
+"""
+
+import json
+import os
+import sqlite3
+import time
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+from xbarmc.simulator._base import InputError, printable
+from xbarmc.simulator._results import Tally
+
+from ._codec import decode, encode
+
+APPLICATION_ID = int.from_bytes(b"xbmc")
+VERSION = 1
+SAVE_SECONDS = 0.5
+_LOCK_SECONDS = 60.0
+
+_SCHEMA = (
+    f"PRAGMA application_id = {APPLICATION_ID}",
+    f"PRAGMA user_version = {VERSION}",
+    """CREATE TABLE tallies (
+        problem TEXT NOT NULL, trials INTEGER NOT NULL, finished INTEGER NOT NULL,
+        tally BLOB NOT NULL, PRIMARY KEY (problem, trials))""",
+    """CREATE TABLE outcomes (
+        point TEXT NOT NULL, trials INTEGER NOT NULL, judge TEXT NOT NULL, settings TEXT NOT NULL,
+        error TEXT, outcome TEXT, PRIMARY KEY (point, trials))""",
+)
+_NOT_OURS = "it is not an xbarmc store, and was left as it is; choose another name"
+_DAMAGED = "it is damaged; restore a copy, or choose another name"
+_KEPT = "What it held is intact, so run again"
+_FAULTS = {
+    "NOTADB": _NOT_OURS,
+    "CORRUPT": _DAMAGED,
+    "FULL": f"the disk is full. {_KEPT} once there is room",
+    "IOERR": f"the disk is full, over quota or failing. {_KEPT} once it can be written",
+    "BUSY": f"another program keeps it locked. {_KEPT} once that has ended",
+    "READONLY": "it or its folder is read-only; copy it to a place that can be written",
+    "CANTOPEN": "it cannot be opened; check that its folder exists and can be written",
+}
+
+
+class StoreError(InputError):
+    """The store cannot be used."""
+
+    def __init__(self, path: Path, fault: str) -> None:
+        super().__init__(f"cannot use the store {path}: {fault}")
+
+
+@contextmanager
+def open_store(name: str | os.PathLike[str]) -> Iterator["Store"]:
+    """The store in this file, which is made if it is missing. Leaving saves what is pending."""
+    path = Path(name).expanduser()
+    if path.exists() and not path.is_file():
+        raise StoreError(path, "it is not a plain file; choose another name")
+    try:
+        # An absolute path is never one of SQLite's special names. The default rollback journal
+        # keeps the store in one file and, unlike a write-ahead log, works on a network drive.
+        connection = sqlite3.connect(path.absolute(), timeout=_LOCK_SECONDS, isolation_level=None)
+    except sqlite3.Error as error:
+        raise _explained(path, error) from error
+    with closing(connection):
+        store = Store(connection, path)
+        try:
+            yield store
+        finally:
+            store.save()
+
+
+class Store:
+    """Reads at once, and gathers writes until `save` commits them together."""
+
+    def __init__(self, connection: sqlite3.Connection, path: Path) -> None:
+        self._connection, self._path = connection, path
+        self._pending: list[tuple[str, tuple[Any, ...]]] = []
+        self._saved = time.monotonic()
+        if self._one("PRAGMA application_id") != APPLICATION_ID:
+            self._create()
+        if (version := self._one("PRAGMA user_version")) != VERSION:
+            fault = f"its format version is {version}, and this xbarmc reads {VERSION}; upgrade"
+            raise StoreError(path, f"{fault} xbarmc")
+
+    def tally(self, problem: str, trials: int, block_trials: int) -> Tally | None:
+        """The tally of `trials`, or else the longest run of whole blocks that leads up to it."""
+        data = self._one(
+            "SELECT tally FROM tallies WHERE problem = ? AND (trials = ? OR "
+            "trials < ? AND trials % ? = 0) ORDER BY trials DESC LIMIT 1",
+            (problem, trials, trials, block_trials),
+        )
+        try:
+            return None if data is None else decode(data)
+        except zlib.error as error:
+            raise StoreError(self._path, _DAMAGED) from error
+
+    def finished_tallies(self, trials: int) -> Iterator[tuple[str, Tally]]:
+        """Every problem that was run to exactly `trials`, with its tally."""
+        query = "SELECT problem FROM tallies WHERE trials = ? AND finished"
+        for (problem,) in self._all(query, (trials,)):
+            if tally := self.tally(problem, trials, trials):
+                yield problem, tally
+
+    def stranded_trials(self, point: str, problem: str, trials: int) -> int:
+        """The point's longest run short of `trials`, if it is not one of `problem`. Or else 0."""
+        longest = self._one(
+            "SELECT max(trials) FROM outcomes WHERE point = ? AND trials < ? AND outcome NOT NULL",
+            (point, trials),
+        )
+        query = "SELECT 1 FROM tallies WHERE problem = ? AND trials = ?"
+        return 0 if longest is None or self._one(query, (problem, longest)) else int(longest)
+
+    def put_tally(self, problem: str, tally: Tally, *, finished: bool) -> None:
+        """Keep a finished tally for ever, or else whole blocks until more of them are kept."""
+        row = (problem, tally.trials)
+        insert = (
+            "INSERT INTO tallies VALUES (?, ?, ?, ?) ON CONFLICT (problem, trials) "
+            "DO UPDATE SET finished = max(finished, excluded.finished)"
+        )
+        self._pending.append((insert, (*row, finished, encode(tally))))
+        if not finished:
+            shorter = "DELETE FROM tallies WHERE problem = ? AND trials < ? AND NOT finished"
+            self._pending.append((shorter, row))
+
+    def outcome(self, point: str, trials: int, judge: str | None = None) -> dict[str, Any] | None:
+        """What this judge, or any, found at a point. A failure is left out, to be tried again."""
+        text = self._one(
+            "SELECT outcome FROM outcomes WHERE point = ? AND trials = ? "
+            "AND judge = coalesce(?, judge)",
+            (point, trials, judge),
+        )
+        try:
+            return None if text is None else dict(json.loads(text))
+        except ValueError as error:
+            raise StoreError(self._path, _DAMAGED) from error
+
+    def put_outcome(
+        self, point: str, judge: str, settings: Mapping[str, Any], outcome: Mapping[str, Any]
+    ) -> None:
+        """A failure never takes the place of a finished point."""
+        error = outcome["error"]
+        found = (printable(error), None) if error else (None, json.dumps(outcome))
+        row = (point, settings["trials"], judge, json.dumps(settings), *found)
+        insert = (
+            "INSERT INTO outcomes VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT (point, trials) DO UPDATE "
+            "SET judge = excluded.judge, settings = excluded.settings, error = excluded.error, "
+            "outcome = excluded.outcome WHERE excluded.outcome NOT NULL OR outcome IS NULL"
+        )
+        self._pending.append((insert, row))
+
+    @property
+    def due(self) -> bool:
+        """Whether it is time to save."""
+        return time.monotonic() - self._saved > SAVE_SECONDS
+
+    def save(self) -> None:
+        """Commit all that is pending, or none of it."""
+        pending, self._pending = self._pending, []
+        if pending:
+            with self._transaction():
+                for statement, values in pending:
+                    self._connection.execute(statement, values)
+            self._saved = time.monotonic()
+
+    def _create(self) -> None:
+        if self._one("PRAGMA page_count") and self._one("PRAGMA application_id") != APPLICATION_ID:
+            raise StoreError(self._path, _NOT_OURS)
+        # SQLite takes a file of one byte for an empty one, because on macOS it writes an S to each
+        # new file on a FAT drive. Closing a file drops its locks, so this comes before them.
+        with self._path.open("rb") as file:
+            if file.read(1) not in (b"", b"S"):
+                raise StoreError(self._path, _NOT_OURS)
+        with self._transaction():
+            # Another run may have been quicker.
+            if self._one("PRAGMA application_id") != APPLICATION_ID:
+                if self._path.stat().st_size > 1:
+                    raise StoreError(self._path, _NOT_OURS)
+                for statement in _SCHEMA:
+                    self._connection.execute(statement)
+
+    def _one(self, query: str, values: tuple[Any, ...] = ()) -> Any:
+        rows = self._all(query, values)
+        return rows[0][0] if rows else None
+
+    def _all(self, query: str, values: tuple[Any, ...]) -> list[Any]:
+        try:
+            return self._connection.execute(query, values).fetchall()
+        except sqlite3.Error as error:
+            raise _explained(self._path, error) from error
+
+    @contextmanager
+    def _transaction(self) -> Iterator[None]:
+        try:
+            with self._connection:
+                self._connection.execute("BEGIN IMMEDIATE")
+                yield
+        except sqlite3.Error as error:
+            raise _explained(self._path, error) from error
+
+
+def _explained(path: Path, error: sqlite3.Error) -> StoreError:
+    code = getattr(error, "sqlite_errorname", "SQLITE_CORRUPT").split("_")[1]
+    return StoreError(path, _FAULTS.get(code, f"{error}; choose another name"))

@@ -1,0 +1,150 @@
+"""What a sweep is asked to do, checked in full."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from functools import partial
+from typing import Any, Self
+
+from xbarmc.analytic._theory import Theory, check_theory
+from xbarmc.simulator._base import InputError, check_seed, check_trials
+from xbarmc.simulator._model import Hardware, as_hardware
+from xbarmc.simulator._running import DEFAULT_TRIALS
+
+from .._verdict import DEFAULT_FALSE_ALARM, DEFAULT_TOLERANCE, check_rates
+from ._axes import POINT_KEYS, Axes, Value, as_axis, check_key, label_of
+from ._grid import Grid, Source
+from ._grid_point import Arrays
+from ._outcome import failed
+
+_HARDWARE_KEYS = tuple(field.name for field in fields(Hardware))
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Study:
+    """A grid of simulations for `sweep`. Every point is checked here, and none is run.
+
+    Args:
+        matrix: Inputs × outputs, or a dict of such matrices by name, which is then the first axis.
+        inputs: One vector in volts, or a batch; or a dict with one for each matrix.
+        grid: For each key a list of values, or a dict that names them. The keys are `scheme`,
+            `rank`, `replicas`, `g_upper`, `nmse` (a limit to optimise the design for) with
+            `minimize` and `compensate`, `trials`, `seed`, and the arguments of `Hardware`.
+            The last key changes fastest.
+        hardware: The hardware that the grid changes. Or a function that returns a `Hardware`,
+            whose parameters are then the grid's hardware keys.
+        trials, seed: As in `simulate`, for every point.
+        theory, tolerance: As in `validate`.
+        false_alarm: The greatest chance that a right theory "disagrees" anywhere in the grid.
+    """
+
+    trials: int
+    seed: int
+    theory: Theory
+    tolerance: float
+    false_alarm: float
+    _grid: Grid
+
+    def __init__(
+        self,
+        matrix: Any,
+        inputs: Any,
+        grid: Mapping[str, Any],
+        *,
+        hardware: Hardware | Callable[..., Hardware] | None = None,
+        trials: int = DEFAULT_TRIALS,
+        seed: int = 0,
+        theory: Theory = "auto",
+        tolerance: float = DEFAULT_TOLERANCE,
+        false_alarm: float = DEFAULT_FALSE_ALARM,
+    ) -> None:
+        if not isinstance(grid, Mapping):
+            raise InputError(f'grid must be a dict such as {{"rank": [2, 4]}}, not {grid!r}')
+        source = _from_function(hardware, grid) if callable(hardware) else _from_base(hardware)
+        for key in grid:
+            if key == "matrix":
+                raise InputError("to vary the matrix, pass a dict of matrices in its place")
+            check_key(key, (*POINT_KEYS, *source.keys), "the grid")
+        axes, arrays = _matrices(matrix, inputs)
+        axes |= {key: as_axis(key, values) for key, values in grid.items()}
+        self._fill(axes, arrays, source, trials, seed, theory, tolerance, false_alarm)
+
+    @classmethod
+    def _of(
+        cls, axes: Axes, arrays: Source[Arrays], hardware: Source[Hardware], **options: Any
+    ) -> Self:
+        """A study whose arrays and hardware come from elsewhere, such as a file's settings."""
+        study = cls.__new__(cls)
+        study._fill(axes, arrays, hardware, **options)
+        return study
+
+    def _fill(
+        self,
+        axes: Axes,
+        arrays: Source[Arrays],
+        source: Source[Hardware],
+        trials: int = DEFAULT_TRIALS,
+        seed: int = 0,
+        theory: Theory = "auto",
+        tolerance: float = DEFAULT_TOLERANCE,
+        false_alarm: float = DEFAULT_FALSE_ALARM,
+    ) -> None:
+        check_theory(theory)
+        false_alarm, tolerance = check_rates(false_alarm, tolerance)
+        trials, seed = check_trials(trials), check_seed(seed)
+        grid = Grid(axes, arrays, source, trials, seed)
+        try:
+            check_rates(false_alarm / grid.size, tolerance)
+        except InputError as error:
+            raise InputError(f"each of the {grid.size:,} points' share of {error}") from None
+        vars(self).update(trials=trials, seed=seed, theory=theory, _grid=grid)
+        vars(self).update(tolerance=tolerance, false_alarm=false_alarm)
+
+    @property
+    def grid(self) -> dict[str, list[Any]]:
+        """Each axis's values, as tables show them."""
+        return {key: [item.label for item in axis] for key, axis in self._grid.axes.items()}
+
+    def __len__(self) -> int:
+        return self._grid.size
+
+    def __repr__(self) -> str:
+        varied = [key for key, labels in self.grid.items() if len(labels) > 1]
+        return f"<Study of {len(self):,} points over {' × '.join(varied) or 'nothing'}>"
+
+
+def _matrices(matrix: Any, inputs: Any) -> tuple[dict[str, list[Value]], Source[Arrays]]:
+    named = isinstance(matrix, Mapping)
+    if isinstance(inputs, Mapping) and not (named and inputs.keys() == matrix.keys()):
+        raise InputError("a dict of inputs needs a dict of matrices with the same names")
+    if not named:
+        return {}, Source((), lambda _: Arrays(matrix, inputs))
+    batches = inputs if isinstance(inputs, Mapping) else dict.fromkeys(matrix, inputs)
+    if not matrix:
+        raise InputError("the dict of matrices is empty; add one")
+    axis = [Value(label_of(name), name) for name in matrix]
+    return {"matrix": axis}, Source(
+        ("matrix",), lambda given: Arrays(matrix[given["matrix"]], batches[given["matrix"]])
+    )
+
+
+def _from_base(base: Hardware | None) -> Source[Hardware]:
+    kept = {} if base is None else vars(as_hardware(base))
+    return Source(_HARDWARE_KEYS, partial(_made_by, partial(Hardware, **kept)))
+
+
+def _from_function(function: Callable[..., Hardware], grid: Mapping[str, Any]) -> Source[Hardware]:
+    parameters = inspect.signature(function).parameters
+    for name, parameter in parameters.items():
+        by_name = parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
+        if not by_name or (name not in grid and parameter.default is parameter.empty):
+            raise InputError(f"the hardware function's {parameter} must be a key of the grid")
+        if name in ("matrix", *POINT_KEYS, *failed(None)):
+            raise InputError(f"the name {name} is taken; rename the hardware function's parameter")
+    return Source(tuple(parameters), partial(_made_by, function))
+
+
+def _made_by(function: Callable[..., Hardware], given: dict[str, Any]) -> Hardware:
+    if not isinstance(hardware := function(**given), Hardware):
+        raise InputError(f"the hardware function must return a Hardware, not {hardware!r}")
+    return hardware
