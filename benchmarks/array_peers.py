@@ -13,7 +13,7 @@ from timing import Work, fastest
 
 from xbarmc.analytic import predict
 from xbarmc.simulator import Design, Hardware, noise
-from xbarmc.simulator._model._layout import Bank
+from xbarmc.simulator._model._layout import MappedStage
 
 _RNG = np.random.Generator(np.random.SFC64(0))
 _SINGLE = np.float32
@@ -30,9 +30,9 @@ class ArrayChips:
         self.inputs, self.exact = single(inputs), single(inputs @ design.matrix)
         self.stages = []
         for stage in design.stages:
-            pair = Bank(stage, hardware).targets(stage.built) / unit
+            pair = MappedStage(stage, hardware).targets(stage.built) / unit
             g = single(pair.transpose(1, 0, 2).reshape(len(stage.weights), -1))
-            gain = single(unit * Bank(stage, hardware).gain / stage.kappa)
+            gain = single(unit * MappedStage(stage, hardware).gain / stage.kappa)
             self.stages.append((g, g.sum(1), gain, stage.replicas))
 
     def sample(self, chips: int, draws: list[Callable[[tuple[int, ...]], Any]]) -> tuple[Any, Any]:

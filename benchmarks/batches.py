@@ -151,14 +151,14 @@ class Peer:
     def __init__(self, xp: Any, fill: Fill, problem: Problem, chips: int) -> None:
         self.xp, self.fill, self.problem, self.chips = xp, fill, problem, chips
         self.unit, self.buffers = problem.hardware.noise.sigma, {}
-        driven = problem.batch if problem.dac is None else problem.dac.convert(problem.batch)
+        driven = problem.readouts[0].driven(problem.batch)
         self.x, self.squares = self.single(driven), self.single((driven**2).mean(0))
         self.exact = self.single(problem.batch @ problem.layout.matrix)
         self.stages = []
-        for bank in problem.layout.banks:
-            pair = np.hstack(list(bank.targets(bank.built))) / self.unit
-            gain = self.single(self.unit / bank.kappa / bank.replicas)
-            self.stages.append((bank, self.single(pair), gain))
+        for stage in problem.layout.stages:
+            pair = np.hstack(list(stage.targets(stage.built))) / self.unit
+            gain = self.single(self.unit / stage.kappa / stage.replicas)
+            self.stages.append((stage, self.single(pair), gain))
 
     def single(self, array: np.ndarray) -> Any:
         return self.xp.asarray(np.ascontiguousarray(array, np.float32))
@@ -171,13 +171,14 @@ class Peer:
     def sample(self) -> tuple[Any, Any]:
         """Each chip's MSE and total power."""
         hardware, x, squares, power = self.problem.hardware, self.x, self.squares, 0
-        for (bank, g, gain), (adc, on_tiles) in zip(self.stages, self.problem.adcs, strict=True):
+        for (stage, g, gain), readout in zip(self.stages, self.problem.readouts, strict=True):
+            adc, on_tiles = readout.adc, readout.tile_adcs
             total = None
-            for lines, _ in product(bank.bands, range(bank.replicas)):
+            for lines, _ in product(stage.tile_lines, range(stage.replicas)):
                 currents, heat = self.read(x[..., lines], squares[..., lines], g[lines])
                 tia = hardware.r_tia * self.unit * self.squared(currents)
                 power = power + self.unit * (heat + tia)
-                part = currents[..., : bank.width] - currents[..., bank.width :]
+                part = currents[..., : stage.width] - currents[..., stage.width :]
                 if hardware.tia_noise:
                     volts = self.fill(self.buffer("TIA", *part.shape[1:]))
                     volts *= 2**0.5 * hardware.tia_noise / hardware.r_tia / self.unit
@@ -188,7 +189,7 @@ class Peer:
             if not on_tiles:
                 self.convert(total, gain, adc)
             x = total
-            if bank is not self.stages[-1][0]:
+            if stage is not self.stages[-1][0]:
                 squares = (x * x).mean(1)
         x -= self.exact
         return self.squared(x), power

@@ -17,7 +17,7 @@ def read_stage(stage, raw, decay):
     """`stage` has the names of a .npz file. Every device has drifted by `decay(seconds)`."""
     x = (raw * stage["input_scale"] - stage["input_offset"]) * stage["input_sign"]
     x = convert(x, stage["dac_bits"], stage["dac_signed"], stage["dac_range"])
-    built, height = stage["kappa"][0] > 0, int(stage["tile_rows"])
+    built, height = stage["kappa"][0] > 0, int(stage["tile_height"])
     adc, total = (stage["adc_bits"], stage["adc_signed"]), 0
     held = (stage["positive"] - stage["negative"]) * decay(stage["drift_time"])
     for digit, (g, kappa) in enumerate(zip(held, stage["kappa"], strict=True)):
@@ -69,7 +69,7 @@ def from_csv(path, **chosen):
     digit, line, column = (table[key].astype(int) for key in ("slice", "row", "column"))
     stage = {key: np.ravel(values)[0] for key, values in table.items()}
     slices, lines, width = digit.max() + 1, line.max() + 1, int(stage["outputs"])
-    band = line // int(stage["tile_rows"])
+    band = line // int(stage["tile_height"])
     places = {
         **dict.fromkeys(("positive", "negative"), ((slices, lines, width), (digit, line, column))),
         **dict.fromkeys(("input_offset", "input_sign", "dac_range"), (lines, line)),

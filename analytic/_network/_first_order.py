@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xbarmc.simulator._base import Array, Result, percent, quantity, single_threaded_blas, table
-from xbarmc.simulator._model import Bank, is_resistive, without
+from xbarmc.simulator._model import MappedStage, is_resistive, without
 from xbarmc.simulator._network import Examples, NetworkDesign, as_network_design, torch_threads
 
 from .._optimizer import condense
@@ -76,7 +76,7 @@ def prediction_from(
     design, (error, signal) = chip.design, chip.errors(inputs)
     layers = {
         name: sum(
-            float(ColumnModel(block.bank).noise(of_group(found[name], group)).sum())
+            float(ColumnModel(block.stage).noise(of_group(found[name], group)).sum())
             for group, block in enumerate(blocks)
         ) / signal
         for name, blocks in design.blocks.items()
@@ -106,46 +106,48 @@ class _Slice(NamedTuple):
 
 
 class ColumnModel:
-    """The error and the power of each column of a bank, with ideal wires and no converters."""
+    """The error and the power of each column of a stage, with ideal wires and no converters."""
 
-    def __init__(self, bank: Bank) -> None:
-        hardware, self._bank, self._slices = bank.hardware, bank, []
-        for part in bank.slices if len(bank.built) else ():
-            targets = part.targets(bank.built)
+    def __init__(self, stage: MappedStage) -> None:
+        hardware, self._bank, self._slices = stage.hardware, stage, []
+        for part in stage.slices if len(stage.built) else ():
+            targets = part.targets(stage.built)
             shift, variance = device_moments(hardware, targets)
             lasting = variance
             if hardware.read_noise is not None:
                 lasting = device_moments(without(hardware, ["read_noise"]), targets)[1]
-            readout = bank.gain / part.kappa[bank.built]
+            readout = stage.gain / part.kappa[stage.built]
             self._slices.append(
                 _Slice(targets + shift, variance, np.minimum(lasting, variance), readout)
             )
 
     def noise(self, sensitivity: Sensitivity) -> Array:
         """The outputs' MSE from variance."""
-        bank, total = self._bank, np.zeros(self._bank.width)
-        fixed, fresh, columns = (part[..., bank.built] for part in sensitivity)
-        amplifiers = 2 * len(bank.bands) * (bank.hardware.tia_noise / bank.hardware.r_tia) ** 2
+        stage, total = self._bank, np.zeros(self._bank.width)
+        fixed, fresh, columns = (part[..., stage.built] for part in sensitivity)
+        amplifiers = (
+            2 * len(stage.tile_lines) * (stage.hardware.tia_noise / stage.hardware.r_tia) ** 2
+        )
         for _, variance, lasting, readout in self._slices:
             devices = (lasting * fixed + (variance - lasting) * fresh).sum(axis=(0, 1))
-            total[bank.built] += readout**2 * (devices + amplifiers * columns)
+            total[stage.built] += readout**2 * (devices + amplifiers * columns)
         return total
 
     def bias(self, sensitivity: Sensitivity) -> Array:
         """A guide to the MSE of the mean chip, as if each weight's bias acted on its own."""
-        bank, error = self._bank, -self._bank.weights
+        stage, error = self._bank, -self._bank.weights
         for mean, _, _, readout in self._slices:
-            error[:, bank.built] += (mean[0] - mean[1]) * readout
+            error[:, stage.built] += (mean[0] - mean[1]) * readout
         return np.asarray((error**2 * sensitivity.fixed).sum(axis=0))
 
     def power(self, rows: Array) -> Array:
         """The watts of memristors and TIAs for one read, under `condense`d voltages."""
-        bank, total = self._bank, np.zeros(self._bank.width)
-        squares, r_tia = np.einsum("rj,rj->j", rows, rows), bank.hardware.r_tia
+        stage, total = self._bank, np.zeros(self._bank.width)
+        squares, r_tia = np.einsum("rj,rj->j", rows, rows), stage.hardware.r_tia
         for mean, variance, _, _ in self._slices:
-            total[bank.built] += (squares @ (mean + r_tia * variance)).sum(axis=0)
-            for band in bank.bands:
-                total[bank.built] += r_tia * np.square(rows[:, band] @ mean[:, band]).sum(
+            total[stage.built] += (squares @ (mean + r_tia * variance)).sum(axis=0)
+            for band in stage.tile_lines:
+                total[stage.built] += r_tia * np.square(rows[:, band] @ mean[:, band]).sum(
                     axis=(0, 1)
                 )
         return total

@@ -232,7 +232,7 @@ class _Columns:
         blocks: dict[str, list[Crossbar]] = {name: [] for name in self._design.blocks}
         for name, group in self._rows:
             block = self._design.blocks[name][group]
-            own, shares = np.split(shares, [block.bank.width])
+            own, shares = np.split(shares, [block.stage.width])
             blocks[name].append(_at_share(block, own))
         return replace(self._design, blocks=blocks)
 
@@ -257,7 +257,7 @@ class _Columns:
     def _judged(self, design: NetworkDesign) -> _Found:
         power = sum(
             design.network.layers[name].reads
-            * ColumnModel(design.blocks[name][group].bank).power(rows).sum()
+            * ColumnModel(design.blocks[name][group].stage).power(rows).sum()
             for (name, group), rows in self._rows.items()
         )
         nmse = prediction_from(MeanChip(design), self._found, self._inputs).nmse
@@ -273,7 +273,7 @@ class _Columns:
         raised = Sensitivity(*(part + floor for part, floor in zip(own, floors, strict=True)))
         points = []
         for share in _SHARES:
-            model = ColumnModel(_at_share(block, share).bank)
+            model = ColumnModel(_at_share(block, share).stage)
             errors = [(model.noise(x) + model.bias(x)) / self._signal for x in (own, raised)]
             points.append([*errors, reads * model.power(self._rows[name, group])])
         return np.array(points).swapaxes(0, 1)

@@ -26,17 +26,17 @@ class MeanChip:
         self._sections: dict[str, list[list[Array]]] = {}
         self._kernels: dict[str, Array] = {}
         for name, blocks in design.blocks.items():
-            if not all(is_solvable(block.bank) for block in blocks):
+            if not all(is_solvable(block.stage) for block in blocks):
                 raise NoTheoryError(
                     f"{printable(name)} is too large for the theory of wires; split it with "
                     f"{option('tile', LARGEST_SIDE)}"
                 )
-            parts = [[effective_weights(part.bank) for part in b.bank.sections] for b in blocks]
+            parts = [[effective_weights(part.stage) for part in b.stage.tile_rows] for b in blocks]
             wanted = design.network.layers[name].matrices
             held = np.zeros_like(wanted)
-            for block, sections, matrix in zip(blocks, parts, held, strict=True):
-                for section, weights in zip(block.bank.sections, sections, strict=True):
-                    matrix[section.lines] += weights
+            for block, tile_rows, matrix in zip(blocks, parts, held, strict=True):
+                for tile_row, weights in zip(block.stage.tile_rows, tile_rows, strict=True):
+                    matrix[tile_row.lines] += weights
                 if block.design.input_signs is not None:
                     matrix *= block.design.input_signs[:, None]
             self._sections[name], self._kernels[name] = parts, held.mT
@@ -47,12 +47,12 @@ class MeanChip:
             return product.plain()
         groups = zip(self.design.blocks[name], self._sections[name], product.rows(), strict=True)
         results = []
-        for block, sections, rows in groups:
-            volts, adcs = block.driven(rows.double().numpy()), block.adcs.sections
-            outputs = np.zeros((len(volts), block.bank.width))
-            for index, weights in enumerate(sections):
-                part = volts[:, block.bank.sections[index].lines] @ weights
-                outputs += adcs[index].convert(part) * (block.bank.kappa > 0) if adcs else part
+        for block, tile_rows, rows in groups:
+            volts, adcs = block.driven(rows.double().numpy()), block.readout.tile_adcs
+            outputs = np.zeros((len(volts), block.stage.width))
+            for index, weights in enumerate(tile_rows):
+                part = volts[:, block.stage.tile_rows[index].lines] @ weights
+                outputs += adcs[index].convert(part) * (block.stage.kappa > 0) if adcs else part
             results.append(block.restored(outputs))
         result = product.folded(results)
         if not product.input.requires_grad:

@@ -10,8 +10,8 @@ import numpy as np
 
 from xbarmc.simulator._base import Progress, number, option, single_threaded_blas
 from xbarmc.simulator._model import (
-    Bank,
     Hardware,
+    MappedStage,
     Problem,
     Stage,
     column_peaks,
@@ -85,7 +85,7 @@ class ChipFit:
         """
         if not self.changes_designs or (sketch.least_power and not self._circuit):
             return sketch
-        if sketch.design and not all(map(is_solvable, lay_out(sketch.design).banks)):
+        if sketch.design and not all(map(is_solvable, lay_out(sketch.design).stages)):
             return replace(sketch, notes=(*sketch.notes, self._too_large))
         with single_threaded_blas():
             start = self._ideal.least_power(1 - 1e-9) if sketch.least_power else sketch
@@ -201,10 +201,12 @@ class ChipFit:
         design, span = replace(sketch.design, hardware=self._known), self._curve.span
         layout, peaks = lay_out(design), [column_peaks(stage.weights) for stage in design.stages]
         shares = [stage.kappa * top / span for stage, top in zip(design.stages, peaks, strict=True)]
-        solvable, compensator = all(map(is_solvable, layout.banks)), None
+        solvable, compensator = all(map(is_solvable, layout.stages)), None
         if compensated and solvable:
             smooth = _unrounded(self._ideal.modelled)
-            goals = [effective_weights(Bank(s, smooth)) for s in design.stages if self._adapted]
+            goals = [
+                effective_weights(MappedStage(s, smooth)) for s in design.stages if self._adapted
+            ]
             batch, tolerance = layout.before(self.batch), 1e-3 * (sketch.nmse or 0.0) + 1e-12
             compensator = Compensator(design, batch, self._curve, tolerance, goals)
 

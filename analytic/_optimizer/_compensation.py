@@ -7,10 +7,10 @@ import numpy as np
 
 from xbarmc.simulator._base import Array, peak
 from xbarmc.simulator._model import (
-    Bank,
     Design,
     Gaussian,
     Hardware,
+    MappedStage,
     Stage,
     Table,
     altered,
@@ -101,12 +101,12 @@ class Compensator:
         best, least, stalls = None, np.inf, 0
         for _ in range(_MOST_STEPS):
             stage = self._curve.stage(wanted, fractions, self._design.replicas[index])
-            bank = Bank(stage, self._hardware)
-            reached = effective_weights(bank)
+            mapped = MappedStage(stage, self._hardware)
+            reached = effective_weights(mapped)
             shares = _shares(reached, wanted)
             missing = goal - reached
             if self._hardware.weight_bits is not None:
-                missing += shares * (sum(part.weights for part in bank.slices) - stage.weights)
+                missing += shares * (sum(part.weights for part in mapped.slices) - stage.weights)
             error = max(_energy(missing, goal), _energy(rows @ missing, rows @ goal))
             stalls += error > 0.9 * least
             if best is None or error < least:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xbarmc.simulator._base import Array
-from xbarmc.simulator._model import Bank, Hardware, Stage, column_peaks, level_count
+from xbarmc.simulator._model import Hardware, MappedStage, Stage, column_peaks, level_count
 
 from .._theory import device_moments
 from ._digital import within_tiles
@@ -49,9 +49,9 @@ class OpenStage:
     def __init__(self, stage: Stage, pairs: DevicePairs) -> None:
         self.pairs, self.replicas, self.built = pairs, stage.replicas, stage.kappa > 0
         self.weights, self.kappa = stage.weights.copy(), np.where(self.built, stage.kappa, 1.0)
-        bank, hardware = Bank(stage, pairs.hardware), pairs.hardware
-        self._gain = bank.gain * self.built
-        self._amplifiers = 2 * len(bank.bands) * (hardware.tia_noise / hardware.r_tia) ** 2
+        mapped, hardware = MappedStage(stage, pairs.hardware), pairs.hardware
+        self._gain = mapped.gain * self.built
+        self._amplifiers = 2 * len(mapped.tile_lines) * (hardware.tia_noise / hardware.r_tia) ** 2
 
     def forward(self, moments: Array) -> None:
         """Work out the `mean` weights, each output's `noise` and the `power`."""

@@ -10,7 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from xbarmc.simulator._base import Array
-from xbarmc.simulator._model import Bank, Hardware, column_peaks, level_count, scaled_stage, written
+from xbarmc.simulator._model import (
+    Hardware,
+    MappedStage,
+    column_peaks,
+    level_count,
+    scaled_stage,
+    written,
+)
 
 from .._theory import device_moments
 
@@ -91,9 +98,13 @@ class Layer:
     def __init__(self, devices: MomentTable, weights: Array, replicas: int) -> None:
         self.devices, self.weights, self.replicas = devices, weights, replicas
         stage = scaled_stage(weights, devices.hardware)
-        bank = Bank(stage, devices.hardware)
-        self._top, self._bands, self._built = stage.kappa, bank.bands, column_peaks(weights) > 0
-        self._slices = [(np.sign(s.weights), np.abs(s.weights), s.kappa) for s in bank.slices]
+        mapped = MappedStage(stage, devices.hardware)
+        self._top, self._bands, self._built = (
+            stage.kappa,
+            mapped.tile_lines,
+            column_peaks(weights) > 0,
+        )
+        self._slices = [(np.sign(s.weights), np.abs(s.weights), s.kappa) for s in mapped.slices]
 
     def gain(self, fractions: Array) -> float:
         """The gain that compensates drift when the columns use these shares of the range."""
@@ -101,7 +112,7 @@ class Layer:
         if hardware.drift is None or not hardware.drift.compensate:
             return 1.0
         stage = scaled_stage(self.weights, hardware, kappa=self._top * fractions)
-        return Bank(stage, hardware).gain
+        return MappedStage(stage, hardware).gain
 
     def respond(self, fractions: Array, drive: Voltages, gain: Array | float) -> StageResponse:
         """The stage for each row of `fractions`: the sum of its slices."""

@@ -1,4 +1,4 @@
-"""What the arrays of a bank do to a noisy signal: the mean chip, and the noise around it."""
+"""What the arrays of a stage do to a noisy signal: the mean chip, and the noise around it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xbarmc.simulator._base import Array, single_threaded_blas
-from xbarmc.simulator._model import Bank, Hardware, by_term, is_resistive
+from xbarmc.simulator._model import Hardware, MappedStage, by_term, is_resistive
 
 from ._ladder import Ladder
 from ._moments import device_moments
@@ -29,7 +29,7 @@ class Feed(NamedTuple):
 
 @dataclass
 class Response:
-    """What a section of a bank does, with its replicas averaged.
+    """What a tile_row of a stage does, with its replicas averaged.
 
     `variance` is what its own devices and TIAs add, for each row and output. `coupling` is the
     mean covariance of that between different outputs, if it was asked for.
@@ -51,38 +51,38 @@ class _Currents(NamedTuple):
     wire: float
 
 
-def is_solvable(bank: Bank) -> bool:
-    """Whether the bank's largest array is within the reach of the theory of wires."""
-    lines, columns = bank.tile
+def is_solvable(stage: MappedStage) -> bool:
+    """Whether the stage's largest array is within the reach of the theory of wires."""
+    lines, columns = stage.tile
     work = lines * columns**2 * max(columns, LARGEST_SIDE)
-    return not is_resistive(bank.hardware) or work <= LARGEST_SIDE**4
+    return not is_resistive(stage.hardware) or work <= LARGEST_SIDE**4
 
 
-def effective_weights(bank: Bank) -> Array:
+def effective_weights(stage: MappedStage) -> Array:
     """The weights, inputs × outputs, of the chip whose devices all hold their mean conductance.
 
     They include the wires, drivers, levels, slices, the devices' bias and the gain, but no
     converter. Ask `is_solvable` first: a larger array takes minutes and gigabytes.
     """
-    weights = np.zeros((bank.lines, bank.width))
+    weights = np.zeros((stage.lines, stage.width))
     with single_threaded_blas():
-        for part in bank.slices:
+        for part in stage.slices:
             for columns, pair, _ in _tiles(part):
-                for lines in bank.bands:
-                    plus, minus = (_transfer(g[lines], bank.hardware) for g in pair)
-                    weights[lines, columns] += (plus - minus) * bank.gain / part.kappa[columns]
+                for lines in stage.tile_lines:
+                    plus, minus = (_transfer(g[lines], stage.hardware) for g in pair)
+                    weights[lines, columns] += (plus - minus) * stage.gain / part.kappa[columns]
     return weights
 
 
-def respond(bank: Bank, feed: Feed, *, each_row: bool, coupled: bool) -> Response:
+def respond(stage: MappedStage, feed: Feed, *, each_row: bool, coupled: bool) -> Response:
     """The response of one row of tiles. Without `each_row`, every row gets the mean variance."""
-    hardware, rows = bank.hardware, len(feed.mean)
+    hardware, rows = stage.hardware, len(feed.mean)
     wired = is_resistive(hardware)
-    weights, variance = np.zeros((bank.lines, bank.width)), np.zeros((rows, bank.width))
-    coupling = np.zeros((bank.width, bank.width)) if coupled and wired else None
+    weights, variance = np.zeros((stage.lines, stage.width)), np.zeros((rows, stage.width))
+    coupling = np.zeros((stage.width, stage.width)) if coupled and wired else None
     drives, power = _Drives(feed, each_row) if wired else None, by_term(tia=0.0)
-    for columns, pair, spreads in _tiles(bank):
-        scale = bank.gain / bank.kappa[columns]
+    for columns, pair, spreads in _tiles(stage):
+        scale = stage.gain / stage.kappa[columns]
         for sign, g, spread in zip((1, -1), pair, spreads, strict=True):
             found = (
                 _ideal(g, spread, feed)
@@ -91,23 +91,23 @@ def respond(bank: Bank, feed: Feed, *, each_row: bool, coupled: bool) -> Respons
             )
             weights[:, columns] += sign * scale * found.transfer
             amplifier = (hardware.tia_noise / hardware.r_tia) ** 2
-            variance[:, columns] += scale**2 * (found.variance + amplifier) / bank.replicas
+            variance[:, columns] += scale**2 * (found.variance + amplifier) / stage.replicas
             if coupling is not None and found.covariance is not None:
-                block = np.outer(scale, scale) * found.covariance / bank.replicas
+                block = np.outer(scale, scale) * found.covariance / stage.replicas
                 coupling[np.ix_(columns, columns)] += block - np.diag(np.diag(block))
             squares = (np.square(feed.mean @ found.transfer) + found.variance).sum() / rows
             if feed.covariance is not None:
                 squares += np.vdot(found.transfer, feed.covariance @ found.transfer)
             tia = hardware.r_tia * squares
-            power += bank.replicas * by_term(memristor=found.memristor, tia=tia, wire=found.wire)
+            power += stage.replicas * by_term(memristor=found.memristor, tia=tia, wire=found.wire)
     return Response(weights, variance, coupling, power)
 
 
-def _tiles(bank: Bank) -> Iterator[tuple[NDArray[np.intp], Array, Array]]:
+def _tiles(stage: MappedStage) -> Iterator[tuple[NDArray[np.intp], Array, Array]]:
     """The columns of each array, with the means and variances of their pairs of devices."""
-    for columns in bank.panels(bank.tile[1] if is_resistive(bank.hardware) else None):
-        targets = bank.targets(columns)
-        bias, variance = device_moments(bank.hardware, targets)
+    for columns in stage.panels(stage.tile[1] if is_resistive(stage.hardware) else None):
+        targets = stage.targets(columns)
+        bias, variance = device_moments(stage.hardware, targets)
         yield columns, targets + bias, variance
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xbarmc.simulator._base import Array
-from xbarmc.simulator._model import Bank, Layout, Quantiser, by_term
+from xbarmc.simulator._model import Layout, MappedStage, Quantiser, by_term
 
 from ._moments import device_moments
 
@@ -41,25 +41,25 @@ def carry(
     """The outputs' moments, and if `powered` each stage's mean power, as `by_term` gives it."""
     driven = batch if dac is None else dac.convert(batch)
     signal, powers = Signal(batch, driven - batch), []
-    for bank in layout.banks:
-        signal, power = _through(signal, bank, powered)
+    for stage in layout.stages:
+        signal, power = _through(signal, stage, powered)
         powers += [power] if powered else []
     return signal, powers
 
 
-def _through(signal: Signal, bank: Bank, powered: bool) -> tuple[Signal, Array]:
-    (rows, lines), width, hardware = signal.nominal.shape, bank.width, bank.hardware
+def _through(signal: Signal, stage: MappedStage, powered: bool) -> tuple[Signal, Array]:
+    (rows, lines), width, hardware = signal.nominal.shape, stage.width, stage.hardware
     mean = signal.nominal + signal.shift
     square = np.einsum("rj,rj->j", mean, mean) / rows + sum(signal.variances())
-    gain, tiles = bank.gain, bank.bands
+    gain, tiles = stage.gain, stage.tile_lines
     nominal, shift, fresh = np.zeros((rows, width)), np.zeros((rows, width)), np.zeros(width)
     older = [np.zeros((len(factor), width)) for factor in signal.older]
     older += [] if signal.fresh is None else [np.zeros((lines, width))]
     memristor = current_squares = 0.0
     shifted = signal.shift.any()
-    for columns in bank.panels():
+    for columns in stage.panels():
         weights = np.zeros((lines, len(columns)))
-        for part in bank.slices:
+        for part in stage.slices:
             g, kappa = part.targets(columns), part.kappa[columns]
             bias, variance = device_moments(hardware, g)
             ideal = (g[0] - g[1]) / kappa
@@ -71,7 +71,7 @@ def _through(signal: Signal, bank: Bank, powered: bool) -> tuple[Signal, Array]:
 
             current_variance = square @ (variance[0] + variance[1])
             amplifiers = 2 * len(tiles) * (hardware.tia_noise / hardware.r_tia) ** 2
-            fresh[columns] += (gain / kappa) ** 2 * (current_variance + amplifiers) / bank.replicas
+            fresh[columns] += (gain / kappa) ** 2 * (current_variance + amplifiers) / stage.replicas
 
             if not powered:
                 continue
@@ -81,7 +81,7 @@ def _through(signal: Signal, bank: Bank, powered: bool) -> tuple[Signal, Array]:
             current_squares += sum(_mean_square_current(signal, mean, g, tile) for tile in tiles)
         _pass_on(signal, weights, older, columns)
     power = by_term(
-        memristor=bank.replicas * memristor, tia=bank.replicas * hardware.r_tia * current_squares
+        memristor=stage.replicas * memristor, tia=stage.replicas * hardware.r_tia * current_squares
     )
     return Signal(nominal, shift, fresh, tuple(older)), power
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xbarmc.simulator._base import Array, single_threaded_blas
-from xbarmc.simulator._model import Adcs, Bank, Problem, Quantiser, by_term
+from xbarmc.simulator._model import MappedStage, Problem, Quantiser, Readout, by_term
 
 from ._arrays import Feed, respond
 from ._codes import coded, shared_rounding
@@ -35,15 +35,15 @@ class _Voltages(NamedTuple):
 
 
 class _Sum:
-    """A stage's outputs, as its sections are added. Their noise is the inputs' times `weights`,
+    """A stage's outputs, as its tile_rows are added. Their noise is the inputs' times `weights`,
     plus that of the stage, which has the variance `fresh` and otherwise the covariance `coupling`.
     """
 
-    def __init__(self, rows: int, bank: Bank, coupled: bool) -> None:
-        self.mean, self.variance = np.zeros((2, rows, bank.width))
-        self.weights, self.fresh = np.zeros((bank.lines, bank.width)), np.zeros(bank.width)
-        self.coupling = np.zeros((bank.width, bank.width)) if coupled else None
-        self.power, self.tied, self._built = by_term(tia=0.0), False, bank.kappa > 0
+    def __init__(self, rows: int, stage: MappedStage, coupled: bool) -> None:
+        self.mean, self.variance = np.zeros((2, rows, stage.width))
+        self.weights, self.fresh = np.zeros((stage.lines, stage.width)), np.zeros(stage.width)
+        self.coupling = np.zeros((stage.width, stage.width)) if coupled else None
+        self.power, self.tied, self._built = by_term(tia=0.0), False, stage.kappa > 0
 
     def convert(self, adc: Quantiser, mean: Array, variance: Array) -> tuple[Array, ...]:
         """Each row's mean and variance after an ADC, and each column's slope and new variance."""
@@ -57,12 +57,14 @@ class _Sum:
 
 def carry_built(problem: Problem) -> Built:
     """The outputs' moments, with all of the problem's circuit."""
-    driven = problem.batch if problem.dac is None else problem.dac.convert(problem.batch)
-    banks, each_row = problem.layout.banks, problem.hardware.adc is not None
+    driven = problem.readouts[0].driven(problem.batch)
+    stages, each_row = problem.layout.stages, problem.hardware.adc is not None
     signal, powers, tied = _Voltages(driven, np.zeros_like(driven), []), [], False
     with single_threaded_blas():
-        for bank, adcs in zip(banks, problem.adcs, strict=True):
-            total = _summed(signal, bank, adcs, each_row=each_row, coupled=bank is not banks[-1])
+        for stage, readout in zip(stages, problem.readouts, strict=True):
+            total = _summed(
+                signal, stage, readout, each_row=each_row, coupled=stage is not stages[-1]
+            )
             powers.append(total.power)
             tied |= total.tied
             weights, older = total.weights, signal.covariances
@@ -74,22 +76,24 @@ def carry_built(problem: Problem) -> Built:
     return Built(total.mean, [*variances, total.fresh], powers, tied)
 
 
-def _summed(signal: _Voltages, bank: Bank, adcs: Adcs, *, each_row: bool, coupled: bool) -> _Sum:
-    total = _Sum(len(signal.mean), bank, coupled)
+def _summed(
+    signal: _Voltages, stage: MappedStage, readout: Readout, *, each_row: bool, coupled: bool
+) -> _Sum:
+    total = _Sum(len(signal.mean), stage, coupled)
     covariance = np.sum(signal.covariances, axis=0) if signal.covariances else None
-    copies = Counter(section.bank for section in bank.sections)
-    for index, (_, lines, part) in enumerate(bank.sections):
+    copies = Counter(tile_row.stage for tile_row in stage.tile_rows)
+    for index, (_, lines, part) in enumerate(stage.tile_rows):
         if count := copies.pop(part, 0):
             block = None if covariance is None else covariance[lines, lines]
             feed = Feed(signal.mean[:, lines], signal.variance[:, lines], block)
-            adc = adcs.sections[index] if adcs.sections else None
+            adc = readout.tile_adcs[index] if readout.tile_adcs else None
             _add(total, part, lines, feed, adc, count, each_row)
     if covariance is not None:
         wanted = _through(covariance, total.weights) + total.fresh
         total.variance = _scaled_to(wanted, total.variance)
-    if adcs.output is not None:
+    if readout.adc is not None:
         total.mean, total.variance, slope, added = total.convert(
-            adcs.output, total.mean, total.variance
+            readout.adc, total.mean, total.variance
         )
         total.weights *= slope
         total.fresh = slope**2 * total.fresh + added
@@ -99,10 +103,10 @@ def _summed(signal: _Voltages, bank: Bank, adcs: Adcs, *, each_row: bool, couple
 
 
 def _add(
-    total: _Sum, part: Bank, lines: slice, feed: Feed, adc: Quantiser | None, count: int,
+    total: _Sum, part: MappedStage, lines: slice, feed: Feed, adc: Quantiser | None, count: int,
     each_row: bool,
 ) -> None:  # fmt: skip
-    """Add `count` replicas of a section, each with an `adc` of its own if there is one."""
+    """Add `count` replicas of a tile_row, each with an `adc` of its own if there is one."""
     found = respond(part, feed, each_row=each_row, coupled=total.coupling is not None)
     mean, variance, own = feed.mean @ found.weights, found.variance, found.variance.mean(axis=0)
     if feed.covariance is not None:

@@ -137,7 +137,7 @@ def evaluate(problem: Problem, theory: Theory = "auto") -> Prediction:
     caveats: tuple[str, ...] = ()
     name = "paper" if covered or theory == "paper" else "exact"
     if name == "paper" and not covered:
-        sigma = paper.paper_sigma(modelled, layout.banks)
+        sigma = paper.paper_sigma(modelled, layout.stages)
         others = [key for key, traits in effects.items() if not traits.in_paper]
         modelled = altered(without(modelled, others), noise=Gaussian(sigma))
         layout, shown = lay_out(design, modelled), quantity(sigma, "S", 3)
@@ -188,7 +188,7 @@ def _left_out(problem: Problem, theory: Theory) -> tuple[str, ...]:
     note = _leaves_out(problem.effects)
     if theory == "ideal-circuit":
         return (note,)
-    if all(map(is_solvable, problem.layout.banks)):
+    if all(map(is_solvable, problem.layout.stages)):
         return ()
     largest = f"{LARGEST_SIDE} × {LARGEST_SIDE}"
     return (f"{note}, since it solves arrays of up to about {largest}; set {option('tile')}",)
@@ -196,16 +196,16 @@ def _left_out(problem: Problem, theory: Theory) -> tuple[str, ...]:
 
 def _with_circuit(problem: Problem) -> tuple[Signal, list[Array], list[Array], tuple[str, ...]]:
     """The outputs, each stage's variances and power, and what is approximate in them."""
-    hardware, nominal, banks = problem.hardware, problem.batch, problem.layout.banks
+    hardware, nominal, stages = problem.hardware, problem.batch, problem.layout.stages
     if hardware.adc is None and not is_resistive(hardware):
-        signal, powers = carry(nominal, problem.layout, problem.dac)
+        signal, powers = carry(nominal, problem.layout, problem.readouts[0].dac)
         return signal, signal.variances(), powers, ()
     built, noisy, caveats = carry_built(problem), problem.effects.random, []
-    for bank in banks:
-        nominal = bank.outputs(nominal)
+    for stage in stages:
+        nominal = stage.outputs(nominal)
     if noisy and is_resistive(hardware):
         caveats.append("with wires, the theory takes the devices' noise to first order")
-    if noisy and hardware.adc and (caveats or len(banks) > 1 or not reads_gaussian(hardware)):
+    if noisy and hardware.adc and (caveats or len(stages) > 1 or not reads_gaussian(hardware)):
         caveats.append("the theory takes each ADC's input as Gaussian, which it is not exactly")
     if built.tied:
         caveats.append("an ADC's input lies on a threshold, where rounding decides its code")

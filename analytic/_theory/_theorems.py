@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xbarmc.simulator._base import Array
-from xbarmc.simulator._model import Bank, Hardware, Shape, Stage
+from xbarmc.simulator._model import Hardware, MappedStage, Shape, Stage
 
 from ._programming import unclipped_moments
 
@@ -40,23 +40,23 @@ class SecondStageInput(NamedTuple):
         return _energy(self.mu @ matrix) + float(self.c @ np.einsum("lq,lq->l", matrix, matrix))
 
 
-def paper_sigma(hardware: Hardware, banks: Sequence[Bank] = ()) -> float:
+def paper_sigma(hardware: Hardware, stages: Sequence[MappedStage] = ()) -> float:
     """The one σ that stands for a noise law in the paper's formulas.
 
-    It is the RMS over the devices of `banks`, the fairest single value, or without any devices
+    It is the RMS over the devices of `stages`, the fairest single value, or without any devices
     the RMS over the range.
     """
     law = hardware.noise
     if isinstance(law, Shape) and isinstance(law.sigma, float):
         return law.sigma
-    if not (devices := sum(bank.devices for bank in banks)):
+    if not (devices := sum(stage.devices for stage in stages)):
         g = np.linspace(hardware.g_min, hardware.g_max, 4096)
         return math.sqrt(unclipped_moments(law, g)[1].mean())
     total = sum(
-        bank.replicas * unclipped_moments(law, part.targets(columns))[1].sum()
-        for bank in banks
-        for part in bank.slices
-        for columns in bank.panels()
+        stage.replicas * unclipped_moments(law, part.targets(columns))[1].sum()
+        for stage in stages
+        for part in stage.slices
+        for columns in stage.panels()
     )
     return math.sqrt(total / devices)
 

@@ -15,7 +15,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base import Array, InputError, atomic_write, warn
-from .._model import Bank, Design, Hardware, Layout, as_design, lay_out, unfixed, without
+from .._model import (
+    Design,
+    Hardware,
+    Layout,
+    MappedStage,
+    as_design,
+    lay_out,
+    readouts_of,
+    unfixed,
+    without,
+)
 from ._serial import to_data
 
 _STEPS = ("input_offset", "input_signs", "output_offset")
@@ -31,7 +41,7 @@ def target_conductances(design: Design) -> tuple[Array, ...]:
     column that is not built has no devices, and reads 0. With several slices, each array has a
     first axis for them, from the least significant.
     """
-    return tuple(_squeezed(_targets(bank), 1) for bank in _written(as_design(design)).banks)
+    return tuple(_squeezed(_targets(stage), 1) for stage in _written(as_design(design)).stages)
 
 
 def save_conductances(design: Design, path: str | os.PathLike[str]) -> None:
@@ -80,27 +90,27 @@ def periphery(design: Design, index: int) -> dict[str, NDArray[Any]]:
     or 1 × 1 × columns where the ADCs convert the whole stage's outputs.
     """
     layout, hardware = lay_out(design), design.hardware
-    bank, place = layout.banks[index], layout.adc_place(index)
-    dac, adc = None if index else layout.dac(design.ranges), hardware.adc if place else None
-    output, on_tiles = layout.adcs(design.ranges)[index]
-    tops = np.array([np.broadcast_to(q.full_scale, bank.width) for q in on_tiles or [output] if q])
+    stage, place = layout.stages[index], layout.adc_place(index)
+    readout, adc = readouts_of(layout, design.ranges)[index], hardware.adc if place else None
+    dac, output, on_tiles = readout.dac, readout.adc, readout.tile_adcs
+    tops = np.array([np.broadcast_to(q.full_scale, stage.width) for q in on_tiles or [output] if q])
     if on_tiles:
         # Each replica has its share of the mean there, and the same range as the others.
-        tops = tops.reshape(len(bank.slices), len(bank.bands), -1, bank.width)[:, :, 0]
-        tops *= bank.replicas
+        tops = tops.reshape(len(stage.slices), len(stage.tile_lines), -1, stage.width)[:, :, 0]
+        tops *= stage.replicas
     values = {
-        "outputs": bank.width,
-        "tile_rows": bank.tile[0],
-        "tile_columns": bank.tile[1],
-        "gain": bank.gain,
+        "outputs": stage.width,
+        "tile_height": stage.tile[0],
+        "tile_width": stage.tile[1],
+        "gain": stage.gain,
         "drift_time": hardware.drift.time if hardware.drift else 0.0,
         "dac_bits": dac.bits if dac else 0,
         "dac_signed": int(bool(dac and dac.signed)),
-        "dac_range": np.broadcast_to(dac.full_scale if dac else 0.0, bank.lines),
+        "dac_range": np.broadcast_to(dac.full_scale if dac else 0.0, stage.lines),
         "adc_bits": adc.bits if adc else 0,
         "adc_signed": int(bool(adc and adc.signed)),
         "adc_on_tiles": int(place == "tile"),
-        "adc_range": np.array(tops if adc else np.zeros(bank.width), ndmin=3),
+        "adc_range": np.array(tops if adc else np.zeros(stage.width), ndmin=3),
     }
     return {name: np.asarray(value) for name, value in values.items()}
 
@@ -108,7 +118,7 @@ def periphery(design: Design, index: int) -> dict[str, NDArray[Any]]:
 def periphery_columns(values: Mapping[str, NDArray[Any]]) -> Columns:
     """`periphery`, with the ranges of the converters on each device's word line and column."""
     lines = np.arange(len(values["dac_range"]))
-    tile_row = lines // values["tile_rows"] if values["adc_on_tiles"] else [0]
+    tile_row = lines // values["tile_height"] if values["adc_on_tiles"] else [0]
     ranges = {"dac_range": values["dac_range"][:, None]}
     return {**values, **ranges, "adc_range": values["adc_range"][:, tile_row]}
 
@@ -134,11 +144,11 @@ def _written(design: Design) -> Layout:
     return lay_out(design, without(design.hardware, ["stuck"]))
 
 
-def _targets(bank: Bank) -> Array:
+def _targets(stage: MappedStage) -> Array:
     """(+, −) × slices × inputs × outputs."""
-    pairs = np.zeros((2, len(bank.slices), bank.lines, bank.width))
-    for index, part in enumerate(bank.slices):
-        pairs[:, index][:, :, bank.built] = part.targets(bank.built)
+    pairs = np.zeros((2, len(stage.slices), stage.lines, stage.width))
+    for index, part in enumerate(stage.slices):
+        pairs[:, index][:, :, stage.built] = part.targets(stage.built)
     return pairs
 
 
@@ -160,11 +170,11 @@ def _write_npz(file: BinaryIO, design: Design) -> None:
         "hardware": hardware_json(design.hardware),
         **(digital_steps(layout) if stepped else {}),
     }
-    for index, bank in enumerate(layout.banks):
-        positive, negative = _squeezed(_targets(bank), 1)
-        kappa = _squeezed(np.array([part.kappa for part in bank.slices]), 0)
+    for index, stage in enumerate(layout.stages):
+        positive, negative = _squeezed(_targets(stage), 1)
+        kappa = _squeezed(np.array([part.kappa for part in stage.slices]), 0)
         own = {"positive": positive, "negative": negative, "kappa": kappa}
-        own |= {"replicas": np.array(bank.replicas), **periphery(design, index)}
+        own |= {"replicas": np.array(stage.replicas), **periphery(design, index)}
         name = f"{'bank' if stepped else 'stage'}{index + 1}"
         arrays |= {f"{name}_{key}": value for key, value in own.items()}
     np.savez(file, **arrays)
@@ -172,25 +182,25 @@ def _write_npz(file: BinaryIO, design: Design) -> None:
 
 def _write_csv(file: BinaryIO, design: Design) -> None:
     layout = _written(design)
-    for index, bank in enumerate(layout.banks):
+    for index, stage in enumerate(layout.stages):
         columns = _csv_columns(design, layout, index)
         if index == 0:
             file.write(f"{','.join(columns)}\n".encode())
-        places = product(range(len(bank.slices)), [slice(None)], bank.built)
+        places = product(range(len(stage.slices)), [slice(None)], stage.built)
         file.writelines(csv_lines(columns, places))
 
 
 def _csv_columns(design: Design, layout: Layout, index: int) -> Columns:
-    bank, steps = layout.banks[index], digital_steps(layout)
-    first, last = index == 0, bank is layout.banks[-1]
-    positive, negative = _targets(bank)
+    stage, steps = layout.stages[index], digital_steps(layout)
+    first, last = index == 0, stage is layout.stages[-1]
+    positive, negative = _targets(stage)
     digit, row, column = np.indices(positive.shape, sparse=True)
     columns: dict[str, Any] = {
         "stage": index + 1,
-        "replicas": bank.replicas,
+        "replicas": stage.replicas,
         "row": row,
         "column": column,
-        "kappa": np.array([part.kappa for part in bank.slices])[:, None],
+        "kappa": np.array([part.kappa for part in stage.slices])[:, None],
     }
     if _has_steps(design):
         columns |= {

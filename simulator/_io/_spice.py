@@ -42,14 +42,14 @@ def netlist(chip: Chip, seed: int) -> Iterator[str]:
     yield from front
     # ngspice looks a name up in time that grows with all that it has saved, so it saves little.
     saved = []
-    for index, bank in enumerate(chip.layout.banks):
+    for index, mapped in enumerate(chip.layout.stages):
         sheet = _Sheet([f"* Stage {index + 1}"], {term: [] for term in POWER_TERMS})
         sheet.heat["source"] = [f"-v({n})*i({s})" for n, s in zip(nodes, sources, strict=True)]
         saved += [f"v({n}) i({s})" for n, s in zip(nodes, sources, strict=True)]
         for number, tile in enumerate(chip.tiles[index]):
             _add_tile(sheet, chip, index, number, tile, nodes)
         prefix = "out" if index == len(chip.tiles) - 1 else f"x{index + 1}_"
-        nodes = [f"{prefix}{k}" for k in range(bank.width)]
+        nodes = [f"{prefix}{k}" for k in range(mapped.width)]
         sources = [_add_output(sheet, chip, index, k, node) for k, node in enumerate(nodes)]
         yield from sheet.lines
         heats.append(sheet.heat)
@@ -69,13 +69,15 @@ def _add_inputs(lines: list[str], chip: Chip) -> tuple[list[str], list[str]]:
     # An input may lie just between two levels, where SPICE's rounding must fall as ours did.
     halves = 0.5 + 1e-6 * np.sign(chip.driven - chip.layout.before(chip.inputs))
     for j in range(count):
-        node = f"x0_{j}" if chip.dac is None else f"c{j}"
+        node = f"x0_{j}" if chip.readouts[0].dac is None else f"c{j}"
         lines.append(f"Voff{j} off{j} 0 {0.0 if offset is None else float(offset[j])!r}")
         lines.append(f"E{node} {node} 0 in{j} off{j} {1 if signs is None else int(signs[j])}")
-        if chip.dac is not None:
-            lines.append(f"Bx0_{j} x0_{j} 0 V={_converted(node, chip.dac, j, float(halves[j]))}")
+        if chip.readouts[0].dac is not None:
+            lines.append(
+                f"Bx0_{j} x0_{j} 0 V={_converted(node, chip.readouts[0].dac, j, float(halves[j]))}"
+            )
     nodes = [f"x0_{j}" for j in range(count)]
-    return nodes, [f"{'e' if chip.dac is None else 'b'}{node}" for node in nodes]
+    return nodes, [f"{'e' if chip.readouts[0].dac is None else 'b'}{node}" for node in nodes]
 
 
 def _add_tile(
@@ -85,9 +87,9 @@ def _add_tile(
 
     A tile with ADCs has sums of its own, and passes their levels on to the stage's.
     """
-    digit, lines, bank = chip.layout.banks[index].sections[tile.section]
-    hardware, adcs, stage = bank.hardware, chip.adcs[index].sections, f"sum{index + 1}"
-    share = bank.gain / (bank.replicas * hardware.r_tia)
+    digit, lines, mapped = chip.layout.stages[index].tile_rows[tile.tile_row]
+    hardware, adcs, stage = mapped.hardware, chip.readouts[index].tile_adcs, f"sum{index + 1}"
+    share = mapped.gain / (mapped.replicas * hardware.r_tia)
     total = f"{stage}t{number}" if adcs else stage
     if hardware.slices > 1:
         sheet.lines.append(f"* Tile {number} holds slice {digit}, counted from the lowest bits.")
@@ -103,11 +105,11 @@ def _add_tile(
                 if noise:
                     sheet.lines.append(f"Vn{name} n{name} {output} {noise!r}")
                     output = f"n{name}"
-                weight = float(sign * share / bank.kappa[k])
+                weight = float(sign * share / mapped.kappa[k])
                 sheet.lines.append(f"G{name} 0 {total}_{k} {output} 0 {weight!r}")
     for k in tile.columns.tolist() if adcs else ():
         node = f"{total}_{k}"
-        level = _converted(node, adcs[tile.section], k)
+        level = _converted(node, adcs[tile.tile_row], k)
         sheet.lines.extend([f"R{node} {node} 0 1", f"B{node} 0 {stage}_{k} I={level}"])
 
 
@@ -140,13 +142,13 @@ def _add_array(
 
 def _add_output(sheet: _Sheet, chip: Chip, index: int, column: int, node: str) -> str:
     """The source that holds one output of a stage. Returns its name."""
-    total, adc = f"sum{index + 1}_{column}", chip.adcs[index].output
+    total, adc = f"sum{index + 1}_{column}", chip.readouts[index].adc
     sheet.lines.append(f"R{total} {total} 0 1")
     base, added = "0", chip.layout.output_offset
     if added is not None and index == len(chip.tiles) - 1:
         base = f"add{column}"
         sheet.lines.append(f"V{base} {base} 0 {float(added[column])!r}")
-    if adc is None or not chip.layout.banks[index].kappa[column]:
+    if adc is None or not chip.layout.stages[index].kappa[column]:
         sheet.lines.append(f"E{node} {node} {base} {total} 0 1")
         return f"e{node}"
     sheet.lines.append(f"B{node} {node} {base} V={_converted(total, adc, column)}")

@@ -1,24 +1,24 @@
 """Descriptions only: hardware, noise laws, designs, their layouts, problems and quantities."""
 
-from ._consistency import borrowed_fit_note
-from ._design import Design, Stage, as_design, column_peaks, design_name
+from ._design import Design, Ranges, Stage, as_design, column_peaks, design_name, unfixed
 from ._effects import Drift, PcmReadNoise, ReadNoise, Stuck
-from ._energy import Counts, Energy, energy_of
-from ._fits import HERMES, NANDAKUMAR, PRESETS, fit_named, preset
+from ._energy import Energy, energy_of
 from ._hardware import (
     UNITS,
     Hardware,
     altered,
     as_hardware,
     as_models,
+    borrowed_fit_note,
     effects_of,
     is_resistive,
     level_count,
     without,
 )
 from ._hardware_text import design_lines, duration, hardware_lines, models_lines
-from ._layout import PANEL_ENTRIES, Adcs, Bank, Layout, lay_out, written
+from ._layout import PANEL_ENTRIES, Counts, Layout, MappedStage, lay_out, written
 from ._periphery import Converter, Costs, Quantiser, Wires
+from ._presets import HERMES, NANDAKUMAR, PRESETS, fit_named, preset
 from ._problem import (
     Problem,
     calibrate,
@@ -39,21 +39,21 @@ from ._quantities import (
     series_names,
     summed_power,
 )
-from ._ranges import Ranges, unfixed
+from ._readout import Readout, readouts_of
 from ._schemes import Decomposition, baseline, decompose, flas, paper_example, scaled_stage
 from ._traits import Effect, Effects, Rare, Tail
 from .laws import SHAPES, Custom, Gaussian, Law, LogNormal, Shape, Spread, Table
 
 __all__ = [
     "HERMES", "NANDAKUMAR", "PANEL_ENTRIES", "POWER_PARTS", "POWER_TERMS", "PRESETS", "SHAPES",
-    "UNITS", "Adcs", "Bank", "Converter", "Costs", "Counts", "Custom", "Decomposition", "Design",
-    "Drift", "Effect", "Effects", "Energy", "Gaussian", "Hardware", "Law", "Layout", "LogNormal",
-    "PcmReadNoise", "Power", "Problem", "Quantiser", "Ranges", "Rare", "ReadNoise", "Shape",
-    "Spread", "Stage", "Stuck", "Table", "Tail", "Wires", "altered", "as_design", "as_hardware",
-    "as_models", "baseline", "borrowed_fit_note", "by_term", "calibrate", "check_yield_limit",
-    "column_peaks", "decompose", "design_lines", "design_name", "duration", "effects_of",
-    "energy_of", "fit_named", "flas", "hardware_lines", "is_resistive", "lay_out", "level_count",
-    "models_lines", "named", "named_power", "overdrive_notes", "paper_example", "preset",
-    "quantities", "scaled_stage", "series_names", "signal_energy", "summed_power", "unfixed",
-    "warn_of_overdrive", "with_ranges", "without", "written",
+    "UNITS", "Converter", "Costs", "Counts", "Custom", "Decomposition", "Design", "Drift", "Effect",
+    "Effects", "Energy", "Gaussian", "Hardware", "Law", "Layout", "LogNormal", "MappedStage",
+    "PcmReadNoise", "Power", "Problem", "Quantiser", "Ranges", "Rare", "ReadNoise", "Readout",
+    "Shape", "Spread", "Stage", "Stuck", "Table", "Tail", "Wires", "altered", "as_design",
+    "as_hardware", "as_models", "baseline", "borrowed_fit_note", "by_term", "calibrate",
+    "check_yield_limit", "column_peaks", "decompose", "design_lines", "design_name", "duration",
+    "effects_of", "energy_of", "fit_named", "flas", "hardware_lines", "is_resistive", "lay_out",
+    "level_count", "models_lines", "named", "named_power", "overdrive_notes", "paper_example",
+    "preset", "quantities", "readouts_of", "scaled_stage", "series_names", "signal_energy",
+    "summed_power", "unfixed", "warn_of_overdrive", "with_ranges", "without", "written",
 ]  # fmt: skip

@@ -2,17 +2,24 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from .._base import Array, InputError, fraction, number
-from ._fits import FITS, HERMES, NANDAKUMAR, fit_named
-from ._traits import EACH_READ, FIXED, NORMAL_GRID, Effect, Rare, Tail, Traits, kurtosis_of
+from ._presets import FITS, HERMES, NANDAKUMAR, fit_named
+from ._traits import (
+    EACH_READ,
+    FIXED,
+    NORMAL_GRID,
+    DeviceRange,
+    Effect,
+    Rare,
+    Tail,
+    Traits,
+    kurtosis_of,
+)
 from .laws import Implied, Law
-
-if TYPE_CHECKING:
-    from ._hardware import Hardware
 
 
 @dataclass(frozen=True)
@@ -38,7 +45,7 @@ class Stuck(Effect):
         """Whether every device is stuck, and all on one side."""
         return 1 in (self.low, self.high)
 
-    def _traits(self, hardware: "Hardware") -> Traits:
+    def _traits(self, hardware: DeviceRange) -> Traits:
         """Each fate of a device but the commonest is rare."""
         free = round(1 - self.low - self.high, 15)
         fates = [(self.low, hardware.g_min), (self.high, hardware.g_max), (free, None)]
@@ -100,7 +107,7 @@ class Drift(Effect):
         fit = fit_named(self.fit)
         return fit.exponent(np.maximum(g / fit.g_ref, 1e-7))
 
-    def _traits(self, hardware: "Hardware") -> Traits:
+    def _traits(self, hardware: DeviceRange) -> Traits:
         """After a long and uneven drift, the few devices that hardly decayed carry the current."""
         if self.nu is None:
             return replace(FIXED, random=self.time > 0)
@@ -123,7 +130,7 @@ class ReadNoise(Effect):
         object.__setattr__(self, "sigma", number("read noise sigma", self.sigma, at_least=0))
         object.__setattr__(self, "relative", fraction("relative read noise", self.relative))
 
-    def _traits(self, hardware: "Hardware") -> Traits:
+    def _traits(self, hardware: DeviceRange) -> Traits:
         return EACH_READ
 
 
@@ -140,7 +147,7 @@ class PcmReadNoise(Effect):
     def __post_init__(self) -> None:
         _check_fit(self.fit)
 
-    def _traits(self, hardware: "Hardware") -> Traits:
+    def _traits(self, hardware: DeviceRange) -> Traits:
         return EACH_READ
 
     def time_factor(self, drift: Drift | None) -> float:

@@ -1,27 +1,15 @@
 """The energy of one product: the arrays and their TIAs, the converters, and digital additions."""
 
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 from .._base import COLOURS, Result, label, new_axes, percent, quantity, table
+from ._layout import Counts, Layout
 from ._periphery import Costs
 from ._quantities import Power
 
-if TYPE_CHECKING:
-    from ._layout import Layout
-
 _UNSTATED_BITS = 16
 _NAMES = {"tia": "TIAs", "dac": "DACs", "adc": "ADCs"}
-
-
-class Counts(NamedTuple):
-    """What a design is built from. Each converter and adder works once for a product."""
-
-    devices: int
-    tias: int
-    dacs: int
-    adcs: int
-    additions: int
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -92,9 +80,9 @@ class Energy(Result):
         return [f"energy: {self._summary()}", body, *(f"note: {note}" for note in self.notes)]
 
 
-def energy_of(layout: "Layout", power: Power[float]) -> Energy | None:
+def energy_of(layout: Layout, power: Power[float]) -> Energy | None:
     """The energy of one product at this mean power, or None without a read time."""
-    hardware = layout.banks[0].hardware
+    hardware = layout.stages[0].hardware
     if (seconds := hardware.read_time) is None:
         return None
     costs, counts, bits = hardware.costs or Costs(), layout.counts, layout.converter_bits

@@ -5,11 +5,10 @@ from dataclasses import fields
 from typing import Any
 
 from .._base import printable, quantity
-from ._design import Design
+from ._design import Design, unfixed
 from ._effects import Drift, PcmReadNoise, ReadNoise, Stuck
 from ._hardware import UNITS, Hardware, switched_on
 from ._periphery import Converter, Costs, Wires
-from ._ranges import unfixed
 from .laws import Law, Proportional, Shape, Table
 
 _NOT_A_TERM = ("g_min", "g_max", "r_tia", "noise")

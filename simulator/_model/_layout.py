@@ -1,4 +1,4 @@
-"""A design lowered into what is really built. Samplers, theories and exports read only this."""
+"""A design as it is really built: target conductances in tiles, slices and replicas."""
 
 import copy
 import math
@@ -12,16 +12,13 @@ from numpy.typing import NDArray
 
 from .._base import Array, peak, single_threaded_blas
 from ._design import Design, Stage, column_peaks
-from ._energy import Counts
 from ._hardware import Hardware
-from ._periphery import Converter, Quantiser
-from ._ranges import Ranges
 
 PANEL_ENTRIES = 1 << 18
 """Weights mapped at a time by code that walks a whole stage, to keep temporaries small."""
 
 
-class Bank:
+class MappedStage:
     """One stage as it is built: pairs of arrays, in tiles and replicas.
 
     Each output is `gain` times its column's difference of currents over `kappa`, summed over the
@@ -48,34 +45,34 @@ class Bank:
         return min(lines, self.lines), min(columns, max(1, len(self.built)))
 
     @property
-    def bands(self) -> list[slice]:
+    def tile_lines(self) -> list[slice]:
         """The runs of word lines that have TIAs of their own."""
         height = self.tile[0]
         return [slice(first, first + height) for first in range(0, self.lines, height)]
 
     @property
-    def slices(self) -> list["Bank"]:
+    def slices(self) -> list["MappedStage"]:
         """The pairs of arrays that hold the weights' digits, from the least, or else this one."""
         return [self] if self._is_slice else self._digits
 
     @cached_property
-    def sections(self) -> list["Section"]:
+    def tile_rows(self) -> list["TileRow"]:
         """The parts whose outputs add up to the stage's: each row of tiles of each slice.
 
         Where each tile has ADCs, each replica is a part too, with its share of the mean.
         """
         hardware, count = self.hardware, self.replicas
         apart = hardware.adc is not None and hardware.adc_at == "tile" and count > 1
-        sections = []
+        tile_rows = []
         for index, whole in enumerate(self.slices):
             if apart:
                 whole = whole._with(whole.weights / count, whole.kappa * count, whole.share / count)
                 whole.replicas = 1
-            for lines in self.bands:
+            for lines in self.tile_lines:
                 part = whole._with(whole.weights[lines], whole.kappa, whole.share)
                 part.gain = self.gain
-                sections += [Section(index, lines, part)] * (count if apart else 1)
-        return sections
+                tile_rows += [TileRow(index, lines, part)] * (count if apart else 1)
+        return tile_rows
 
     def panels(self, width: int | None = None) -> list[NDArray[np.intp]]:
         """The built columns, `width` at a time, or else about PANEL_ENTRIES weights."""
@@ -121,7 +118,7 @@ class Bank:
         return fresh / aged if aged else 1.0
 
     @cached_property
-    def _digits(self) -> list["Bank"]:
+    def _digits(self) -> list["MappedStage"]:
         count, bits = self.hardware.slices, (self.hardware.weight_bits or 0) - 1
         size, most, peaks = -(-bits // count), 2**bits - 1, column_peaks(self.weights)
         whole = np.rint(np.abs(self.weights) * (most / np.where(peaks > 0, peaks, np.inf)))
@@ -135,74 +132,61 @@ class Bank:
             for i in range(count)
         ]
 
-    def _with(self, weights: Array, kappa: Array, share: float) -> "Bank":
+    def _with(self, weights: Array, kappa: Array, share: float) -> "MappedStage":
         """One slice with other weights, on the same columns."""
         part = copy.copy(self)
         vars(part).update(weights=weights, kappa=kappa, share=share, _is_slice=True)
-        vars(part).pop("sections", None)
+        vars(part).pop("tile_rows", None)
         part.lines = len(weights)
         return part
 
 
-class Section(NamedTuple):
-    """One row of tiles: the number of its slice, its word lines, and it as a bank of its own."""
+class TileRow(NamedTuple):
+    """One row of tiles: the number of its slice, its word lines, and it as a stage of its own."""
 
     digit: int
     lines: slice
-    bank: Bank
+    stage: MappedStage
 
 
-class Adcs(NamedTuple):
-    """A stage's ADCs: on its `output`, or one entry for each of its bank's `sections`."""
+class Counts(NamedTuple):
+    """What a design is built from. Each converter and adder works once for a product."""
 
-    output: Quantiser | None
-    sections: tuple[Quantiser, ...]
+    devices: int
+    tias: int
+    dacs: int
+    adcs: int
+    additions: int
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The digital step `before`, the `banks` in the signal's order, and the digital step `after`.
+    """The digital step `before`, the `stages` in the signal's order, and the digital step `after`.
 
-    The banks stand for `matrix`, which has the design's signs on its rows.
+    The stages stand for `matrix`, which has the design's signs on its rows.
     """
 
     matrix: Array
-    banks: tuple[Bank, ...]
+    stages: tuple[MappedStage, ...]
     input_offset: Array | None
     input_signs: Array | None
     output_offset: Array | None
 
     def before(self, inputs: Array) -> Array:
-        """The voltages for the first bank's converters or word lines."""
+        """The voltages for the first stage's converters or word lines."""
         inputs = inputs if self.input_offset is None else inputs - self.input_offset
         return inputs if self.input_signs is None else inputs * self.input_signs
 
     def after(self, outputs: Array) -> Array:
-        """The design's outputs, from the last bank's."""
+        """The design's outputs, from the last stage's."""
         return outputs if self.output_offset is None else outputs + self.output_offset
 
     def adc_place(self, index: int) -> Literal["stage", "tile"] | None:
         """Where a stage has ADCs, if it has any."""
-        hardware = self.banks[index].hardware
-        if hardware.adc is None or (hardware.adc_at == "output" and index < len(self.banks) - 1):
+        hardware = self.stages[index].hardware
+        if hardware.adc is None or (hardware.adc_at == "output" and index < len(self.stages) - 1):
             return None
         return "tile" if hardware.adc_at == "tile" else "stage"
-
-    def dac(self, ranges: Ranges | None) -> Quantiser | None:
-        """The converter on the inputs, with its stated range or that of `ranges`."""
-        dac = self.banks[0].hardware.dac
-        return None if dac is None else _settled(dac, ranges.dac if ranges else None)
-
-    def adcs(self, ranges: Ranges | None) -> list[Adcs]:
-        """The same for each stage's ADCs."""
-        found = []
-        for index, bank in enumerate(self.banks):
-            adc, place = bank.hardware.adc, self.adc_place(index)
-            parts = [s.bank for s in bank.sections] if place == "tile" else [bank] if place else []
-            tops = ranges.adcs[index] if ranges and ranges.adcs else [None] * len(parts)
-            own = [_settled(adc, top, p.share) for p, top in zip(parts, tops, strict=True) if adc]
-            found.append(Adcs(own[0], ()) if place == "stage" else Adcs(None, tuple(own)))
-        return found
 
     @property
     def converter_bits(self) -> dict[str, list[tuple[int, int]]]:
@@ -211,20 +195,20 @@ class Layout:
         One DAC drives a line in all tiles, replicas and slices, and one follows each ADC between
         two stages. Analog sums are no additions.
         """
-        hardware, first, last = self.banks[0].hardware, self.banks[0], self.banks[-1]
+        hardware, first, last = self.stages[0].hardware, self.stages[0], self.stages[-1]
         dac, adc = (
             converter.bits if converter else 0 for converter in (hardware.dac, hardware.adc)
         )
         found = {"dac": [(dac, first.lines)] if dac else [], "adc": [], "addition": []}
-        for index, bank in enumerate(self.banks):
+        for index, stage in enumerate(self.stages):
             if (place := self.adc_place(index)) is None:
                 continue
-            columns, parts = len(bank.built), len(bank.sections) if place == "tile" else 1
-            shifts = 0 if parts == 1 else round(-math.log2(bank.slices[0].share))
+            columns, parts = len(stage.built), len(stage.tile_rows) if place == "tile" else 1
+            shifts = 0 if parts == 1 else round(-math.log2(stage.slices[0].share))
             word = adc + shifts + math.ceil(math.log2(parts))
             found["adc"].append((adc, parts * columns))
             found["addition"].append((word, (parts - 1) * columns))
-            found["dac"] += [] if bank is last else [(adc, columns)]
+            found["dac"] += [] if stage is last else [(adc, columns)]
         if self.input_offset is not None:
             found["addition"] += [(dac and dac + 1, first.lines), (adc and adc + 1, last.width)]
         return found
@@ -232,27 +216,18 @@ class Layout:
     @property
     def counts(self) -> Counts:
         dacs, adcs, additions = (sum(n for _, n in rows) for rows in self.converter_bits.values())
-        tias = sum(bank.devices // bank.lines * len(bank.bands) for bank in self.banks)
-        return Counts(sum(bank.devices for bank in self.banks), tias, dacs, adcs, additions)
-
-
-def _settled(converter: Converter, top: Array | None, share: float = 1.0) -> Quantiser:
-    """`converter` with `share` of its stated range, or else with the calibrated range `top`.
-
-    With neither, the range is NaN.
-    """
-    if top is None:
-        stated = converter.full_scale or math.nan
-        return Quantiser(converter.bits, stated * share, converter.signed)
-    return Quantiser(converter.bits, top if top.ndim else float(top), converter.signed)
+        tias = sum(stage.devices // stage.lines * len(stage.tile_lines) for stage in self.stages)
+        return Counts(sum(stage.devices for stage in self.stages), tias, dacs, adcs, additions)
 
 
 def lay_out(design: Design, hardware: Hardware | None = None) -> Layout:
     """The layout of `design` on its own hardware, or on another."""
-    banks = tuple(Bank(stage, hardware or design.hardware) for stage in design.stages)
+    stages = tuple(MappedStage(stage, hardware or design.hardware) for stage in design.stages)
     matrix, offset, signs = design.matrix, design.input_offset, design.input_signs
     added = None if offset is None else np.einsum("j,jk->k", offset, matrix)
-    return Layout(matrix if signs is None else signs[:, None] * matrix, banks, offset, signs, added)
+    return Layout(
+        matrix if signs is None else signs[:, None] * matrix, stages, offset, signs, added
+    )
 
 
 def written(excess: Array, hardware: Hardware) -> Array:

@@ -1,17 +1,13 @@
 """The circuit around the devices: wires, converters, and what those cost."""
 
 from dataclasses import dataclass, field, fields, replace
-from typing import TYPE_CHECKING, Literal, NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._base import Array, InputError, integer, number
-from ._traits import FIXED, IN_PAPER, Effect, Traits
-
-if TYPE_CHECKING:
-    from ._hardware import Hardware
-
+from ._traits import FIXED, IN_PAPER, DeviceRange, Effect, Traits
 
 _SHARES_OF_PEAK = np.geomspace(1, 1 / 64, 73)
 _CALIBRATED_VALUES = 1 << 20
@@ -37,7 +33,7 @@ class Wires(Effect):
             tolerance=number("the wires' tolerance", tolerance, at_least=1e-13, at_most=1e-2),
         )
 
-    def _traits(self, hardware: "Hardware") -> Traits:
+    def _traits(self, hardware: DeviceRange) -> Traits:
         return replace(FIXED, theory="circuit")
 
 
@@ -78,7 +74,7 @@ class Converter(Effect):
         chosen = [f for f in fields(self) if getattr(self, f.name) != f.default]
         return f"Converter({', '.join(f'{f.name}={getattr(self, f.name)!r}' for f in chosen)})"
 
-    def _traits(self, hardware: "Hardware") -> Traits:
+    def _traits(self, hardware: DeviceRange) -> Traits:
         return replace(FIXED, linear=False, theory="circuit", noun="converters")
 
 
@@ -163,5 +159,5 @@ class Costs(Effect):
     def _either(self, joules: float | None, farads: float) -> float:
         return self.scale * farads * 0.9**2 if joules is None else joules
 
-    def _traits(self, hardware: "Hardware") -> Traits:
+    def _traits(self, hardware: DeviceRange) -> Traits:
         return IN_PAPER

@@ -19,11 +19,11 @@ from .._base import (
     single_threaded_blas,
     warn,
 )
-from ._design import Design, as_design
+from ._design import Design, Ranges, as_design, unfixed
 from ._hardware import Hardware, effects_of
-from ._layout import Adcs, Bank, Layout, lay_out
+from ._layout import Layout, MappedStage, lay_out
 from ._periphery import Converter, Quantiser
-from ._ranges import Ranges, unfixed
+from ._readout import Readout, readouts_of
 from ._traits import Effects
 
 _FEWEST_ROWS = 10
@@ -57,7 +57,7 @@ class Problem:
 
     @cached_property
     def batch(self) -> Array:
-        """The inputs after the digital step. The banks are to give `batch @ layout.matrix`."""
+        """The inputs after the digital step. The stages are to give `batch @ layout.matrix`."""
         return self.layout.before(self.inputs)
 
     @cached_property
@@ -95,28 +95,19 @@ class Problem:
         return replace(self.design, ranges=self.ranges) if self.ranges else self.design
 
     @cached_property
-    def dac(self) -> Quantiser | None:
-        """The converter on the inputs."""
-        return self.layout.dac(self.ranges)
-
-    @cached_property
-    def adcs(self) -> list[Adcs]:
-        """The converters on each stage's outputs."""
-        return self.layout.adcs(self.ranges)
+    def readouts(self) -> list[Readout]:
+        """Each stage between its converters."""
+        return readouts_of(self.layout, self.ranges)
 
     @cached_property
     def peak_voltages(self) -> tuple[float, ...]:
         """The greatest noise-free voltage on each stage's word lines, after its converter."""
-        driven = self.batch if self.dac is None else self.dac.convert(self.batch)
-        peaks = [peak(driven)]
-        for index, bank in enumerate(self.layout.banks[:-1]):
-            adc, sections = self.adcs[index]
-            with single_threaded_blas():
-                parts = zip(sections, bank.sections if sections else (), strict=True)
-                converted = [q.convert(driven[:, s.lines] @ s.bank.weights) for q, s in parts]
-                driven = np.sum(converted, axis=0) if sections else driven @ bank.weights
-            driven = (driven if adc is None else adc.convert(driven)) * (bank.kappa > 0)
-            peaks.append(peak(driven))
+        peaks, inputs = [], self.batch
+        for readout in self.readouts:
+            peaks.append(max(peak(read.volts) for read in readout.reads(inputs)))
+            if readout is not self.readouts[-1]:
+                with single_threaded_blas():
+                    inputs = readout.plain(inputs)
         return tuple(peaks)
 
     @property
@@ -131,7 +122,7 @@ class Problem:
     def converter_notes(self) -> list[str]:
         """Warnings of converters that pass on nothing, or whose ranges hold the answer."""
         notes, hardware = [], self.hardware
-        if self.dac is not None and self.batch.any() and not self.peak_voltages[0]:
+        if hardware.dac and self.batch.any() and not self.peak_voltages[0]:
             low, high = (quantity(v, "V", 3) for v in (self.batch.min(), self.batch.max()))
             notes.append(
                 f"the DAC rounds every input to 0, since they lie from {low} to {high}; give it "
@@ -194,10 +185,10 @@ def with_ranges(design: Design, dac: Any, adcs: Sequence[Any] | None) -> Design:
     if dac is not None and hardware.dac and "DAC" in lacking:
         dac = checked(dac, hardware.dac, (), len(design.matrix))
     if adcs is not None and hardware.adc and "ADC" in lacking:
-        counts = [len(own.sections) + bool(own.output) for own in layout.adcs(None)]
+        counts = [len(own.tile_adcs) + bool(own.adc) for own in readouts_of(layout, None)]
         adcs = [
-            checked(tops, hardware.adc, (count,), bank.width)
-            for tops, count, bank in zip(adcs, counts, layout.banks, strict=True)
+            checked(tops, hardware.adc, (count,), stage.width)
+            for tops, count, stage in zip(adcs, counts, layout.stages, strict=True)
         ]
     return replace(design, ranges=Ranges.of(dac, adcs, hardware, design.stages))
 
@@ -215,32 +206,32 @@ def _distinct_rows(batch: Array, enough: int) -> int:
 def _adc_ranges(adc: Converter, layout: Layout, signal: Array) -> tuple[Array, ...]:
     """Each stage's, as in `Ranges`, from a chip without noise, wires or converters."""
     found = []
-    for index, bank in enumerate(layout.banks):
+    for index, stage in enumerate(layout.stages):
         place = layout.adc_place(index)
-        tops = _on_sections(adc, bank, signal) if place == "tile" else []
-        if place != "tile" or bank is not layout.banks[-1]:
-            signal = bank.outputs(signal)
-        found.append(np.array([_on_columns(adc, bank, signal)] if place == "stage" else tops))
+        tops = _on_tile_rows(adc, stage, signal) if place == "tile" else []
+        if place != "tile" or stage is not layout.stages[-1]:
+            signal = stage.outputs(signal)
+        found.append(np.array([_on_columns(adc, stage, signal)] if place == "stage" else tops))
     return tuple(found)
 
 
-def _on_columns(adc: Converter, bank: Bank, outputs: Array) -> float | Array:
+def _on_columns(adc: Converter, stage: MappedStage, outputs: Array) -> float | Array:
     """A column that is not built has no converter, and so no say in a shared range."""
-    shared = not adc.per_column and 0 < len(bank.built) < bank.width
-    return Quantiser.of(adc, outputs[:, bank.built] if shared else outputs).full_scale
+    shared = not adc.per_column and 0 < len(stage.built) < stage.width
+    return Quantiser.of(adc, outputs[:, stage.built] if shared else outputs).full_scale
 
 
-def _on_sections(adc: Converter, bank: Bank, batch: Array) -> list[float | Array]:
+def _on_tile_rows(adc: Converter, stage: MappedStage, batch: Array) -> list[float | Array]:
     """A slice's tiles and replicas share one range, unless each converter has its own."""
-    sections = bank.sections
-    groups = [section.bank if adc.per_column else section.digit for section in sections]
+    tile_rows = stage.tile_rows
+    groups = [tile_row.stage if adc.per_column else tile_row.digit for tile_row in tile_rows]
     settled = {}
     for group in dict.fromkeys(groups):
-        parts = {s.bank: s.lines for s, own in zip(sections, groups, strict=True) if own == group}
+        parts = {s.stage: s.lines for s, own in zip(tile_rows, groups, strict=True) if own == group}
         outputs = (part.outputs(batch[:, lines]) for part, lines in parts.items())
         if adc.calibration == "peak":
             outputs = (np.array([rows.min(axis=0), rows.max(axis=0)]) for rows in outputs)
-        settled[group] = _on_columns(adc, bank, np.vstack(list(outputs)))
+        settled[group] = _on_columns(adc, stage, np.vstack(list(outputs)))
     return [settled[group] for group in groups]
 
 

@@ -2,14 +2,11 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
 from .._base import Array
-
-if TYPE_CHECKING:
-    from ._hardware import Hardware
 
 NORMAL_GRID = np.linspace(-8, 8, 257)
 
@@ -54,10 +51,21 @@ IN_PAPER = replace(FIXED, in_paper=True)
 EACH_READ = replace(FIXED, reads_alike=False, random=True)
 
 
+class DeviceRange(Protocol):
+    """All that an effect needs to know of its hardware: the conductance range and the clipping."""
+
+    @property
+    def g_min(self) -> float: ...
+    @property
+    def g_max(self) -> float: ...
+    @property
+    def clip(self) -> str: ...
+
+
 class Effect:
     """A part of the hardware with parameters of its own. Stored files know it by its class name."""
 
-    def _traits(self, hardware: "Hardware") -> Traits:
+    def _traits(self, hardware: DeviceRange) -> Traits:
         return Traits()
 
 

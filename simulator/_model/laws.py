@@ -4,15 +4,12 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import TYPE_CHECKING, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 
 from .._base import Array, InputError, fraction, number, real_array, snapshot
-from ._traits import FIXED, NORMAL_GRID, Effect, Rare, Tail, Traits, kurtosis_of
-
-if TYPE_CHECKING:
-    from ._hardware import Hardware
+from ._traits import FIXED, NORMAL_GRID, DeviceRange, Effect, Rare, Tail, Traits, kurtosis_of
 
 # What `noise` exports of these.
 __all__ = [
@@ -164,12 +161,12 @@ class Shape(Law):
         """The names of its own numbers, which follow `sigma`."""
         return [item.name for item in fields(cls)[len(fields(Shape)) :]]
 
-    def _traits(self, hardware: "Hardware") -> Traits:
+    def _traits(self, hardware: DeviceRange) -> Traits:
         random, additive = self.sigma not in (0, Proportional(0)), isinstance(self.sigma, float)
         tails = self._tails(hardware) if random else ()
         return replace(FIXED, random=random, in_paper=additive, tails=tails)
 
-    def _tails(self, hardware: "Hardware") -> tuple[Tail | Rare, ...]:
+    def _tails(self, hardware: DeviceRange) -> tuple[Tail | Rare, ...]:
         return ()
 
     def __post_init__(self) -> None:
@@ -220,7 +217,7 @@ class StudentT(Shape, spelling="student-t"):
         super().__post_init__()
         object.__setattr__(self, "dof", number("dof", self.dof, above=2, at_most=1e6))
 
-    def _tails(self, hardware: "Hardware") -> tuple[Tail | Rare, ...]:
+    def _tails(self, hardware: DeviceRange) -> tuple[Tail | Rare, ...]:
         g_min, g_max, cut = hardware.g_min, hardware.g_max, hardware.clip == "range"
         reason = f"Student-t noise with {self.dof:g} degrees of freedom has heavy tails"
         tails: tuple[Tail | Rare, ...] = (Tail(reason, order=self.dof, cut=cut),)
@@ -239,7 +236,7 @@ class LogNormal(Shape, spelling="lognormal"):
 
     _positive: ClassVar[bool] = True
 
-    def _tails(self, hardware: "Hardware") -> tuple[Tail | Rare, ...]:
+    def _tails(self, hardware: DeviceRange) -> tuple[Tail | Rare, ...]:
         g = np.linspace(hardware.g_min, hardware.g_max, 65)[:, None]
         mean = g + self.bias_at(g)
         s2 = np.log1p((self.sigma_at(g) / np.where(mean > 0, mean, np.inf)) ** 2)
@@ -274,6 +271,6 @@ class Custom(Law):
         if moments != (None, None) and not all(map(callable, moments)):
             raise InputError("give both mean and variance as functions of g, or neither")
 
-    def _traits(self, hardware: "Hardware") -> Traits:
+    def _traits(self, hardware: DeviceRange) -> Traits:
         """Where its moments do not suffice, the theory says so itself."""
         return replace(FIXED, random=True)

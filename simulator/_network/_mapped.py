@@ -10,20 +10,20 @@ import numpy as np
 
 from .._base import Array, InputError, UncalibratedWarning, number, option, peak, printable
 from .._model import (
-    Adcs,
-    Bank,
     Counts,
     Design,
     Energy,
     Hardware,
     Layout,
+    MappedStage,
     Power,
     Problem,
-    Quantiser,
+    Readout,
     Stage,
     as_hardware,
     energy_of,
     lay_out,
+    readouts_of,
     scaled_stage,
     summed_power,
 )
@@ -49,26 +49,22 @@ class Crossbar:
         return lay_out(self.design)
 
     @cached_property
-    def dac(self) -> Quantiser | None:
-        return self.layout.dac(self.design.ranges)
-
-    @cached_property
-    def adcs(self) -> Adcs:
-        return self.layout.adcs(self.design.ranges)[0]
+    def readout(self) -> Readout:
+        return readouts_of(self.layout, self.design.ranges)[0]
 
     @property
-    def bank(self) -> Bank:
-        return self.layout.banks[0]
+    def stage(self) -> MappedStage:
+        return self.layout.stages[0]
 
     def driven(self, rows: Array) -> Array:
         """The volts on the word lines, for rows of the layer's inputs."""
         volts = self.layout.before(rows * self.design.input_scale)
-        return volts if self.dac is None else self.dac.convert(volts)
+        return self.readout.driven(volts)
 
     def restored(self, outputs: Array) -> Array:
-        """The layer's outputs, from the sum of the sections' volts."""
-        if self.adcs.output is not None:
-            outputs = self.adcs.output.convert(outputs) * (self.bank.kappa > 0)
+        """The layer's outputs, from the sum of the tile_rows' volts."""
+        if self.readout.adc is not None:
+            outputs = self.readout.adc.convert(outputs) * (self.stage.kappa > 0)
         return self.layout.after(outputs) / self.design.input_scale
 
     def rescaled(self, kappa: Array) -> Self:

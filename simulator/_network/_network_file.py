@@ -47,8 +47,8 @@ def save_network(design: NetworkDesign, path: _Path) -> None:
     layers, arrays = [], {}
     for number, (name, blocks) in enumerate(design.blocks.items(), 1):
         ranges = [
-            [q and plain(q.full_scale) for q in (b.dac, b.adcs.output, *b.adcs.sections)]
-            for b in blocks
+            [q and plain(q.full_scale) for q in (r.dac, r.adc, *r.tile_adcs)]
+            for r in (block.readout for block in blocks)
         ]
         designs = [block.design for block in blocks]
         scale, top = designs[0].input_scale, peak(design.network.layers[name].peaks)
@@ -124,14 +124,14 @@ def save_network_conductances(design: NetworkDesign, path: _Path) -> None:
 
 def _exported(block: Crossbar) -> dict[str, Any]:
     """Arrays that all broadcast to slices × word lines × columns."""
-    steps, lines, width = digital_steps(block.layout), block.bank.lines, block.bank.width
+    steps, lines, width = digital_steps(block.layout), block.stage.lines, block.stage.width
     positive, negative = target_conductances(block.design)[0].reshape(2, -1, lines, width)
     return {
         "input_scale": np.full((1, 1, 1), block.design.input_scale),
         "input_offset": steps["input_offset"][None, :, None],
         "input_sign": steps["input_signs"][None, :, None],
         "output_offset": steps["output_offset"][None, None],
-        "kappa": np.array([part.kappa for part in block.bank.slices])[:, None],
+        "kappa": np.array([part.kappa for part in block.stage.slices])[:, None],
         "positive": positive,
         "negative": negative,
     }

@@ -77,12 +77,12 @@ class NetworkChip:
         if name not in self._weights:
             self._weights[name] = self._effective(name, product)
         kernel, shift = self._weights[name]
-        if blocks[0].dac is not None:
-            x = _by_channel([block.dac for block in blocks], blocks, product, x)
-        if blocks[0].adcs.output is None:
+        if blocks[0].readout.dac is not None:
+            x = _by_channel([block.readout.dac for block in blocks], blocks, product, x)
+        if blocks[0].readout.adc is None:
             return product.apply(kernel, product.biased(shift), x)
         y = product.apply(kernel, None, x)
-        y = _by_channel([block.adcs.output for block in blocks], blocks, product, y)
+        y = _by_channel([block.readout.adc for block in blocks], blocks, product, y)
         return y if product.bias is None else y + product.bias.view(-1, *[1] * product.axes)
 
     def metered(self, name: str, product: Product) -> "Tensor":
@@ -109,7 +109,7 @@ class NetworkChip:
         blocks, hardware = self._design.blocks[name], self._design.hardware
         state, rng = self._streams[metered]
         volts = [b.driven(rows) for b, rows in zip(blocks, product.rows().numpy(), strict=True)]
-        sums = np.zeros((len(blocks), len(volts[0]), blocks[0].bank.width), volts[0].dtype)
+        sums = np.zeros((len(blocks), len(volts[0]), blocks[0].stage.width), volts[0].dtype)
         for place, pair in self.pairs[name]:
             currents, watts = pair.read(volts[place.group][:, place.lines], state, metered)
             if hardware.tia_noise:
@@ -129,32 +129,37 @@ def _pairs(name: str, blocks: Sequence[Crossbar]) -> list[tuple[_Place, PairTarg
     """With ideal wires, a tile's width changes nothing."""
     found = []
     for group, block in enumerate(blocks):
-        bank, own = block.bank, block.adcs.sections
-        wired = is_resistive(bank.hardware)
-        if wired and bank.tile[0] * bank.tile[1] > MAX_WIRED_DEVICES:
+        stage, own = block.stage, block.readout.tile_adcs
+        wired = is_resistive(stage.hardware)
+        if wired and stage.tile[0] * stage.tile[1] > MAX_WIRED_DEVICES:
             raise InputError(
                 f"{printable(name)} is too large to solve with wires; "
                 f"split it with {option('tile', 512)}"
             )
-        for index, (_, lines, part) in enumerate(bank.sections):
-            for columns in bank.panels(bank.tile[1] if wired else None):
+        for index, (_, lines, part) in enumerate(stage.tile_rows):
+            for columns in stage.panels(stage.tile[1] if wired else None):
                 adc = own[index].of_columns(columns) if own else None
-                place = _Place(group, lines, columns, bank.gain / part.kappa[columns], adc)
-                found.append((place, PairTargets(bank.hardware, part.targets(columns))))
+                place = _Place(group, lines, columns, stage.gain / part.kappa[columns], adc)
+                found.append((place, PairTargets(stage.hardware, part.targets(columns))))
     return found
 
 
 def _is_native(design: NetworkDesign, name: str) -> bool:
     """Converters are no obstacle where each treats a whole channel alike, and keeps a zero."""
     effects, block = effects_of(design.hardware), design.blocks[name][0]
-    if not effects.all_are("reads_alike") or block.adcs.sections:
+    if not effects.all_are("reads_alike") or block.readout.tile_adcs:
         return False
     if effects.all_are("linear"):
         return True
     plain = block.design.input_offset is None and block.design.input_signs is None
-    keeps_zero = all(q is None or q.steps for q in (block.dac, block.adcs.output))
+    keeps_zero = all(q is None or q.steps for q in (block.readout.dac, block.readout.adc))
     known = {key for key, traits in effects.items() if not traits.linear} <= {"dac", "adc"}
-    return plain and keeps_zero and known and not (block.dac and np.ndim(block.dac.full_scale))
+    return (
+        plain
+        and keeps_zero
+        and known
+        and not (block.readout.dac and np.ndim(block.readout.dac.full_scale))
+    )
 
 
 def _by_channel(

@@ -35,14 +35,14 @@ def combining_pays(problem: Problem) -> bool:
     if not (direct and effects.random and effects.all_are("linear", "reads_alike")):
         return False
     rows: int = min(problem.batch.shape)
-    whole = sum(bank.devices for bank in problem.layout.banks) * (1 + rows / _PRODUCTS_A_DRAW)
+    whole = sum(stage.devices for stage in problem.layout.stages) * (1 + rows / _PRODUCTS_A_DRAW)
     return rows > _FIXED + _RANDOM and whole >= max(_LEAST_WORK, _LEAST_GAIN * _work(problem))
 
 
 def _work(problem: Problem) -> float:
     """The cost of a trial, in units of one random draw."""
-    banks, (devices, tias, *_) = problem.layout.banks, problem.layout.counts
-    combined: int = min(problem.batch.shape) * sum(bank.lines + bank.width for bank in banks)
+    stages, (devices, tias, *_) = problem.layout.stages, problem.layout.counts
+    combined: int = min(problem.batch.shape) * sum(stage.lines + stage.width for stage in stages)
     return float(
         _DRAWS_A_DEVICE * devices + _DRAWS_A_TIA * tias + 2 * _RANDOM * combined / _PRODUCTS_A_DRAW
     )
@@ -79,25 +79,25 @@ class _Strip:
 
     def __init__(self, drive: Drive, columns: NDArray[np.intp]) -> None:
         self.columns, self._drive = columns, drive
-        self._sections = [(s, OwnRows(s.bank, columns)) for s in drive.bank.sections]
+        self._sections = [(s, OwnRows(s.stage, columns)) for s in drive.stage.tile_rows]
 
     def sample(self, stream: tuple[int, ...], feed: _Feed) -> tuple[Array, Array]:
         """What the errors of the devices and the word lines add to the outputs and to the power."""
         drive, (groups, _, rows, _) = self._drive, feed.volts.shape
         outputs = np.zeros((groups, len(self.columns), rows, LANES))
         memristor, tia = np.zeros((2, groups, LANES))
-        for number, ((_, lines, bank), arrays) in enumerate(self._sections):
+        for number, ((_, lines, stage), arrays) in enumerate(self._sections):
             amperes, clean = drive.unit * arrays.unit, arrays.currents(feed.clean[:, lines])
-            gain = bank.gain * amperes / drive.output_unit / bank.replicas
+            gain = stage.gain * amperes / drive.output_unit / stage.replicas
             passed = None if feed.errors is None else arrays.currents(feed.errors[:, lines])
-            for replica in range(bank.replicas):
+            for replica in range(stage.replicas):
                 state = seed_state(*stream, number, replica)
                 currents, heat = arrays.sample(state, feed.volts[:, lines], feed.square[:, lines])
                 if passed is not None:
                     currents += passed
                     heat += arrays.loads @ feed.excess[:, lines]
                 difference = currents[:, 0] - currents[:, 1]
-                outputs += difference * (gain / bank.kappa[self.columns, None, None])
+                outputs += difference * (gain / stage.kappa[self.columns, None, None])
                 squares = np.sum(currents * (2 * clean + currents), (1, 2, 3), np.float64)
                 memristor += drive.unit * amperes * heat
                 tia += drive.hardware.r_tia * amperes**2 * squares
@@ -120,7 +120,7 @@ class Combinations:
             self._weights = weights @ basis
             *self._signals, self._centred = (_Rows(x, x.T @ basis) for x in (*signals, centred.T))
         self._squares = [np.einsum("rj,rj->j", d.voltages, d.voltages) / d.unit**2 for d in drives]
-        self._stages = [list(mapper(partial(_Strip, d), d.bank.panels())) for d in drives]
+        self._stages = [list(mapper(partial(_Strip, d), d.stage.panels())) for d in drives]
 
     def sample(
         self, seed: int, block: int, trials: int, mapper: Map, check: Callable[[], None]
@@ -132,16 +132,16 @@ class Combinations:
         with single_threaded_blas():
             signs = self._signs(seed, block, groups)
             for index, (drive, strips) in enumerate(zip(self._drives, self._stages, strict=True)):
-                feed, bank = self._feed(index, signs, deviations), drive.bank
-                deviations = np.zeros((groups, bank.width, self.rows, LANES))
+                feed, stage = self._feed(index, signs, deviations), drive.stage
+                deviations = np.zeros((groups, stage.width, self.rows, LANES))
                 task = partial(self._sample_strip, (seed, block, index), feed, check)
                 shares = mapper(task, range(len(strips)))
                 for strip, (outputs, watts) in zip(strips, shares, strict=True):
                     deviations[:, strip.columns] = outputs
                     power[index] += watts
-                if bank.gain != 1:
+                if stage.gain != 1:
                     clean = self._signals[index + 1].combined(signs, drive.output_unit)
-                    deviations += (bank.gain - 1) * clean
+                    deviations += (stage.gain - 1) * clean
             assert deviations is not None
             errors, sums = self._sums(deviations, self._centred.combined(signs), trials)
         return np.vstack([errors, *power]), sums

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base import Array
-from .._model import Bank, Hardware
+from .._model import Hardware, MappedStage
 from ._vectors import State
 
 Deviations = NDArray[np.floating[Any]]
@@ -21,7 +21,7 @@ Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 class Drive:
     """What drives one stage, with the units that its deviations are counted in."""
 
-    bank: Bank
+    stage: MappedStage
     index: int
     """The stage's place in the chain, from 0."""
     voltages: Array
@@ -36,7 +36,7 @@ class Drive:
 
     @property
     def hardware(self) -> Hardware:
-        return self.bank.hardware
+        return self.stage.hardware
 
 
 class PanelSample(NamedTuple):

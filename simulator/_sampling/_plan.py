@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base import Array, SimulationError, peak, single_threaded_blas
-from .._model import POWER_TERMS, Problem, by_term, series_names, summed_power
+from .._model import POWER_TERMS, Problem, Readout, by_term, series_names, summed_power
 from .._results import Block, Reference
 from ._batch import rows_to_run
 from ._combinations import Combinations
@@ -124,7 +124,7 @@ class Plan:
         incoming: Deviations | None = None
         for index, panels in enumerate(self._stages):
             task = partial(self._sample_panel, (seed, block, index), trials, incoming, check)
-            width, incoming = self.problem.layout.banks[index].width, None
+            width, incoming = self.problem.layout.stages[index].width, None
             # Each share is let go as it comes in, so that a stage's deviations are held only once.
             for panel, share in zip(panels, mapper(task, range(len(panels))), strict=True):
                 power[index] += share.power
@@ -140,21 +140,25 @@ class Plan:
     def _build_stages(self, mapper: Map, powered: bool) -> float:
         voltages = self._rows.voltages
         unit, work = peak(voltages) or 1.0, 1.0
-        for index, bank in enumerate(self.problem.layout.banks):
+        for index, stage in enumerate(self.problem.layout.stages):
             drive = Drive(
-                bank=bank,
+                stage=stage,
                 index=index,
                 voltages=voltages,
                 triangular=self._rows.triangular and index == 0,
                 unit=unit,
-                output_unit=unit * (bank.peak or 1.0),
+                output_unit=unit * (stage.peak or 1.0),
                 powered=powered,
             )
-            plain = batched_cut if is_batched(drive) else direct_cut
-            cut = self._circuit.cut(drive) if self._circuit else plain(drive)
+            if self._circuit:
+                cut = self._circuit.cut(drive)
+            elif is_batched(drive, readout := Readout(stage)):
+                cut = batched_cut(drive, readout)
+            else:
+                cut = direct_cut(drive)
             panels = list(mapper(lambda build: build(), cut.builders))
-            work += cut.work + len(voltages) * bank.width
-            voltages, unit = np.zeros((len(voltages), bank.width)), drive.output_unit
+            work += cut.work + len(voltages) * stage.width
+            voltages, unit = np.zeros((len(voltages), stage.width)), drive.output_unit
             for panel in panels:
                 voltages[:, panel.columns] = panel.outputs
             self._stages.append(panels)
@@ -241,7 +245,8 @@ def _joined(
 def _circuit_of(problem: Problem) -> "Circuit | None":
     """None where the direct kernel does all. With ideal wires, a tile's width changes nothing."""
     tiled = (
-        any(len(bank.bands) > 1 for bank in problem.layout.banks) or problem.hardware.weight_bits
+        any(len(stage.tile_lines) > 1 for stage in problem.layout.stages)
+        or problem.hardware.weight_bits
     )
     if not tiled and problem.effects.keys() == problem.effects.under("exact").keys():
         return None

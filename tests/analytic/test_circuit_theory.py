@@ -55,23 +55,23 @@ def nodal_transfer(g, r_word, r_bit, r_driver):
 def test_the_mean_chip_and_its_noise_are_those_of_nodal_analysis(shape, ohms):
     hardware = Hardware(wires=ohms[:2], r_driver=ohms[2], noise=noise.Gaussian(1e-6))
     design = baseline(np.random.default_rng(1).normal(size=shape), hardware)
-    (bank,), x = lay_out(design).banks, BATCH[0, : shape[0]]
-    plus, minus = pair = bank.targets(bank.built)
-    weights = (nodal_transfer(plus, *ohms) - nodal_transfer(minus, *ohms)) / bank.kappa
-    np.testing.assert_allclose(_arrays.effective_weights(bank), weights, rtol=1e-6)
+    (stage,), x = lay_out(design).stages, BATCH[0, : shape[0]]
+    plus, minus = pair = stage.targets(stage.built)
+    weights = (nodal_transfer(plus, *ohms) - nodal_transfer(minus, *ohms)) / stage.kappa
+    np.testing.assert_allclose(_arrays.effective_weights(stage), weights, rtol=1e-6)
     slopes = [
         x @ (nodal_transfer(g + step, *ohms) - nodal_transfer(g - step, *ohms)) / 2e-8
         for g in pair
         for step in 1e-8 * np.eye(g.size).reshape(-1, *shape)
     ]
-    variance = 1e-12 * np.square(slopes).sum(axis=0) / bank.kappa**2
+    variance = 1e-12 * np.square(slopes).sum(axis=0) / stage.kappa**2
     np.testing.assert_allclose(predict(design, x).variance, variance, rtol=1e-3)
 
 
 def test_effective_weights_give_the_outputs_of_a_chip_without_noise():
     design = design_of(wires=(20, 5), r_driver=80, tile=(6, 4), weight_bits=6, slices=2, **BIASED)
     outputs = simulate(design, BATCH, trials=2, keep_outputs=True).outputs[0]
-    weights = _arrays.effective_weights(lay_out(design).banks[0])
+    weights = _arrays.effective_weights(lay_out(design).stages[0])
     np.testing.assert_allclose(BATCH @ weights, outputs, atol=1e-6)
     assert not np.allclose(BATCH @ MATRIX, outputs, atol=1e-3)
 
@@ -150,9 +150,9 @@ def test_where_it_says_approximate_it_is_within_a_percent(stages, options):
 
 def test_the_wires_soften_the_jump_of_a_stuck_device():
     hardware = Hardware(noise=noise.Gaussian(0), stuck=(0, 0.01), wires=(0, 500))
-    (bank,) = lay_out(design := baseline([[1.0]], hardware)).banks
+    (stage,) = lay_out(design := baseline([[1.0]], hardware)).stages
     usual, stuck = (1 / (1 / g + 500) for g in (hardware.g_min, hardware.g_max))
-    variance = 0.01 * 0.99 * (0.1 * (stuck - usual) / bank.kappa[0]) ** 2
+    variance = 0.01 * 0.99 * (0.1 * (stuck - usual) / stage.kappa[0]) ** 2
     assert predict(design, [0.1]).variance[0] == close(variance, 0.01)
 
 

@@ -31,7 +31,7 @@ def test_defaults_are_the_papers():
 
 def test_differential_mapping_has_the_offset():
     design = baseline(A)
-    plus, minus = lay_out(design).banks[0].targets(np.arange(2)) * 1e6
+    plus, minus = lay_out(design).stages[0].targets(np.arange(2)) * 1e6
     np.testing.assert_allclose(plus, [[100, 1], [50.5, 100], [1, 9.25]])
     np.testing.assert_allclose(minus, [[1, 67], [1, 1], [100, 1]])
 

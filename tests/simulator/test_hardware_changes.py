@@ -11,7 +11,7 @@ from xbarmc.analytic._theory._moments import device_moments
 from xbarmc.cli._options._hardware_options import parse_hardware
 from xbarmc.simulator import Converter, Hardware, Wires, noise, sample_conductances
 from xbarmc.simulator._io._serial import from_data, to_data
-from xbarmc.simulator._model._consistency import borrowed_fit_note
+from xbarmc.simulator._model._hardware import borrowed_fit_note
 
 JOSHI = noise.preset("pcm-joshi")
 AGED = {"drift": noise.Drift(86_400), "read_noise": noise.PcmReadNoise()}

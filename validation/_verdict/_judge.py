@@ -56,7 +56,7 @@ class Judge:
         self._steps = code_steps(problem) if coded else np.zeros(1)
         self._rounding, self._slack = rounding or rounding_of(problem), claims.slack or {}
         self._signal, self._cancelling = problem.signal or 1.0, idles_below_zero(problem.hardware)
-        self._quantities = quantities(len(problem.layout.banks))
+        self._quantities = quantities(len(problem.layout.stages))
 
     def at(self, false_alarm: float) -> Self:
         """The same judge with another false-alarm rate."""

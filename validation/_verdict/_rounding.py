@@ -12,7 +12,7 @@ import numpy as np
 
 from xbarmc.analytic._theory import NoTheoryError, device_moments
 from xbarmc.simulator._base import Array
-from xbarmc.simulator._model import Bank, Hardware, Problem
+from xbarmc.simulator._model import Hardware, MappedStage, Problem
 
 SINGLE = 2e-6
 """The relative error of the kernel's float32 deviations, polynomials and sums included."""
@@ -65,49 +65,49 @@ def rounding_of(problem: Problem, *, all_single: bool = False) -> Rounding:
     # a `share` of the signal's terms.
     carried, share, watts = np.zeros((3, batch.shape[1])), 0.0, []
     cancelled, leftovers = [], []
-    for bank in problem.layout.banks:
+    for stage in problem.layout.stages:
         (double, single, fixed), volts = carried, _rms(batch)
         slip, signs = double + single, np.sign(batch.sum(axis=0))
         heat = (DOUBLE + solver + SINGLE * slope) * (volts + fixed) ** 2 + slip * (2 * volts + slip)
         heat += SINGLE * fixed * (2 * volts + fixed)
         # Each pair's two conductances together, in units of weight.
-        pair = 2 / np.where(bank.kappa > 0, bank.kappa, np.inf)
-        both = np.abs(bank.weights) + hardware.g_min * pair
+        pair = 2 / np.where(stage.kappa > 0, stage.kappa, np.inf)
+        both = np.abs(stage.weights) + hardware.g_min * pair
         sums = np.array([volts, fixed, heat, double**2]) @ both
         slipped, blurred, shifted = _passed_on(np.array([slip, double, fixed]), signs, both)
 
-        outputs = problem.through(batch, bank.weights)
-        size = np.maximum(_rms(outputs), np.sqrt(volts**2 @ np.square(bank.weights)))
+        outputs = problem.through(batch, stage.weights)
+        size = np.maximum(_rms(outputs), np.sqrt(volts**2 @ np.square(stage.weights)))
         in_single = shifted + (slope + share) * size
         if slope or floor or share:
             terms = (slope + share) * both + (floor - slope * hardware.g_min) * pair
             in_single += _running_sums(batch, terms)
         added = np.array([DOUBLE * sums[0], SINGLE * in_single + solver * (sums[0] + sums[1])])
-        currents = bank.kappa * [slipped + added.sum(axis=0), blurred + added[0]]
+        currents = stage.kappa * [slipped + added.sum(axis=0), blurred + added[0]]
         tia = hardware.r_tia * np.square(currents).sum(axis=1)
         if hardware.dac or hardware.adc:
             # The kernel adds what converters change to the power without them, and may take it all.
-            unconverted = bank.kappa * _rms(np.abs(batch) @ both)
-            leftovers.append(DOUBLE * bank.replicas * hardware.r_tia * unconverted @ unconverted)
-        watts.append(bank.replicas * np.array([sums[2:] @ bank.kappa, tia]))
-        moved_currents = float(np.square(bank.kappa * shifted).sum())
-        cancelled.append(SINGLE * bank.replicas * hardware.r_tia * moved_currents)
+            unconverted = stage.kappa * _rms(np.abs(batch) @ both)
+            leftovers.append(DOUBLE * stage.replicas * hardware.r_tia * unconverted @ unconverted)
+        watts.append(stage.replicas * np.array([sums[2:] @ stage.kappa, tia]))
+        moved_currents = float(np.square(stage.kappa * shifted).sum())
+        cancelled.append(SINGLE * stage.replicas * hardware.r_tia * moved_currents)
 
         moved = slope + _converted_share(hardware)
         share = min(share + moved, max(1.0, moved))
-        added *= max(1.0, bank.gain)
-        carried = np.vstack([_passed_on(carried[:2], signs, bank.weights) + added, share * size])
+        added *= max(1.0, stage.gain)
+        carried = np.vstack([_passed_on(carried[:2], signs, stage.weights) + added, share * size])
         batch = outputs
     double, single, _ = carried
     power, zero_power = np.moveaxis(np.array(watts), 2, 0)
-    wired = max(map(_wired_share, problem.layout.banks))
+    wired = max(map(_wired_share, problem.layout.stages))
     leftover = np.array(leftovers or 0.0)
     zeros = float(double @ double), zero_power.sum(axis=1) + leftover
     return Rounding(double + single, single, power, *zeros, cancelled + leftover, wired)
 
 
-def _wired_share(bank: Bank) -> float:
-    (lines, columns), hardware, wires = bank.tile, bank.hardware, bank.hardware.wires
+def _wired_share(stage: MappedStage) -> float:
+    (lines, columns), hardware, wires = stage.tile, stage.hardware, stage.hardware.wires
     ohms = wires.r_word * columns**2 + wires.r_bit * lines**2 if wires else 0.0
     return min(1.0, hardware.g_max * (ohms + hardware.r_driver * columns))
 

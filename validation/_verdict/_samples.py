@@ -101,8 +101,8 @@ def _estimate(name: str, value: Any, trials: int) -> Estimate[float] | None:
 
 def _run_of(problem: Problem, samples: Array) -> Run:
     noise_free = batch = problem.batch
-    for bank in problem.layout.banks:
-        noise_free = bank.outputs(noise_free)
+    for stage in problem.layout.stages:
+        noise_free = stage.outputs(noise_free)
     error = noise_free - batch @ problem.layout.matrix
     noise_free = problem.layout.after(noise_free)
     reference = Reference(

@@ -10,7 +10,7 @@ import numpy as np
 
 from xbarmc.analytic._theory import NoTheoryError, evaluate, step_of
 from xbarmc.simulator._base import Array
-from xbarmc.simulator._model import Bank, Hardware, Problem, Rare, ReadNoise, Shape, Tail
+from xbarmc.simulator._model import Hardware, MappedStage, Problem, Rare, ReadNoise, Shape, Tail
 from xbarmc.simulator._results import Run
 
 from ._comparison import LEAST_TRIALS
@@ -48,10 +48,10 @@ def trust_in(problem: Problem) -> Trust:
     demands += [_of_tail(tail) for tail in tails if isinstance(tail, Tail)]
     if rare := [tail for tail in tails if isinstance(tail, Rare)]:
         batch = problem.batch
-        for bank in problem.layout.banks:
+        for stage in problem.layout.stages:
             squares = np.einsum("rj,rj->j", batch, batch)
-            demands += [_demand(event, part, squares) for event in rare for part in bank.slices]
-            batch = problem.through(batch, bank.weights)
+            demands += [_demand(event, part, squares) for event in rare for part in stage.slices]
+            batch = problem.through(batch, stage.weights)
     strictest = max(demands, key=lambda demand: demand.total)
     return strictest._replace(
         per_output=max(demand.per_output for demand in demands),
@@ -65,9 +65,12 @@ def code_steps(problem: Problem) -> Array:
     An output that is nearly always saturated comes back into range by as much as its noise.
     """
     steps = np.zeros(problem.batch.shape[1])
-    for bank, (output, sections) in zip(problem.layout.banks, problem.adcs, strict=True):
-        steps = np.abs(steps[:, None] * bank.weights).max(axis=0) if steps.any() else 0 * bank.kappa
-        for adc in sections if output is None else (output,):
+    for readout in problem.readouts:
+        stage = readout.stage
+        steps = (
+            np.abs(steps[:, None] * stage.weights).max(axis=0) if steps.any() else 0 * stage.kappa
+        )
+        for adc in [readout.adc] if readout.adc else readout.tile_adcs:
             steps = np.maximum(steps, step_of(adc))
     if not steps.any():
         return steps
@@ -100,23 +103,23 @@ def _of_tail(tail: Tail) -> Trust:
     return Trust(_EVENTS * tail.kurtosis, 10 * _EVENTS * tail.kurtosis, tail.reason)
 
 
-def _demand(event: Rare, bank: Bank, squares: Array) -> Trust:
+def _demand(event: Rare, stage: MappedStage, squares: Array) -> Trust:
     """A rare event must be met often among the devices where it matters."""
-    if not squares.any() or not len(bank.built):
+    if not squares.any() or not len(stage.built):
         return Trust(0, 0, "")
-    devices = _devices_that_matter(bank, squares / squares.max(), event)
+    devices = _devices_that_matter(stage, squares / squares.max(), event)
     trials = _EVENTS / event.chance
     return Trust(trials / devices if devices else 0.0, trials, event.reason)
 
 
-def _devices_that_matter(bank: Bank, squares: Array, event: Rare) -> float:
+def _devices_that_matter(stage: MappedStage, squares: Array, event: Rare) -> float:
     """(Σw)² / Σw², where w is the squared error that the event causes in a device."""
     first = second = 0.0
-    smallest = bank.kappa[bank.built].min()
-    for columns in bank.panels():
-        g = bank.targets(columns)
+    smallest = stage.kappa[stage.built].min()
+    for columns in stage.panels():
+        g = stage.targets(columns)
         usual, rare = (g if v is None else np.full_like(g, v) for v in (event.usual, event.rare))
-        jump = (rare - usual) / bank.hardware.g_max
-        weights = squares[:, None] * (jump * (smallest / bank.kappa[columns])) ** 2
+        jump = (rare - usual) / stage.hardware.g_max
+        weights = squares[:, None] * (jump * (smallest / stage.kappa[columns])) ** 2
         first, second = first + float(weights.sum()), second + float(np.square(weights).sum())
-    return bank.replicas * first**2 / second if second else 0.0
+    return stage.replicas * first**2 / second if second else 0.0

@@ -18,9 +18,9 @@ from ._wiring import Circuit
 
 
 class Tile(NamedTuple):
-    """A tile's place among its bank's sections and columns, and what each of its replicas drew."""
+    """A tile's place among its stage's tile rows and columns, and each replica's draws."""
 
-    section: int
+    tile_row: int
     columns: NDArray[np.intp]
     replicas: list[Drawn]
 
@@ -36,10 +36,10 @@ class Chip(Circuit):
     def __init__(self, problem: Problem, row: int, seed: int) -> None:
         super().__init__(problem)
         self._solved = True
-        self.tiles: list[list[Tile]] = [[] for _ in self.layout.banks]
-        self._sections = [count() for _ in self.layout.banks]
+        self.tiles: list[list[Tile]] = [[] for _ in self.layout.stages]
+        self._sections = [count() for _ in self.layout.stages]
         self.inputs, volts = problem.inputs[row], problem.batch[row]
-        self.driven = volts if self.dac is None else self.dac.convert(volts)
+        self.driven = self.readouts[0].driven(volts)
         plan = Plan(
             Problem(problem.design, problem.inputs[row : row + 1]), keep_outputs=True, circuit=self
         )
@@ -51,10 +51,10 @@ class Chip(Circuit):
         self.power = summed_power(watts)
 
     def _tiles(self, lines: slice, drive: Drive) -> Callable[[NDArray[np.intp]], Panel]:
-        """It is asked once for each section, in their order."""
+        """It is asked once for each tile_row, in their order."""
         return partial(self._recorded, next(self._sections[drive.index]), drive)
 
-    def _recorded(self, section: int, drive: Drive, columns: NDArray[np.intp]) -> Panel:
-        tile = Tile(section, columns, [])
+    def _recorded(self, tile_row: int, drive: Drive, columns: NDArray[np.intp]) -> Panel:
+        tile = Tile(tile_row, columns, [])
         self.tiles[drive.index].append(tile)
         return WiredTile(drive, columns, tile.replicas.append)

@@ -14,15 +14,15 @@ from .._vectors import LANES, State, seed_state
 
 
 def bands(drive: Drive) -> list[Drive]:
-    """For each of the bank's sections, the drive of a stage that has only that."""
+    """For each of the stage's tile_rows, the drive of a stage that has only that."""
     return [
         replace(
             drive,
-            bank=bank,
+            stage=stage,
             voltages=drive.voltages[:, lines],
             triangular=drive.triangular and lines.start == 0,
         )
-        for _, lines, bank in drive.bank.sections
+        for _, lines, stage in drive.stage.tile_rows
     ]
 
 
@@ -30,13 +30,13 @@ def noise_free(drives: list[Drive], columns: NDArray[np.intp]) -> tuple[Array, A
     """The outputs and the power, as in `Panel`, of some bands together."""
     outputs, power = np.zeros((len(drives[0].voltages), len(columns))), by_term(tia=0.0)
     for drive in drives:
-        bank, x = drive.bank, drive.voltages
-        pair = bank.targets(columns)
+        stage, x = drive.stage, drive.voltages
+        pair = stage.targets(columns)
         currents = x @ pair
-        outputs += (currents[0] - currents[1]) / bank.kappa[columns]
+        outputs += (currents[0] - currents[1]) / stage.kappa[columns]
         power += by_term(
-            memristor=bank.replicas * np.einsum("rj,rj->j", x, x) @ pair.sum(axis=(0, 2)),
-            tia=bank.replicas * drive.hardware.r_tia * np.vdot(currents, currents),
+            memristor=stage.replicas * np.einsum("rj,rj->j", x, x) @ pair.sum(axis=(0, 2)),
+            tia=stage.replicas * drive.hardware.r_tia * np.vdot(currents, currents),
         )
     return outputs, power
 

@@ -33,14 +33,14 @@ class Drawn(NamedTuple):
 
 def wired_cost(drive: Drive, width: int) -> float:
     """The work of one column of a band on one chip, in tiles `width` wide, in random draws."""
-    bank, hardware = drive.bank, drive.hardware
-    rows, lines = len(drive.voltages), bank.lines
+    stage, hardware = drive.stage, drive.hardware
+    rows, lines = len(drive.voltages), stage.lines
     reads, solves = (1, min(rows, lines)) if hardware.read_noise is None else (rows, rows)
-    excess = float(np.abs(bank.weights).mean(axis=0) @ bank.kappa) / max(1, len(bank.built))
+    excess = float(np.abs(stage.weights).mean(axis=0) @ stage.kappa) / max(1, len(stage.built))
     solve = solve_cost(hardware, lines, width, hardware.g_min + excess / 2)
     read = 2 * lines * width + _DRAWS_A_CALL / _bundle(2 * lines * width, rows)
     mixing = (rows > solves) * rows * lines * (width / 2 + 2 * lines * (drive.index > 0))
-    return (bank.replicas * (reads * read + 2 * solves * solve) + mixing) / width
+    return (stage.replicas * (reads * read + 2 * solves * solve) + mixing) / width
 
 
 def _bundle(devices: int, rows: int) -> int:
@@ -53,7 +53,7 @@ class WiredTile:
     def __init__(
         self, drive: Drive, columns: NDArray[np.intp], record: Callable[[Drawn], None] | None = None
     ) -> None:
-        hardware, pair = drive.hardware, drive.bank.targets(columns)
+        hardware, pair = drive.hardware, drive.stage.targets(columns)
         self.columns, self._drive, self._record = columns, drive, record
         self.outputs, self.power = noise_free([drive], columns)
         self._bundle = _bundle(pair.size, len(drive.voltages))
@@ -74,8 +74,8 @@ class WiredTile:
             x = nominal if incoming is None else nominal + incoming[some]
             rows = SolvedRows(x, check, reduce=not self._devices.reads_vary)
             outputs[some], power[:, some] = self._run(state, solver, rows, some.stop - first)
-        bank, watts = drive.bank, drive.unit * self._amperes
-        outputs *= bank.gain * self._amperes / bank.replicas / bank.kappa[self.columns, None]
+        stage, watts = drive.stage, drive.unit * self._amperes
+        outputs *= stage.gain * self._amperes / stage.replicas / stage.kappa[self.columns, None]
         outputs -= self.outputs[..., None]
         outputs /= drive.output_unit
         power *= np.array([watts, hardware.r_tia * self._amperes**2, watts])[:, None, None]
@@ -96,7 +96,7 @@ class WiredTile:
         reads = [slice(r, r + 1) for r in range(count)] if devices.reads_vary else [slice(None)]
         difference = np.zeros((groups, count, len(self.columns), LANES))
         noise: Array | float = 0.0
-        for _ in range(self._drive.bank.replicas):
+        for _ in range(self._drive.stage.replicas):
             programmed, volts = devices.program(state), self._tia_noise(state)
             if volts is not None:
                 noise = noise + (volts[:groups, :, 0] - volts[:groups, :, 1])

@@ -27,39 +27,44 @@ class Circuit:
     """The wires, tiles and converters of a design, with the ranges that its batch calibrates."""
 
     def __init__(self, problem: Problem) -> None:
-        self.layout, self.dac, self.adcs = problem.layout, problem.dac, problem.adcs
+        self.layout, self.readouts = problem.layout, problem.readouts
         self._solved = is_resistive(problem.hardware)
 
     def cut(self, drive: Drive) -> Cut:
         """A stage's strips. With ideal wires, the direct kernel samples each tile."""
-        if not self._solved and is_batched(drive, self.adcs[drive.index]):
-            return batched_cut(drive, None if drive.index else self.dac, self.adcs[drive.index])
-        bank, (adc, own), ideal = drive.bank, self.adcs[drive.index], bands(drive)
+        readout = self.readouts[drive.index]
+        if not self._solved and is_batched(drive, readout):
+            return batched_cut(drive, readout)
+        stage, adc, own, ideal = drive.stage, readout.adc, readout.tile_adcs, bands(drive)
         driven = ideal
-        if self.dac is not None and drive.index == 0:
-            driven = bands(replace(drive, voltages=self.dac.convert(drive.voltages)))
+        if readout.dac is not None:
+            driven = bands(replace(drive, voltages=readout.driven(drive.voltages)))
         rows = [
-            Band(section.lines, band, fed, self._tiles(section.lines, fed), own[i] if own else None)
-            for i, (section, band, fed) in enumerate(zip(bank.sections, ideal, driven, strict=True))
+            Band(
+                tile_row.lines, band, fed, self._tiles(tile_row.lines, fed), own[i] if own else None
+            )
+            for i, (tile_row, band, fed) in enumerate(
+                zip(stage.tile_rows, ideal, driven, strict=True)
+            )
         ]
-        lines, width = bank.tile
+        lines, width = stage.tile
         if self._solved:
             _check_size(lines, width)
             column = sum(wired_cost(band.driven, width) for band in rows)
         else:
-            column = 2 * bank.replicas * bank.lines * len(bank.slices) * cost_per_device(drive)
-            lines = max(lines, min(bank.lines, _LEAST_LINES))
-            width = max(1, PANEL_ENTRIES // (lines * bank.replicas * int(cost_per_device(drive))))
+            column = 2 * stage.replicas * stage.lines * len(stage.slices) * cost_per_device(drive)
+            lines = max(lines, min(stage.lines, _LEAST_LINES))
+            width = max(1, PANEL_ENTRIES // (lines * stage.replicas * int(cost_per_device(drive))))
         column += len(drive.voltages) * (
             _DRAWS_A_SUM * len(rows) + _DRAWS_A_CONVERSION * (bool(adc) + len(own))
         )
-        strips = [partial(Strip, rows, adc, columns) for columns in bank.panels(width)]
-        return Cut(strips, column * len(bank.built))
+        strips = [partial(Strip, rows, adc, columns) for columns in stage.panels(width)]
+        return Cut(strips, column * len(stage.built))
 
     def settle(self, outputs: Array) -> None:
         """Put outputs that were rebuilt from deviations back on exactly the last ADC's levels."""
-        if (adc := self.adcs[-1].output) is not None:
-            built = self.layout.banks[-1].built
+        if (adc := self.readouts[-1].adc) is not None:
+            built = self.layout.stages[-1].built
             outputs[..., built] = adc.of_columns(built).convert(outputs[..., built])
 
     def _tiles(self, lines: slice, drive: Drive) -> Callable[[NDArray[np.intp]], Panel]:

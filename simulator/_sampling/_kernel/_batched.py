@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base import Array
-from ..._model import PANEL_ENTRIES, Adcs, Bank, Quantiser, by_term, effects_of
+from ..._model import PANEL_ENTRIES, MappedStage, Quantiser, Readout, by_term, effects_of
 from .._panel import Cut, Deviations, Drive, PanelSample
 from .._vectors import LANES, State
 from ._many_rows import NO_ADC, STAGE_ADC, TILE_ADC, Part, Swath, sample_rows, swath_memory
@@ -30,32 +30,31 @@ _LEAST_LATER_COLUMNS = 32
 """Each panel of a later stage reads all that came in, which fewer columns would wait for."""
 
 _SET_UP_COLUMNS = 256
-_NO_ADCS = Adcs(None, ())
 _NO_SUMS = OutputSums.of(np.empty((0, 0)), np.empty(0), np.empty(0), 0)
 
 
-def is_batched(drive: Drive, adcs: Adcs = _NO_ADCS) -> bool:
+def is_batched(drive: Drive, readout: Readout) -> bool:
     """Whether `batched_cut` can sample a stage with ideal wires, and is the faster way."""
-    least = _LEAST_ROWS // 3 if adcs.output or adcs.sections else _LEAST_ROWS
+    least = _LEAST_ROWS // 3 if readout.adc or readout.tile_adcs else _LEAST_ROWS
     if len(drive.voltages) < least or drive.hardware.read_noise:
         return False
-    if adcs.sections:
-        return adcs.sections[0].bits <= _MOST_TILE_BITS and effects_of(drive.hardware).random
-    return adcs.output is None or adcs.output.bits <= _MOST_BITS
+    if readout.tile_adcs:
+        return readout.tile_adcs[0].bits <= _MOST_TILE_BITS and effects_of(drive.hardware).random
+    return readout.adc is None or readout.adc.bits <= _MOST_BITS
 
 
-def batched_cut(drive: Drive, dac: Quantiser | None = None, adcs: Adcs = _NO_ADCS) -> Cut:
+def batched_cut(drive: Drive, readout: Readout) -> Cut:
     """A stage's panels."""
-    bank, rows, stage = drive.bank, len(drive.voltages), _Stage(drive, dac, adcs)
+    mapped, rows, stage = drive.stage, len(drive.voltages), _Stage(drive, readout)
     products = sum(
         part.lines * (4 * rows if drive.index else rows + part.triangle_rows / 2)
         for part in stage.parts
     )
-    column = bank.devices / max(1, len(bank.built)) + products / _PRODUCTS_A_DRAW + rows
+    column = mapped.devices / max(1, len(mapped.built)) + products / _PRODUCTS_A_DRAW + rows
     width = COLUMNS * max(1, int(4 * PANEL_ENTRIES / column / COLUMNS))
     width = max(width, _LEAST_LATER_COLUMNS) if drive.index else width
-    builders = [partial(BatchPanel, stage, columns) for columns in bank.panels(width)]
-    return Cut(builders, column * len(bank.built))
+    builders = [partial(BatchPanel, stage, columns) for columns in mapped.panels(width)]
+    return Cut(builders, column * len(mapped.built))
 
 
 class _Band(NamedTuple):
@@ -84,46 +83,46 @@ class _Band(NamedTuple):
                 return cls(x, square, np.linalg.cholesky(gram).T * (square > 0), True)
         return cls(x, square, np.asarray(np.linalg.qr(x, mode="r")), True)
 
-    def heat(self, bank: Bank, pair: Array) -> tuple[Array, Array]:
+    def heat(self, mapped: MappedStage, pair: Array) -> tuple[Array, Array]:
         """Each column's noise-free watts, and the currents of the reduced rows."""
         currents = self.reduced @ pair
-        tia = bank.hardware.r_tia * np.einsum("srk,srk->k", currents, currents)
+        tia = mapped.hardware.r_tia * np.einsum("srk,srk->k", currents, currents)
         watts = by_term(memristor=(self.square @ pair).sum(axis=0), tia=tia)
-        return bank.replicas * watts, currents
+        return mapped.replicas * watts, currents
 
 
 class _Stage:
     """What a stage's panels share, and all of their set-up that takes a matrix product."""
 
-    def __init__(self, drive: Drive, dac: Quantiser | None, adcs: Adcs) -> None:
-        self.drive, self.adcs, bank = drive, adcs, drive.bank
-        self._copies = Counter(section.bank for section in bank.sections)
+    def __init__(self, drive: Drive, readout: Readout) -> None:
+        self.drive, self.readout, mapped, dac = drive, readout, drive.stage, readout.dac
+        self._copies = Counter(tile_row.stage for tile_row in mapped.tile_rows)
         lines = sum(own.lines for own in self._copies)
         later = drive.voltages if drive.index else np.empty((0, 0))
         self.voltages, self.square = as_floats(later / drive.unit), np.empty(lines, np.float32)
-        self.pull = np.zeros((bank.width, lines, 2), np.float32)
-        self.currents = np.zeros((bank.width, len(self._copies), len(later), 2), np.float32)
-        self.power, self.driven_power = (by_term(tia=np.zeros(bank.width)) for _ in range(2))
-        self._weights = np.zeros((bank.lines, bank.width))
+        self.pull = np.zeros((mapped.width, lines, 2), np.float32)
+        self.currents = np.zeros((mapped.width, len(self._copies), len(later), 2), np.float32)
+        self.power, self.driven_power = (by_term(tia=np.zeros(mapped.width)) for _ in range(2))
+        self._weights = np.zeros((mapped.lines, mapped.width))
         driven = drive.voltages if dac is None else dac.convert(drive.voltages)
         parts, self.x = self._lay_out(driven)
-        self.banks = list(parts)
-        """The sections that have targets of their own."""
-        self.parts = [parts[s.bank] for s in bank.sections for _ in range(s.bank.replicas)]
+        self.stages = list(parts)
+        """The tile_rows that have targets of their own."""
+        self.parts = [parts[s.stage] for s in mapped.tile_rows for _ in range(s.stage.replicas)]
         self.outputs = self._weights.T @ drive.voltages.T
         """Columns × rows, without the DAC and then with it."""
         self.driven = self.outputs if dac is None else self._weights.T @ driven.T
 
-    def _lay_out(self, driven: Array) -> tuple[dict[Bank, Part], Floats]:
-        """Each section's part, and the packed voltages that those point into."""
+    def _lay_out(self, driven: Array) -> tuple[dict[MappedStage, Part], Floats]:
+        """Each tile_row's part, and the packed voltages that those point into."""
         drive, rows = self.drive, len(driven)
-        by_line: defaultdict[int, dict[Bank, None]] = defaultdict(dict)
-        for section in drive.bank.sections:
-            by_line[section.lines.start][section.bank] = None
-        parts: dict[Bank, Part] = {}
+        by_line: defaultdict[int, dict[MappedStage, None]] = defaultdict(dict)
+        for tile_row in drive.stage.tile_rows:
+            by_line[tile_row.lines.start][tile_row.stage] = None
+        parts: dict[MappedStage, Part] = {}
         voltages: list[Floats] = []
         place = end = 0
-        for band in drive.bank.bands:
+        for band in drive.stage.tile_lines:
             line, triangular = band.start, drive.triangular and band.start == 0
             reduce = drive.powered and not drive.index
             ideal = fed = _Band.of(drive.voltages[:, band], triangular, reduce=reduce)
@@ -143,8 +142,8 @@ class _Stage:
                 place += own.lines
         return parts, np.concatenate(voltages)
 
-    def _add(self, own: Bank, part: Part, ideal: _Band, fed: _Band) -> None:
-        """Take in the noise-free devices of a section, and of its copies."""
+    def _add(self, own: MappedStage, part: Part, ideal: _Band, fed: _Band) -> None:
+        """Take in the noise-free devices of a tile_row, and of its copies."""
         drive, copies = self.drive, self._copies[own]
         weights = self._weights[part.line : part.line + part.lines]
         places = slice(part.place, part.place + part.lines)
@@ -158,7 +157,7 @@ class _Stage:
             currents /= drive.unit * conductance_unit(drive.hardware)
             if drive.index:
                 sides = currents[0] - currents[1], currents[0] + currents[1]
-                self.currents[columns, part.section] = np.transpose(sides)
+                self.currents[columns, part.tile_row] = np.transpose(sides)
             elif drive.powered:
                 self.pull[columns, places] = (fed.reduced.T @ currents).T * (2 / drive.unit)
 
@@ -174,12 +173,12 @@ class BatchPanel:
         self._extra_power = (stage.driven_power[:, own].sum(axis=1) - self.power)[:, None]
         amperes = drive.unit * conductance_unit(hardware)
         self._watts = np.array([[drive.unit * amperes], [hardware.r_tia * amperes**2]])
-        adc, tiles = stage.adcs
-        pairs = np.concatenate([bank.targets(columns) for bank in stage.banks], axis=1)
+        adc, tiles = stage.readout.adc, stage.readout.tile_adcs
+        pairs = np.concatenate([mapped.targets(columns) for mapped in stage.stages], axis=1)
         self._program = build_program(hardware, pairs.T, with_targets=bool(tiles or drive.index))
         origin, lowest, highest = span = _span(tiles[0] if tiles else adc)
         # With ADCs on the tiles, the kernel adds up whole outputs.
-        centre = drive.bank.gain * stage.driven[own] if not tiles else 0.0
+        centre = drive.stage.gain * stage.driven[own] if not tiles else 0.0
         levels = np.empty((0, 0, 2), np.float32)
         if adc is not None:
             step = _step(adc, columns)[:, None]
@@ -187,7 +186,7 @@ class BatchPanel:
             nearest = np.clip(np.rint(exact), lowest, highest)
             levels = np.stack([nearest, exact - nearest], axis=-1, dtype=np.float32)
             centre = (nearest - origin) * step
-        scales = _scales(drive, stage.adcs, columns, amperes)
+        scales = _scales(drive, stage.readout, columns, amperes)
         self._swath = Swath(
             shared_product=choose_product(shared=True).address,
             own_product=choose_product(shared=False).address if drive.index else 0,
@@ -227,16 +226,16 @@ class BatchPanel:
         return np.asarray(by_term(memristor=memristor, tia=tia) + self._extra_power)
 
 
-def _scales(drive: Drive, adcs: Adcs, columns: NDArray[np.intp], amperes: float) -> Array:
+def _scales(drive: Drive, readout: Readout, columns: NDArray[np.intp], amperes: float) -> Array:
     """The table `Swath.scales`."""
     hardware, unit, table = drive.hardware, drive.output_unit, []
     spread = np.full(len(columns), 2**0.5 * hardware.tia_noise / hardware.r_tia / amperes)
-    step = np.full(len(columns), unit) if adcs.output is None else _step(adcs.output, columns)
-    for number, (_, _, bank) in enumerate(drive.bank.sections):
-        if adcs.sections:
-            step = _step(adcs.sections[number], columns)
-        gain = bank.gain * amperes / bank.replicas / bank.kappa[columns] * _inverse(step)
-        table += [(gain, spread, step / unit)] * bank.replicas
+    step = np.full(len(columns), unit) if readout.adc is None else _step(readout.adc, columns)
+    for number, (_, _, mapped) in enumerate(drive.stage.tile_rows):
+        if readout.tile_adcs:
+            step = _step(readout.tile_adcs[number], columns)
+        gain = mapped.gain * amperes / mapped.replicas / mapped.kappa[columns] * _inverse(step)
+        table += [(gain, spread, step / unit)] * mapped.replicas
     return np.array(table)
 
 

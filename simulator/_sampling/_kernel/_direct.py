@@ -23,9 +23,9 @@ def cost_per_device(drive: Drive) -> float:
 
 def direct_cut(drive: Drive) -> Cut:
     """A stage's panels."""
-    bank, build, cost = drive.bank, direct_builder(drive), cost_per_device(drive)
-    panels = bank.panels(PANEL_ENTRIES // (bank.lines * bank.replicas * int(cost)))
-    return Cut([partial(build, columns) for columns in panels], bank.devices * cost)
+    stage, build, cost = drive.stage, direct_builder(drive), cost_per_device(drive)
+    panels = stage.panels(PANEL_ENTRIES // (stage.lines * stage.replicas * int(cost)))
+    return Cut([partial(build, columns) for columns in panels], stage.devices * cost)
 
 
 def direct_builder(drive: Drive) -> Callable[[NDArray[np.intp]], "DirectPanel"]:
@@ -38,15 +38,15 @@ class DirectPanel:
     """A `Panel` that the kernel samples in one call."""
 
     def __init__(self, drive: Drive, columns: NDArray[np.intp], x: Floats, square: Array) -> None:
-        bank, hardware = drive.bank, drive.hardware
-        pair, kappa = bank.targets(columns), bank.kappa[columns]
+        stage, hardware = drive.stage, drive.hardware
+        pair, kappa = stage.targets(columns), stage.kappa[columns]
         currents = drive.voltages @ pair
-        conductance = bank.replicas * (pair @ np.ones(len(columns))).sum(axis=0)
+        conductance = stage.replicas * (pair @ np.ones(len(columns))).sum(axis=0)
         self.columns = columns
         self.outputs: Array = (currents[0] - currents[1]) / kappa
         self.power = by_term(
             memristor=float(square @ conductance),
-            tia=bank.replicas * hardware.r_tia * float(np.vdot(currents, currents)),
+            tia=stage.replicas * hardware.r_tia * float(np.vdot(currents, currents)),
         )
         siemens = conductance_unit(hardware)
         amperes = drive.unit * siemens
@@ -60,12 +60,12 @@ class DirectPanel:
         one_row = len(x) == 1 or hardware.read_noise is not None
         self._columns = Columns(
             reader=choose_reader(first_stage=drive.index == 0, one_row=one_row).address,
-            replicas=bank.replicas,
+            replicas=stage.replicas,
             x=x,
             triangular=drive.triangular,
             currents=as_floats(currents.T / amperes),
-            gain=as_floats(bank.gain * amperes / drive.output_unit / bank.replicas / kappa),
-            offset=as_floats((bank.gain - 1) / drive.output_unit * self.outputs),
+            gain=as_floats(stage.gain * amperes / drive.output_unit / stage.replicas / kappa),
+            offset=as_floats((stage.gain - 1) / drive.output_unit * self.outputs),
             conductance=as_floats(conductance / siemens),
         )
 

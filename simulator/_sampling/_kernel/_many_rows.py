@@ -54,7 +54,7 @@ _PLANE, _LINES, _LINE = CHUNK * LANES, CHUNK // 2, COLUMNS * LANES
 class Part(NamedTuple):
     """One replica of a row of tiles. Its TIAs are its own."""
 
-    section: int
+    tile_row: int
     """Its number among the parts that have targets of their own, which replicas share."""
     place: int
     """Where its word lines start among theirs."""
@@ -86,7 +86,7 @@ class Swath(NamedTuple):
     voltages: Floats
     """In a later stage, x as rows × word lines."""
     currents: Floats
-    """In a later stage, the noise-free ones: columns × sections × rows × (difference, sum)."""
+    """In a later stage, the noise-free ones: columns × tile_rows × rows × (difference, sum)."""
     adc: int
     """Where the ADCs are. Outputs count in their steps until they are converted."""
     span: tuple[np.float32, ...]
@@ -340,10 +340,10 @@ def _join_currents(
     swath: Swath, part: Part, column: int, first: int, run: int, side: int, work: Pointer
 ) -> Lanes:
     """Add δ·(g + d), in the first plane, to x·d in the second. Returns ½ Σ (I + ΔI)² − I²."""
-    (_, sections, rows, _), currents = swath.currents.shape, at(work, _PLANE)
+    (_, tile_rows, rows, _), currents = swath.currents.shape, at(work, _PLANE)
     power = to_double(floats(0))
     for k in range(_count(swath, column)):
-        place = ((column + k) * sections + part.section) * rows + first
+        place = ((column + k) * tile_rows + part.tile_row) * rows + first
         nominal, squares = at(start(swath.currents), 2 * place + side), floats(0)
         for r in range(run):
             index = r * COLUMNS + k

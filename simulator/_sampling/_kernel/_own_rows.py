@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base import Array
-from ..._model import Bank
+from ..._model import MappedStage
 from .._vectors import (
     LANES,
     Pointer,
@@ -31,12 +31,12 @@ _PLANE = CHUNK * LANES
 class OwnRows:
     """Some columns of one pair of arrays, with ideal wires. Siemens count in `unit`."""
 
-    def __init__(self, bank: Bank, columns: NDArray[np.intp]) -> None:
-        pair, self.unit = bank.targets(columns), conductance_unit(bank.hardware)
+    def __init__(self, stage: MappedStage, columns: NDArray[np.intp]) -> None:
+        pair, self.unit = stage.targets(columns), conductance_unit(stage.hardware)
         self.loads: Array = pair.sum(axis=(0, 2)) / self.unit
         """The targets on each word line, summed."""
-        runs = [pair[:, line : line + _LINES].T.ravel() for line in range(0, bank.lines, _LINES)]
-        self._program = build_program(bank.hardware, np.concatenate(runs))
+        runs = [pair[:, line : line + _LINES].T.ravel() for line in range(0, stage.lines, _LINES)]
+        self._program = build_program(stage.hardware, np.concatenate(runs))
         pair /= self.unit
         self._targets = pair.astype(np.float32).transpose(0, 2, 1)
 

@@ -116,7 +116,7 @@ def test_a_result_says_how_sure_its_theory_is():
 
 
 def test_arrays_beyond_the_theory_are_left_unchecked(monkeypatch):
-    monkeypatch.setattr(_chip_fit, "is_solvable", lambda bank: False)
+    monkeypatch.setattr(_chip_fit, "is_solvable", lambda stage: False)
     best = solver(Hardware(wires=1)).least_power(0.01)
     assert (best.status, best.compensated) == ("unchecked", False)
     assert any("set tile" in note for note in best.notes)

@@ -103,9 +103,9 @@ def test_calibration_sets_the_volts_and_the_converter_ranges():
     hardware = Hardware(dac=8, adc=8, v_max=0.3)
     (block,) = map_network(Network(module, x, input_scale=4), hardware).blocks["weight"]
     assert block.design.input_scale == close(0.3 / (4 * x.max()))
-    assert block.dac.full_scale == close(0.3)
+    assert block.readout.dac.full_scale == close(0.3)
     greatest = np.abs(x @ module.weight.detach().numpy().T).max()
-    assert block.adcs.output.full_scale == close(greatest * 0.3 / x.max())
+    assert block.readout.adc.full_scale == close(greatest * 0.3 / x.max())
     with pytest.warns(OverdriveWarning, match="0.6 V"):
         simulate_network(map_network(Network(module, x), Hardware(v_max=0.3)), 2 * x, trials=1)
 

@@ -1,0 +1,90 @@
+"""How a stage is read: its converters, and the reads that make up one product."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from operator import attrgetter
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base import Array
+from ._design import Ranges
+from ._layout import Layout, MappedStage
+from ._periphery import Converter, Quantiser
+
+
+class Read(NamedTuple):
+    """One drive of a stage's word lines.
+
+    Attributes:
+        volts: Rows × word lines.
+        weight: The factor on this read's outputs in the sum over the reads.
+        duration: How long it lasts, in read times.
+    """
+
+    volts: Array
+    weight: float = 1.0
+    duration: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Readout:
+    """A mapped stage between its converters, whose ranges are settled.
+
+    One product is a list of `reads`. In each, every row of tiles gives volts, which its entry in
+    `tile_adcs` converts, if there are any. They are added over the tile rows and the reads, and
+    `adc`, if there is one, converts that sum.
+    """
+
+    stage: MappedStage
+    dac: Quantiser | None = None
+    adc: Quantiser | None = None
+    tile_adcs: tuple[Quantiser, ...] = ()
+
+    def driven(self, inputs: Array) -> Array:
+        """The volts that the DAC makes of `inputs`. The weighted sum of the reads gives them."""
+        return inputs if self.dac is None else self.dac.convert(inputs)
+
+    def reads(self, inputs: Array) -> list[Read]:
+        """The reads of one product, for rows of input volts."""
+        return [Read(self.driven(inputs))]
+
+    def plain(
+        self, inputs: Array, weights: Callable[[MappedStage], Array] = attrgetter("weights")
+    ) -> Array:
+        """The outputs without any noise, rows × columns in volts.
+
+        `weights` gives the matrix that the stage, or one of its tile rows, multiplies by. By
+        default that is the design's own.
+        """
+        total = np.zeros((len(inputs), self.stage.width))
+        for volts, weight, _ in self.reads(inputs):
+            if not self.tile_adcs:
+                total += weight * (volts @ weights(self.stage))
+            for adc, row in zip(self.tile_adcs, self.stage.tile_rows, strict=False):
+                total += weight * adc.convert(volts[:, row.lines] @ weights(row.stage))
+        # A column that is not built has no ADC, and one bit has no level at zero.
+        return (total if self.adc is None else self.adc.convert(total)) * (self.stage.kappa > 0)
+
+
+def readouts_of(layout: Layout, ranges: Ranges | None) -> list[Readout]:
+    """Each stage's readout. A converter without a stated range or one in `ranges` gets NaN."""
+    found = []
+    for index, stage in enumerate(layout.stages):
+        dac, adc, place = stage.hardware.dac, stage.hardware.adc, layout.adc_place(index)
+        first = _settled(dac, ranges.dac if ranges else None) if dac and index == 0 else None
+        parts = [row.stage for row in stage.tile_rows] if place == "tile" else [stage]
+        tops = ranges.adcs[index] if place and ranges and ranges.adcs else [None] * len(parts)
+        own = [_settled(adc, top, p.share) for p, top in zip(parts, tops, strict=True) if adc]
+        on_tiles = tuple(own) if place == "tile" else ()
+        found.append(Readout(stage, first, own[0] if place == "stage" else None, on_tiles))
+    return found
+
+
+def _settled(converter: Converter, top: Array | None, share: float = 1.0) -> Quantiser:
+    """`converter` with the calibrated range `top`, or else with `share` of its stated range."""
+    if top is None:
+        stated = converter.full_scale or math.nan
+        return Quantiser(converter.bits, stated * share, converter.signed)
+    return Quantiser(converter.bits, top if top.ndim else float(top), converter.signed)
