@@ -1,4 +1,7 @@
-"""A design is a chain of stages. A stage is weights, a scale for each column and replicas."""
+"""A design is a chain of stages, with the ranges of its converters once they are calibrated.
+
+A stage is a weight matrix, a scale for each column and a number of replicas.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field

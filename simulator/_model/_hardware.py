@@ -167,7 +167,7 @@ UNITS |= {"g_upper": "S", "peak_voltage": "V", "wire": UNITS["wires"]}
 
 
 def switched_on(hardware: Hardware) -> dict[str, Traits]:
-    """Each field that is not at its default, with the traits that its declaration gives."""
+    """The names of the fields that are not at their defaults, each with its declared traits."""
     defaults = Hardware.__init__.__kwdefaults__ or {}
     return {
         item.name: item.metadata.get("traits", Traits())
@@ -177,7 +177,7 @@ def switched_on(hardware: Hardware) -> dict[str, Traits]:
 
 
 def effects_of(hardware: Hardware) -> Effects:
-    """What each effect that is switched on says of itself."""
+    """The traits of every effect that `hardware` has, by the name of its field."""
     effects = Effects(switched_on(hardware))
     for name, value in vars(hardware).items():
         if isinstance(value, Effect):
@@ -188,7 +188,10 @@ def effects_of(hardware: Hardware) -> Effects:
 
 
 def altered(hardware: Hardware, **changes: Any) -> Hardware:
-    """`hardware` with other fields. It is built past the door, which has warned already."""
+    """A copy of `hardware` with other fields, for our own use.
+
+    It skips the constructor, so the values must be valid, and no warning is given a second time.
+    """
     result = copy.copy(hardware)
     vars(result).update(changes)
     return result
@@ -222,14 +225,20 @@ def as_models(models: Mapping[str, Hardware | Law] | None) -> dict[str, Hardware
 
 
 def _clip(clip: Clip | None, law: Law) -> str:
-    """The chosen clipping, or else the law's. Where there is none, a later law may bring one."""
+    """The clipping that the user chose, or else the law's.
+
+    A default of "none" is marked as implied, so that replacing the law brings in the new one's.
+    """
     if clip is not None and not isinstance(clip, Implied):
         return clip
     return Implied("none") if law.clip == "none" else law.clip
 
 
 def _effect(name: str, value: object, *kinds: type, most: int = 1) -> Any:
-    """An optional effect, or up to `most` arguments of its first kind. An idle one is none."""
+    """One field's effect, from an instance of one of `kinds` or from up to `most` plain numbers.
+
+    Numbers build the first kind. An effect that does nothing, such as wires of 0 Ω, becomes None.
+    """
     arguments = value if isinstance(value, tuple | list) else [value]
     if 1 <= len(arguments) <= most and all(isinstance(item, numbers.Real) for item in arguments):
         value = kinds[0](*arguments)
@@ -259,11 +268,12 @@ def _levels(levels: Any, law: Law) -> int | tuple[float, ...] | None:
 
 
 def level_count(hardware: Hardware) -> int | None:
+    """How many conductances a device can be set to, or None for any."""
     return len(hardware.levels) if isinstance(hardware.levels, tuple) else hardware.levels
 
 
 def is_resistive(hardware: Hardware) -> bool:
-    """Whether some of the power is the wires'."""
+    """Whether the word lines or the bit lines have any resistance, in wires or in drivers."""
     return hardware.wires is not None or hardware.r_driver > 0
 
 
@@ -280,6 +290,7 @@ def _tile(tile: Any) -> tuple[int, int] | None:
 
 
 def check_consistency(hardware: Hardware) -> None:
+    """Refuse fields that do not go together, and warn of values that look like a slip of unit."""
     _check_range(hardware)
     _check_periphery(hardware)
     _check_sigma(hardware)
@@ -297,7 +308,7 @@ def borrowed_fit_note(hardware: Hardware) -> str | None:
 
 
 def _fits(hardware: Hardware) -> list[tuple[str, str, Fit]]:
-    """Each effect that follows a phase-change fit, what can stand in the fit's place, and it."""
+    """For each effect that follows a phase-change fit: its name, the alternative, and the fit."""
     found, drift, read = [], hardware.drift, hardware.read_noise
     if drift is not None and drift.nu is None:
         own = "--drift TIME,NU" if Spelling.flags else "nu"

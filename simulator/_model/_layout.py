@@ -30,7 +30,7 @@ class MappedStage:
         self.hardware, self.weights, self.kappa = hardware, stage.weights, stage.kappa
         self.replicas, self.built, self.peak = stage.replicas, stage.built, peak(stage._peaks)
         self.share = 1.0
-        """How much of a stated range of the ADCs these outputs have."""
+        """The share of an ADC's stated range that this part gets: less for a lower slice."""
         self._is_slice = hardware.weight_bits is None
         self.lines, self.width = len(stage.weights), len(stage.kappa)
 
@@ -46,7 +46,7 @@ class MappedStage:
 
     @property
     def tile_lines(self) -> list[slice]:
-        """The runs of word lines that have TIAs of their own."""
+        """The word lines of each row of tiles. Every such row has TIAs of its own."""
         height = self.tile[0]
         return [slice(first, first + height) for first in range(0, self.lines, height)]
 
@@ -119,6 +119,7 @@ class MappedStage:
 
     @cached_property
     def _digits(self) -> list["MappedStage"]:
+        """The slices: each weight is rounded, and each digit of it gets the full range."""
         count, bits = self.hardware.slices, (self.hardware.weight_bits or 0) - 1
         size, most, peaks = -(-bits // count), 2**bits - 1, column_peaks(self.weights)
         whole = np.rint(np.abs(self.weights) * (most / np.where(peaks > 0, peaks, np.inf)))
@@ -133,7 +134,7 @@ class MappedStage:
         ]
 
     def _with(self, weights: Array, kappa: Array, share: float) -> "MappedStage":
-        """One slice with other weights, on the same columns."""
+        """A part of this stage, with the same built columns but its own weights and scales."""
         part = copy.copy(self)
         vars(part).update(weights=weights, kappa=kappa, share=share, _is_slice=True)
         vars(part).pop("tile_rows", None)
@@ -215,6 +216,7 @@ class Layout:
 
     @property
     def counts(self) -> Counts:
+        """How many of each part are built."""
         dacs, adcs, additions = (sum(n for _, n in rows) for rows in self.converter_bits.values())
         tias = sum(stage.devices // stage.lines * len(stage.tile_lines) for stage in self.stages)
         return Counts(sum(stage.devices for stage in self.stages), tias, dacs, adcs, additions)

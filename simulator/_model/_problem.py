@@ -32,7 +32,11 @@ _FEWEST_ROWS = 10
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Each part is worked out once, on first use. `inputs` is checked volts, rows × inputs."""
+    """A design and a batch of `inputs`, which are checked already: rows × inputs, in volts.
+
+    The sampler, the theory and the verdict all start from one. Each property is worked out once,
+    on first use.
+    """
 
     design: Design
     inputs: Array
@@ -67,7 +71,7 @@ class Problem:
             return self.batch @ self.layout.matrix
 
     def through(self, rows: Array, weights: Array) -> Array:
-        """`rows @ weights`, which is not worked out again where it is `exact`."""
+        """`rows @ weights`. Where that is the `exact` product, it is not worked out again."""
         known = rows is self.batch and np.array_equal(weights, self.layout.matrix)
         return self.exact if known else rows @ weights
 

@@ -32,7 +32,10 @@ POWER_TERMS = POWER_PARTS[1:]
 
 
 class Quantity(NamedTuple):
-    """An error, or one `part` of the power of a `stage`, counted from 0, or of all stages."""
+    """A number that both a simulation and a theory give: an error, or a part of the power.
+
+    For a power, `part` names the term and `stage` counts from 0, with None for all stages.
+    """
 
     label: str
     unit: str = ""
@@ -66,7 +69,10 @@ def series_names(stages: int) -> list[str]:
 
 
 def by_term(**watts: Any) -> Array:
-    """The named values, stacked in the order of `POWER_TERMS`, with 0 for the other terms."""
+    """Watts by the term's name, such as `tia=`, as one array in the order of `POWER_TERMS`.
+
+    Terms that are left out are 0.
+    """
     stacked = np.zeros((len(POWER_TERMS), *np.shape(next(iter(watts.values())))))
     for term, value in watts.items():
         stacked[POWER_TERMS.index(term)] = value

@@ -1,4 +1,8 @@
-"""Each effect of the hardware says what it is. Samplers, theories and verdicts ask only that."""
+"""The traits of hardware effects, such as whether one is linear or has an exact theory.
+
+Samplers, theories and verdicts choose their methods from these traits and never from an effect's
+name, so a new effect only has to declare its own.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,7 +16,14 @@ NORMAL_GRID = np.linspace(-8, 8, 257)
 
 
 class Tail(NamedTuple):
-    """Heavy tails: of this `kurtosis`, or with no moments from this `order` on unless `cut`."""
+    """Noise with heavy tails, whose sample moments take many trials to settle.
+
+    Attributes:
+        reason: The words for a report.
+        kurtosis: E[x⁴] / E[x²]², where that is finite.
+        order: The order from which the moments are infinite.
+        cut: Whether clipping bounds the values, which keeps all moments finite.
+    """
 
     reason: str
     kurtosis: float = 0.0
@@ -21,7 +32,10 @@ class Tail(NamedTuple):
 
 
 class Rare(NamedTuple):
-    """A device's chance to hold the `rare` conductance for the `usual`. None is its own target."""
+    """A rare event: with this `chance`, a device holds the `rare` conductance for the `usual` one.
+
+    Both are in siemens, and None stands for the device's own target. `reason` is for reports.
+    """
 
     chance: float
     usual: float | None
@@ -31,16 +45,25 @@ class Rare(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Traits:
-    """The defaults claim nothing, so an effect that declares nothing gets no theory."""
+    """What one effect is like. The defaults claim nothing, so an undeclared one gets no theory.
+
+    Attributes:
+        linear: Whether a chip's outputs stay linear in its inputs.
+        reads_alike: Whether every read of one chip sees the same conductances and no new noise.
+        random: Whether it differs from chip to chip, or from read to read.
+        in_paper: Whether the paper's formulas still hold exactly.
+        theory: `"exact"` where the devices' moments cover it, `"circuit"` where it needs the theory
+            of wires and converters, and `"absent"` where only simulation can tell.
+        noun: What notes call it, if not by its field's name.
+        tails: Its heavy tails and rare events, which decide the least trials of a verdict.
+    """
 
     linear: bool = False
     reads_alike: bool = False
     random: bool = True
     in_paper: bool = False
     theory: Literal["exact", "circuit", "absent"] = "absent"
-    """`"exact"` from the devices' moments, or a part of the `"circuit"` around them."""
     noun: str = ""
-    """What notes call it, if not by its field's name."""
     tails: tuple[Tail | Rare, ...] = ()
 
 
