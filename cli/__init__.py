@@ -8,7 +8,7 @@ from ._main import main
 if TYPE_CHECKING:
     from xbarmc.simulator import read_inputs, read_matrix
 
-    from ._options import load_study
+    from ._study_file import load_study
 
 __all__ = [
     "load_study",
@@ -23,7 +23,7 @@ def __getattr__(name: str) -> Any:
     if name in ("read_inputs", "read_matrix"):
         return getattr(importlib.import_module("..simulator", __name__), name)
     if name == "load_study":
-        from ._options import load_study
+        from ._study_file import load_study
 
         return load_study
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -86,8 +86,8 @@ def _overview() -> argparse.ArgumentParser:
 
 def _run(name: str, arguments: list[str]) -> int:
     """Only the chosen command is imported, so that the overview starts at once."""
-    from ._help import Parser
-    from ._messages import reporting
+    from ._arguments import Parser
+    from ._output import reporting
 
     command = importlib.import_module(f"._commands.{name}", __package__)
     summary = COMMANDS[name]

@@ -1,19 +1,94 @@
-"""Results as strict JSON, as CSV that stays data in a spreadsheet, and as figures.
+"""All that a command writes: messages on standard error, and results as text, JSON, CSV or plots.
 
-Output paths are checked before the work starts, so that a long run is not lost at its end.
+Errors are short, and never a traceback. Output paths are checked before the work starts, so that a
+long run is not lost at its end.
 """
 
 import argparse
 import csv
 import io
 import json
+import logging
 import os
+import sys
 import tempfile
-from collections.abc import Iterable, Mapping
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from xbarmc.simulator._base import InputError, atomic_write, check_plotting, is_stream, printable
+from xbarmc.simulator._base import (
+    InputError,
+    MissingExtraError,
+    SimulationError,
+    Spelling,
+    XbarmcWarning,
+    atomic_write,
+    check_plotting,
+    is_stream,
+    printable,
+)
+
+BAD_INPUT = 2
+INTERNAL_ERROR = 70
+
+
+def say(text: object) -> None:
+    """Print to standard error. The text may hold the user's own, so it is made harmless."""
+    lines = (printable(line).strip() for line in str(text).split("\n"))
+    print("xbarmc: " + "\n  ".join(lines), file=sys.stderr)
+
+
+class _Notices(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage())
+
+
+@contextmanager
+def reporting() -> Iterator[None]:
+    """Print what the library has to say, and turn its errors into `SystemExit`."""
+    logger, handler, seen = logging.getLogger("xbarmc"), _Notices(), set()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in seen:
+            seen.add(str(message))
+            say(f"warning: {message}")
+
+    level, Spelling.flags = logger.level, True
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", XbarmcWarning)
+            warnings.showwarning = show
+            yield
+    except BrokenPipeError:
+        raise
+    except Exception as error:
+        if os.environ.get("XBARMC_TRACEBACK"):
+            raise
+        raise SystemExit(_explain(error)) from error
+    finally:
+        Spelling.flags = False
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
+def _explain(error: Exception) -> int:
+    if isinstance(error, InputError | MissingExtraError | SimulationError | OSError):
+        say(f"error: {error}")
+        return BAD_INPUT
+    if isinstance(error, MemoryError):
+        say("error: out of memory; use a smaller matrix or batch, or fewer threads")
+        return BAD_INPUT
+    # Python's own status for a crash is 1, which a script would read as "disagrees".
+    say(
+        f"internal error, please report it: {type(error).__name__}: {error} "
+        "(set XBARMC_TRACEBACK=1 to see where)"
+    )
+    return INTERNAL_ERROR
+
 
 _Paths = Iterable[str | os.PathLike[str] | None]
 

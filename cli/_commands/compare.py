@@ -8,24 +8,21 @@ from xbarmc.simulator._base import new_figure, printable
 from xbarmc.simulator._io import to_data
 from xbarmc.validation._studies import DEFAULT_NMSE, compare
 
-from .._options import (
+from .._arguments import add_output_options, add_run_options, amount, checked, count, parse_replicas
+from .._hardware import (
     NOISE_HELP,
-    add_compensation_option,
     add_hardware_options,
-    add_output_options,
-    add_problem_arguments,
-    add_run_options,
-    add_scheme_option,
-    amount,
-    checked,
-    count,
     hardware_settings,
     noise_file,
     parse_models,
-    parse_replicas,
-    problem_from,
 )
 from .._output import check_outputs, print_json, save_figure, write_csv
+from .._problem import (
+    add_compensation_option,
+    add_problem_arguments,
+    add_scheme_option,
+    problem_from,
+)
 
 _PAPER = "paper"
 

@@ -10,9 +10,8 @@ from xbarmc.simulator._model import SHAPES
 from xbarmc.simulator._readers import ANSWERS, read_measurements, split_spec
 from xbarmc.validation._studies import fit_noise
 
-from .._messages import say
-from .._options import add_output_options, count
-from .._output import check_outputs, print_json, save_figure, write_csv
+from .._arguments import add_output_options, count
+from .._output import check_outputs, print_json, save_figure, say, write_csv
 
 _TABLE_OPTIONS = {
     "header": "whether a first row of numbers is a header",

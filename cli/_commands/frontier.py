@@ -10,20 +10,15 @@ from xbarmc.simulator._base import InputError, integer, new_figure, parse_quanti
 from xbarmc.simulator._io import to_data
 from xbarmc.validation._studies import MOST_POINTS, Frontier, TiaSweep, frontier, tia_sweep
 
-from .._options import (
+from .._arguments import add_output_options, add_run_options, parse_count, parts
+from .._hardware import add_hardware_options, hardware_from, hardware_paths
+from .._output import check_outputs, print_json, save_figure, write_csv
+from .._problem import (
     add_compensation_option,
-    add_hardware_options,
-    add_output_options,
     add_problem_arguments,
-    add_run_options,
     add_scheme_option,
-    hardware_from,
-    hardware_paths,
-    parse_count,
-    parts,
     problem_from,
 )
-from .._output import check_outputs, print_json, save_figure, write_csv
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -27,22 +27,16 @@ from xbarmc.validation._network import (
     evaluate_network,
 )
 
-from .._messages import say
-from .._options import (
+from .._arguments import add_output_options, add_run_options, amount, checked, parse_count, parts
+from .._hardware import (
     NOISE_HELP,
     add_hardware_options,
-    add_output_options,
-    add_run_options,
-    amount,
-    checked,
     hardware_settings,
     noise_file,
-    parse_count,
     parse_hardware,
     parse_models,
-    parts,
 )
-from .._output import check_outputs, print_json, save_figure, write_csv
+from .._output import check_outputs, print_json, save_figure, say, write_csv
 
 _STATUS = {None: 0, "met": 0, "missed": 1, "inconclusive": 3}
 _PAPER = "paper"

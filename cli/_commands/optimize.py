@@ -10,20 +10,15 @@ from xbarmc.simulator._readers import read_matrix, split_spec
 from xbarmc.validation._studies import contest
 from xbarmc.validation._verdict import Candidate
 
-from .._messages import say
-from .._options import (
+from .._arguments import add_output_options, add_run_options, amount
+from .._hardware import add_hardware_options, hardware_from, hardware_paths
+from .._output import check_outputs, print_json, save_figure, say
+from .._problem import (
     add_compensation_option,
-    add_hardware_options,
-    add_output_options,
     add_problem_arguments,
-    add_run_options,
     add_scheme_option,
-    amount,
-    hardware_from,
-    hardware_paths,
     problem_from,
 )
-from .._output import check_outputs, print_json, save_figure
 
 _STATUS = {"met": 0, "inconclusive": 3, "missed": 1}
 

@@ -6,9 +6,8 @@ from pathlib import Path
 from xbarmc.simulator._base import check_plotting, new_figure
 from xbarmc.validation._studies import Reproduction, reproduce_paper
 
-from .._messages import say
-from .._options import add_output_options, add_run_options, count
-from .._output import EXIT_STATUS, check_destinations, print_json, save_figure, write_csv
+from .._arguments import add_output_options, add_run_options, count
+from .._output import EXIT_STATUS, check_destinations, print_json, save_figure, say, write_csv
 
 _FIGURES = ("paper-tradeoff.png", "paper-r-tia.png")
 _TABLES = ("paper-claims.csv", "paper-tradeoff.csv", "paper-r-tia.csv")

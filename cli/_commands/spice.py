@@ -8,16 +8,10 @@ from xbarmc.simulator._base import InputError, legible, printable
 from xbarmc.simulator._io import sample_netlist, save_netlist, to_data
 from xbarmc.simulator._model import design_lines, design_name
 
-from .._options import (
-    add_design_options,
-    add_hardware_options,
-    add_output_options,
-    add_problem_arguments,
-    count,
-    design_from,
-    hardware_paths,
-)
+from .._arguments import add_output_options, count
+from .._hardware import add_hardware_options, hardware_paths
 from .._output import check_outputs, print_json
+from .._problem import add_design_options, add_problem_arguments, design_from
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -9,16 +9,10 @@ from typing import Any
 from xbarmc.simulator._base import InputError, atomic_write, new_figure
 from xbarmc.validation._sweep import Sweep, choose_axis, plotted, sweep
 
-from .._messages import BAD_INPUT, say
-from .._options import (
-    add_hardware_options,
-    add_output_options,
-    count,
-    hardware_settings,
-    noise_file,
-    read_study,
-)
-from .._output import EXIT_STATUS, check_outputs, json_text, save_figure, write_csv
+from .._arguments import add_output_options, count
+from .._hardware import add_hardware_options, hardware_settings, noise_file
+from .._output import BAD_INPUT, EXIT_STATUS, check_outputs, json_text, save_figure, say, write_csv
+from .._study_file import read_study
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

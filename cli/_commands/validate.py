@@ -17,17 +17,10 @@ from xbarmc.validation._verdict import (
     validate,
 )
 
-from .._options import (
-    add_design_options,
-    add_hardware_options,
-    add_output_options,
-    add_problem_arguments,
-    add_run_options,
-    amount,
-    design_from,
-    hardware_paths,
-)
+from .._arguments import add_output_options, add_run_options, amount
+from .._hardware import add_hardware_options, hardware_paths
 from .._output import EXIT_STATUS, check_outputs, print_json, save_figure
+from .._problem import add_design_options, add_problem_arguments, design_from
 
 _EXAMPLE_RANK, _EXAMPLE_REPLICAS = 8, (2, 1)
 """The FLAS shown on the paper's example. It uses the device budget exactly."""

@@ -1,6 +1,5 @@
 """What all the rest shares: errors, checks, threads, progress, text, units and figures."""
 
-from ._atomic import atomic_write, is_stream
 from ._checks import (
     MAX_ENTRIES,
     MAX_MAGNITUDE,
@@ -15,13 +14,15 @@ from ._checks import (
     check_seed,
     check_shape,
     check_trials,
+    dimension_of,
     fraction,
     integer,
     number,
+    parse_quantity,
     peak,
     real_array,
+    unit_scale,
 )
-from ._digest import digest_of, digest_of_array
 from ._errors import (
     ClusterError,
     InputError,
@@ -45,10 +46,9 @@ from ._figures import (
     scheme_colour,
 )
 from ._progress import Progress
-from ._result import Result, plain
-from ._text import legible, percent, printable, quantity, table
+from ._storage import atomic_write, digest_of, digest_of_array, is_stream
+from ._text import Result, legible, percent, plain, printable, quantity, table
 from ._threads import single_threaded_blas, thread_count
-from ._units import dimension_of, parse_quantity, unit_scale
 from ._user_code import Snapshot, snapshot
 
 __all__ = [

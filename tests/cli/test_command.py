@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from support import A, B, close, python
 
+from xbarmc.cli._hardware import parse_hardware
 from xbarmc.cli._main import COMMANDS
-from xbarmc.cli._options._hardware_options import parse_hardware
 from xbarmc.simulator import Converter, Hardware, Wires, baseline, noise, save_design
 
 

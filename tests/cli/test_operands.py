@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from support import A, B
 
-from xbarmc.cli._options._operands import add_problem_arguments, load_problem, problem_from
+from xbarmc.cli._problem import add_problem_arguments, load_problem, problem_from
 from xbarmc.simulator import InputError, XbarmcWarning, paper_example
 
 pytestmark = pytest.mark.usefixtures("write")

@@ -7,7 +7,7 @@ import pytest
 
 from xbarmc.cli._output import check_destinations
 from xbarmc.simulator import InputError
-from xbarmc.simulator._base._atomic import atomic_write
+from xbarmc.simulator._base._storage import atomic_write
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs links and devices")
 

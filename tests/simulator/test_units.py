@@ -3,7 +3,7 @@
 import pytest
 
 from xbarmc.simulator import InputError
-from xbarmc.simulator._base._units import parse_quantity
+from xbarmc.simulator._base._checks import parse_quantity
 
 
 @pytest.mark.parametrize(

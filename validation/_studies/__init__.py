@@ -1,14 +1,11 @@
 """Studies made of many designs or many runs."""
 
-from ._compare import DEFAULT_NMSE, compare
+from ._compare import DEFAULT_NMSE, ModelTable, compare
 from ._contest import contest
-from ._curves import Crossing, Frontier, frontier
-from ._findings import Finding
 from ._fit import NoiseFit, fit_noise
-from ._model_table import ModelTable
-from ._points import MOST_POINTS, FrontierPoint
-from ._reproduce import Reproduction, reproduce_paper
-from ._tia_sweep import TiaSweep, tia_sweep
+from ._frontier import Crossing, Frontier, TiaSweep, frontier, tia_sweep
+from ._frontier_points import MOST_POINTS, FrontierPoint
+from ._paper import Finding, Reproduction, reproduce_paper
 
 __all__ = [
     "DEFAULT_NMSE", "MOST_POINTS", "Crossing", "Finding", "Frontier", "FrontierPoint", "ModelTable",

@@ -1,8 +1,11 @@
-"""One matrix under many noise models: each scheme simulated, and held against both theories."""
+"""`compare` simulates one matrix under many noise models, and `ModelTable` shows the outcome."""
 
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 from xbarmc.analytic._optimizer import (
     CATALOGUE,
@@ -19,7 +22,22 @@ from xbarmc.analytic._optimizer import (
     past_v_max,
 )
 from xbarmc.analytic._theory import NoTheoryError, evaluate
-from xbarmc.simulator._base import InputError, Progress, as_inputs, as_matrix, check_trials
+from xbarmc.simulator._base import (
+    InputError,
+    Progress,
+    Result,
+    as_inputs,
+    as_matrix,
+    check_trials,
+    given_axes,
+    label,
+    percent,
+    plain,
+    printable,
+    quantity,
+    scheme_colour,
+    table,
+)
 from xbarmc.simulator._model import (
     Design,
     Hardware,
@@ -29,6 +47,7 @@ from xbarmc.simulator._model import (
     check_yield_limit,
     models_lines,
 )
+from xbarmc.simulator._results import Estimate
 from xbarmc.simulator._running import Sampler
 
 from .._verdict import (
@@ -40,12 +59,243 @@ from .._verdict import (
     Judge,
     Limit,
     Report,
+    Verdict,
     corrected,
     our_claims,
+    overall,
     report_on,
     run_for,
 )
-from ._model_table import Entry, ModelTable
+
+COLUMNS = (
+    *("model", "scheme", "feasible", "rank", "replicas", "trials"),
+    *("nmse_simulated", "nmse_stderr", "nmse_predicted", "nmse_paper", "paper_error"),
+    *("power_total_simulated", "power_total_stderr", "power_total_predicted"),
+    *("yield", "yield_low", "yield_high"),
+    *("theory", "verdict", "winner", "energy_total"),
+)
+
+_CLEAR = 3.3
+"""The standard errors by which one scheme must beat the other."""
+
+
+class Entry(NamedTuple):
+    """One scheme under one model. There is no report where no design is feasible."""
+
+    model: str
+    scheme: str
+    notes: tuple[str, ...]
+    feasible: bool = False
+    report: Report | None = None
+    paper_nmse: float | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ModelTable(Result):
+    """What `compare` found. It prints as a table, and `rows` opens as a pandas frame."""
+
+    _entries: tuple[Entry, ...]
+    nmse: float
+    optimised: bool
+    _hardware: Sequence[str] = field(default=(), kw_only=True, repr=False)
+
+    @cached_property
+    def rows(self) -> list[dict[str, Any]]:
+        """One row for each model and scheme, in SI units, with None for what does not exist.
+
+        `paper_error` is the paper's NMSE over the simulated one, less 1. `verdict` is on the exact
+        theory, where there is one. `winner` is the model's
+        best scheme, `"tie"`, or `"neither"` if all miss the tolerance.
+        """
+        rows = [self._row(entry) for entry in self._entries]
+        for model in {entry.model for entry in self._entries}:
+            rivals = [row for row in rows if row["model"] == model]
+            free = model in self._free and all(row["feasible"] for row in rivals)
+            winner = "tie" if free else self._winner(rivals)
+            for row in rivals:
+                row["winner"] = winner
+        return rows
+
+    @property
+    def _free(self) -> set[str]:
+        """The models under which lower conductances cost no accuracy."""
+        notes = ((entry.model, note) for entry in self._entries for note in entry.notes)
+        return {model for model, note in notes if isinstance(note, NoLeastPower)}
+
+    @property
+    def verdict(self) -> Verdict:
+        """The verdict on our own theory, over every design for which it claims to be exact."""
+        reports = [entry.report for entry in self._entries if entry.report is not None]
+        return overall(r.verdict for r in reports if r.prediction and r.prediction.exact)
+
+    @property
+    def notes(self) -> list[str]:
+        """Remarks, each with the models that it is about."""
+        about: dict[str, list[str]] = {}
+        for entry in self._entries:
+            for note in entry.notes:
+                about.setdefault(note, []).append(printable(f"{entry.model} {entry.scheme}"))
+        everywhere = len(self._entries)
+        return [
+            note if len(names) == everywhere else f"{', '.join(names)}: {note}"
+            for note, names in about.items()
+        ]
+
+    def records(self) -> list[dict[str, Any]]:
+        """The `rows`."""
+        return self.rows
+
+    def to_dict(self) -> dict[str, Any]:
+        """The verdict, the rows and the notes, as plain data."""
+        return {"verdict": self.verdict, "rows": plain(self.rows), "notes": self.notes}
+
+    def plot(self, axes: Any = None, *, ax: Any = None) -> Any:
+        """Draw NMSE, power and the paper's error on three axes, and return them."""
+        height = 1.6 + 0.45 * len({entry.model for entry in self._entries})
+        return _plot(
+            self.rows, self._free, given_axes(axes, ax, 1, 3, width=3.8, height=height, sharey=True)
+        )
+
+    def _summary(self) -> str:
+        return f"of {len(self._entries):,} designs: {self.verdict}"
+
+    def _lines(self) -> list[str]:
+        goal = "full conductance range; the scheme of less error wins"
+        if self.optimised:
+            goal = f"least power within NMSE {self.nmse:g} (for real devices, a local optimum)"
+        header = ("model", "scheme", "NMSE", "predicted", "verdict", "paper's error", "power")
+        cells = [_cells(row, row["scheme"] == self.rows[0]["scheme"]) for row in self.rows]
+        last = ["yield", "winner"]
+        if any(row["energy_total"] is not None for row in self.rows):
+            last.append("energy")
+            for line, row in zip(cells, self.rows, strict=True):
+                line.append(
+                    "" if row["energy_total"] is None else quantity(row["energy_total"], "J")
+                )
+        body = table((*header, *last), cells, left=2)
+        legend = f"± is a 95% interval; the yield is the share of chips within NMSE {self.nmse:g}"
+        notes = (f"note: {note}" for note in self.notes)
+        return [goal, *self._hardware, "", body, "", legend, *notes]
+
+    def _row(self, entry: Entry) -> dict[str, Any]:
+        row: dict[str, Any] = dict.fromkeys(COLUMNS)
+        row |= {"model": entry.model, "scheme": entry.scheme, "feasible": entry.feasible}
+        if (report := entry.report) is None:
+            return row
+        run, prediction = report.run, report.prediction
+        nmse = run.nmse or Estimate(0.0, 0.0)
+        # Below this an NMSE is rounding, and a ratio to it means nothing.
+        comparable = entry.paper_nmse is not None and nmse.mean > 1e-24
+        chips = run.chips.yield_at(nmse=self.nmse)
+        exact = prediction is not None and prediction.exact
+        return row | {
+            "rank": report.design.rank,
+            "replicas": report.design.replicas,
+            "trials": run.trials,
+            "nmse_simulated": nmse.mean,
+            "nmse_stderr": nmse.stderr,
+            "nmse_predicted": prediction and prediction.nmse,
+            "nmse_paper": entry.paper_nmse,
+            "paper_error": (entry.paper_nmse or 0) / nmse.mean - 1 if comparable else None,
+            "power_total_simulated": run.power.total.mean,
+            "power_total_stderr": run.power.total.stderr,
+            "power_total_predicted": prediction and prediction.power.total,
+            "yield": chips.value,
+            "yield_low": chips.low,
+            "yield_high": chips.high,
+            "energy_total": report.energy and report.energy.total,
+            "theory": report.theory,
+            "verdict": report.verdict if exact else None,
+        }
+
+    def _winner(self, rivals: list[dict[str, Any]]) -> str:
+        within = [row for row in rivals if row["feasible"]]
+        if len(within) < 2:
+            return str(within[0]["scheme"]) if within else "neither"
+        key = "power_total" if self.optimised else "nmse"
+        better, worse, *_ = sorted(within, key=lambda row: row[f"{key}_simulated"])
+        doubt = _CLEAR * math.hypot(better[f"{key}_stderr"], worse[f"{key}_stderr"])
+        lead = worse[f"{key}_simulated"] - better[f"{key}_simulated"]
+        return str(better["scheme"]) if lead > doubt + 1e-24 else "tie"
+
+
+def _cells(row: dict[str, Any], first: bool) -> list[str]:
+    shape = f" {row['rank']} ({','.join(map(str, row['replicas']))})" if row["rank"] else ""
+    names, winner = [row["model"] * first, row["scheme"] + shape], row["winner"] * first
+    if row["trials"] is None:
+        return [*names, "infeasible", *[""] * 5, winner]
+    return [
+        *names,
+        _with_interval(row["nmse_simulated"], row["nmse_stderr"], ""),
+        "–" if row["nmse_predicted"] is None else quantity(row["nmse_predicted"]),
+        row["verdict"] or ("no theory" if row["nmse_predicted"] is None else "not exact"),
+        percent(row["paper_error"], signed=True),
+        _with_interval(row["power_total_simulated"], row["power_total_stderr"], "W"),
+        percent(row["yield"]),
+        winner,
+    ]
+
+
+def _with_interval(mean: float, stderr: float, unit: str) -> str:
+    return f"{quantity(mean, unit)} ± {percent(1.96 * stderr / abs(mean) if mean else 0)}"
+
+
+def _plot(rows: list[dict[str, Any]], free: set[str], axes: Any) -> Any:
+    """One line for each model on each of three axes: NMSE, power, and the paper's error.
+
+    The `free` models have no least power, so their figures say only where a search stopped.
+    """
+    models = list(dict.fromkeys(row["model"] for row in rows))
+    error, power, paper = axes
+    schemes = list(dict.fromkeys(row["scheme"] for row in rows))
+    for index, scheme in enumerate(schemes):
+        offset = 0.6 * ((index + 0.5) / len(schemes) - 0.5)
+        found = [row for row in rows if row["scheme"] == scheme and row["trials"]]
+        for row in found:
+            row_y, colour = models.index(row["model"]) + offset, scheme_colour(scheme)
+            if row["model"] not in free:
+                _point(error, row, "nmse", 1, row_y, colour)
+                _point(power, row, "power_total", 1e6, row_y, colour)
+            if row["paper_error"] is not None:
+                paper.barh(
+                    row_y, 100 * row["paper_error"], height=0.56 / len(schemes), color=colour
+                )
+        error.plot([], [], "o", color=scheme_colour(scheme), label=f"{scheme}, simulated")
+    for model, ax in product(free, (error, power)):
+        across = {"transform": ax.get_yaxis_transform(), "ha": "center", "va": "center"}
+        ax.text(0.5, models.index(model), "no least power", color="0.4", **across)
+    error.plot([], [], "k|", markersize=12, label="predicted")
+    error.set_yticks(range(len(models)), [label(model) for model in models])
+    error.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False).set_in_layout(
+        False
+    )
+    error.set_title(" ", pad=14)
+    paper.axvline(0, color="black", linewidth=0.8)
+    titles = ("NMSE", "power (µW)", "error of the paper's NMSE (%)")
+    for ax, title in zip(axes, titles, strict=True):
+        ax.set(xlabel=title, ylim=(len(models) - 0.5, -0.5))
+        ax.grid(axis="x", alpha=0.3)
+        ax.set_axisbelow(True)
+    for ax in (error, power):
+        _scale(ax)
+    return axes
+
+
+def _point(ax: Any, row: dict[str, Any], key: str, unit: float, y: float, colour: str) -> None:
+    mean, stderr = row[f"{key}_simulated"] * unit, row[f"{key}_stderr"] * unit
+    ax.errorbar(mean, y, xerr=1.96 * stderr, fmt="o", color=colour)
+    if row[f"{key}_predicted"] is not None:
+        ax.plot(row[f"{key}_predicted"] * unit, y, "k|", markersize=12)
+
+
+def _scale(ax: Any) -> None:
+    """Logarithmic over a wide range. Otherwise from zero, so that small gaps look small."""
+    low, high = ax.dataLim.intervalx
+    if 0 < 20 * low < high:
+        ax.set_xscale("log")
+    elif high > 0:
+        ax.set_xlim(0, 1.1 * high)
+
 
 DEFAULT_NMSE = 0.2
 """Loose enough that FLAS beats the baseline on the paper's example under the paper's own noise."""

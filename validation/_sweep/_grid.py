@@ -1,19 +1,237 @@
-"""Every combination of some axes' values, made one at a time."""
+"""A study's grid: its axes, and the point for each combination of their values.
+
+An axis is a key with a list of values, each of which has a label for tables. A point has a matrix
+with its inputs, hardware, a blueprint of its design, trials and a seed. Points are built one at a
+time, since a grid may have a million. A point's digest is its key in the store.
+"""
 
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping
+import numbers
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from xbarmc.analytic._optimizer import CATALOGUE, check_fixed
-from xbarmc.simulator._base import InputError, digest_of, warn
+from xbarmc.analytic._optimizer import (
+    CATALOGUE,
+    check_compensate,
+    check_fixed,
+    check_minimize,
+    check_nmse,
+    check_read_time,
+    check_scheme,
+    check_schemes,
+    fixed_design,
+    optimizer_for,
+)
+from xbarmc.simulator._base import (
+    MAX_REPLICAS,
+    Array,
+    InputError,
+    as_inputs,
+    as_matrix,
+    check_seed,
+    check_trials,
+    digest_of,
+    digest_of_array,
+    integer,
+    number,
+    warn,
+)
 from xbarmc.simulator._io import to_data
-from xbarmc.simulator._model import Hardware, models_lines
+from xbarmc.simulator._model import (
+    Decomposition,
+    Design,
+    Hardware,
+    baseline,
+    decompose,
+    models_lines,
+)
 
-from ._axes import Axes, Label, describe
-from ._grid_point import Arrays, Blueprint, GridPoint
+Label = str | int | float | bool | None
+
+
+class Value(NamedTuple):
+    """One value of an axis."""
+
+    label: Label
+    value: Any
+
+
+Axes = Mapping[str, Sequence[Value]]
+
+
+def check_key(key: object, known: Collection[str], place: str) -> None:
+    """Refuse an unknown key, and suggest the nearest known one."""
+    if key in known:
+        return
+    from difflib import get_close_matches
+
+    word = str(key).lower()
+    close = [name for name in known if name.startswith(word)] or get_close_matches(word, known, n=1)
+    advice = f"did you mean {close[0]}?" if close else f"the keys are {', '.join(known)}"
+    raise InputError(f"unknown key {key!r} in {place}; {advice}")
+
+
+def as_axis(key: str, values: Any) -> list[Value]:
+    """The values in a list, or in a dict that names them."""
+    if isinstance(values, np.ndarray):
+        values = values.tolist()
+    if isinstance(values, str | bytes | set | frozenset) or not isinstance(values, Collection):
+        raise InputError(f"{key} in the grid must be a list of values, such as [{values!r}]")
+    if not len(values):
+        raise InputError(f"{key} in the grid has no values; add some, or leave it out")
+    if isinstance(values, Mapping):
+        if key in _CHECKS:
+            raise InputError(f"the values of {key} cannot be named; give them as a list")
+        return [Value(label_of(name), value) for name, value in values.items()]
+    if key == "scheme":
+        values = [name for value in values for name in check_schemes([value])]
+    checked = map(_CHECKS[key], values) if key in _CHECKS else values
+    return [Value(label_of(value), value) for value in checked]
+
+
+def label_of(value: object) -> Label:
+    """A value as one cell of a table."""
+    if isinstance(value, str | bool):
+        return value
+    if isinstance(value, numbers.Integral):
+        return int(value)
+    if isinstance(value, numbers.Real) and math.isfinite(value):
+        return float(value)
+    if isinstance(value, list | tuple):
+        return ",".join(str(label_of(item)) for item in value)
+    return "none" if value is None else repr(value)
+
+
+def cell(row: Mapping[str, Any], key: str) -> Label:
+    """A row's value as a label. A baseline shows no replicas."""
+    if key == "replicas" and row[key]:
+        return label_of(row[key]) if len(row[key]) > 1 else None
+    label: Label = row[key]
+    return label
+
+
+def describe(labels: Mapping[str, Label]) -> str:
+    """A point's settings in words."""
+    return ", ".join(
+        f"{key} = {label:.12g}" if isinstance(label, float) else f"{key} = {label}"
+        for key, label in labels.items()
+        if label is not None
+    )
+
+
+def _replicas(value: Any) -> tuple[int, ...]:
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise InputError(f"each value of replicas must be a pair such as (2, 1), not {value!r}")
+    return tuple(integer("replicas", count, at_most=MAX_REPLICAS) for count in value)
+
+
+_CHECKS: dict[str, Callable[[Any], Any]] = {
+    "scheme": check_scheme,
+    "rank": lambda value: integer("rank", value),
+    "replicas": _replicas,
+    "g_upper": lambda value: number("g_upper", value, above=0),
+    "nmse": check_nmse,
+    "minimize": check_minimize,
+    "compensate": check_compensate,
+    "trials": check_trials,
+    "seed": check_seed,
+}
+POINT_KEYS = tuple(_CHECKS)
+"""The keys that belong to neither the matrix nor the hardware."""
+
+
+class Arrays:
+    """A matrix and its batch, which later edits to the originals cannot reach."""
+
+    def __init__(self, matrix: Any, inputs: Any) -> None:
+        self.matrix = as_matrix(matrix)
+        self.batch: Array = as_inputs(inputs, self.matrix.shape).copy()
+        self.digests = digest_of_array(self.matrix), digest_of_array(self.batch)
+
+    @cached_property
+    def svd(self) -> Decomposition:
+        return decompose(self.matrix)
+
+
+class Blueprint(NamedTuple):
+    """A scheme, either with its rank, replicas and scale, or optimised for an NMSE."""
+
+    scheme: str
+    rank: int | None = None
+    replicas: tuple[int, int] | None = None
+    g_upper: float | None = None
+    nmse: float | None = None
+    compensate: bool = True
+    minimize: str = "power"
+
+    @property
+    def named(self) -> list[object]:
+        """What a digest covers. Later fields count only where set, so older stores resume."""
+        later = zip(self._fields[5:], self[5:], strict=True)
+        return [*self[:5], *(pair for pair in later if pair[1] != self._field_defaults[pair[0]])]
+
+
+@dataclass(frozen=True, eq=False)
+class GridPoint:
+    """One simulation. `hardware_digest` names the hardware."""
+
+    arrays: Arrays
+    hardware: Hardware
+    hardware_digest: str
+    shape: Blueprint
+    trials: int
+    seed: int
+
+    @property
+    def digest(self) -> str:
+        """Names all that was asked for, but for the number of trials."""
+        return digest_of(self.arrays.digests, self.hardware_digest, self.shape.named, self.seed)
+
+    def sample_digest(self, design: Design, sampler: tuple[int, int]) -> str:
+        """Names the chips that are sampled.
+
+        It covers the stages as built. Another machine's SVD or a newer optimiser may build other
+        ones, whose trials must not be added to these.
+        """
+        stages: list[object] = [
+            (digest_of_array(stage.weights), digest_of_array(stage.kappa), stage.replicas)
+            for stage in design.stages
+        ]
+        for name in ("input_offset", "input_signs"):
+            if (step := getattr(design, name)) is not None:
+                stages.append((name, digest_of_array(step)))
+        if design.hardware != self.hardware:
+            stages.append(to_data(design.hardware))
+        return digest_of(self.arrays.digests, self.hardware_digest, stages, self.seed, sampler)
+
+    def check(self) -> None:
+        """Raise what `build` would, where that can be told without building."""
+        rank, g_upper = self.shape.rank, self.shape.g_upper
+        if rank is not None and rank > len(self.arrays.svd.s):
+            self.arrays.svd.factors(rank)
+        if self.shape.minimize == "energy":
+            check_read_time(self.hardware)
+        if g_upper is not None:
+            baseline([[1.0]], self.hardware, g_upper=g_upper)
+
+    def build(self) -> tuple[Design, tuple[str, ...]]:
+        """The design, and the optimiser's notes on it."""
+        matrix, hardware = self.arrays.matrix, self.hardware
+        scheme, rank, replicas, g_upper, nmse, compensate, minimize = self.shape
+        if nmse is not None:
+            given = matrix, self.arrays.batch, hardware, scheme
+            best = optimizer_for(*given, compensate=compensate, minimize=minimize).least_power(nmse)
+            if best.design is None:
+                raise InputError(best.notes[0])
+            return best.design, best.notes
+        svd = None if rank is None else self.arrays.svd
+        return fixed_design(matrix, hardware, rank, replicas, g_upper=g_upper, svd=svd), ()
+
 
 T = TypeVar("T")
 

@@ -1,15 +1,13 @@
 """What a row says of a point beyond its settings, as plain data."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
+from xbarmc.analytic._theory import Theory
 from xbarmc.simulator._base import InputError, SimulationError
 from xbarmc.simulator._model import Problem
 from xbarmc.simulator._results import Run
 
 from .._verdict import Judge, our_claims, report_on
-
-if TYPE_CHECKING:
-    from ._study import Study
 
 Findings = dict[str, Any]
 
@@ -18,11 +16,19 @@ JUDGE_VERSION = 4
 rows are then judged again, from their stored trials."""
 
 
-def judged(study: "Study", problem: Problem, run: Run, notes: tuple[str, ...]) -> Findings:
-    """The verdict on a run, with an equal share of the study's false-alarm rate."""
-    design, claims = problem.design, our_claims(problem, study.theory)
-    share = study.false_alarm / len(study)
-    report = report_on(run, Judge(problem, claims, false_alarm=share, tolerance=study.tolerance))
+class Rule(NamedTuple):
+    """How each point is judged. `false_alarm` is one point's share of the study's rate."""
+
+    theory: Theory
+    tolerance: float
+    false_alarm: float
+
+
+def judged(rule: Rule, problem: Problem, run: Run, notes: tuple[str, ...]) -> Findings:
+    """The outcome of a point that ran: its verdict and its numbers, with the optimiser's notes."""
+    design, claims = problem.design, our_claims(problem, rule.theory)
+    judge = Judge(problem, claims, false_alarm=rule.false_alarm, tolerance=rule.tolerance)
+    report = report_on(run, judge)
     overdrive = problem.overdrive_notes()
     return failed(None) | {
         "verdict": report.verdict,

@@ -1,29 +1,90 @@
 """Takes a study's points through the workers and into the store.
 
-Tasks are submitted and taken in grid order, through a window of bounded size. Several points run
-at once, but only the oldest is ever being added up.
+Tasks are submitted and taken in grid order, through a window of bounded size. Several points run at
+once, but only the oldest is ever being added up. What the store already holds is not sampled again,
+even if it was judged by another rule or release.
 """
 
 import logging
-from collections import Counter
+import math
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
+import numpy as np
+
 from xbarmc.simulator._base import ClusterError, InputError, Progress, digest_of
-from xbarmc.simulator._model import Problem
+from xbarmc.simulator._model import Design, Problem, named, series_names
 from xbarmc.simulator._results import Block, Reference, Run, Tally, summarise
 from xbarmc.simulator._running import Task, Workers, in_order
 from xbarmc.simulator._sampling import SAMPLER_VERSION, Map, Plan
 
-from ._earlier import Earlier
-from ._grid import Place
-from ._grid_point import GridPoint
-from ._outcome import JUDGE_VERSION, Findings, failed, judged, reason_for, unjudged
+from ._grid import Grid, GridPoint, Place
+from ._outcome import JUDGE_VERSION, Findings, Rule, failed, judged, reason_for, unjudged
+from ._results import RowFile
 from ._store import SAVE_SECONDS, Store, StoreError
-from ._study import Study
-from ._sweep_table import RowFile
+
+_SAME = 1e-9
+"""Designs whose errors and powers are this close differ only by rounding."""
+
+_Mark = tuple[float, float]
+"""The mean of `noise_mse` and the standard error of the power, which a tally alone decides."""
+
+
+class Earlier:
+    """Finds the trials behind a stored row, so that the row can be judged again.
+
+    A tally's key covers the sampler's version and the stages bit for bit, so a newer release or
+    another machine may compute another key for the same point. The row's own numbers then tell
+    which stored tally it came from, and whether that was a run of today's design.
+    """
+
+    def __init__(self, store: Store) -> None:
+        self._store, self._problems = store, cache(self._index)
+
+    def run(
+        self, row: Findings, design: Design, reference: Reference, trials: int, seed: int
+    ) -> Run | None:
+        """The run, if the store holds its tally and it was a run of `design`."""
+        if (row["rank"], row["replicas"]) != (design.rank, list(design.replicas)):
+            return None
+        found = row["quantities"]
+        mark = found["noise_mse"]["simulated"], found["power_total"]["stderr"]
+        for problem in self._problems(trials).get(mark, ()):
+            tally = self._store.tally(problem, trials, trials)
+            if tally is not None and _fits(tally, reference):
+                run = summarise(reference, tally, seed)
+                if _gives(run, row, reference.signal or 0.0):
+                    return run
+        return None
+
+    def _index(self, trials: int) -> dict[_Mark, list[str]]:
+        problems = defaultdict(list)
+        for problem, tally in self._store.finished_tallies(trials):
+            problems[float(tally.moments[0, 1]), float(tally.stderr()[2])].append(problem)
+        return problems
+
+
+def _fits(tally: Tally, reference: Reference) -> bool:
+    series = len(series_names(len(reference.power.stages)))
+    return (tally.moments.shape[1], tally.output_sums.shape[1]) == (series, len(reference.bias))
+
+
+def _gives(run: Run, row: Findings, signal: float) -> bool:
+    """Whether the run has the row's numbers, which include the noise-free chip's part."""
+    values = named(run) | {"bias": run.bias, "variance": run.variance}
+    # An error that is all rounding has no digits to compare.
+    noise = _SAME**2 * signal
+    floors = {"mse": noise, "nmse": _SAME**2, "variance": noise, "bias": 1e-3 * math.sqrt(noise)}
+    return all(
+        name in values
+        and np.isclose(values[name].mean, item["simulated"], _SAME, floors.get(name, 0)).any()
+        for name, item in row["quantities"].items()
+    )
+
 
 _NOTICES = {
     "afresh": "started afresh, since the stored trials are of another sampler or design",
@@ -71,11 +132,10 @@ _Step = tuple[_Job, Task | None]
 class Runner:
     """Fills `rows`, and counts the trials that it had to sample for that."""
 
-    def __init__(self, study: Study, store: Store) -> None:
-        self._study, self._grid, self._store = study, study._grid, store
-        rule = (study.theory, study.tolerance, study.false_alarm / len(study))
+    def __init__(self, grid: Grid, rule: Rule, store: Store) -> None:
+        self._grid, self._rule, self._store = grid, rule, store
         self._judge = digest_of(JUDGE_VERSION, rule)
-        self.rows, self.sampled, self._wanted = RowFile(len(study)), 0, 0
+        self.rows, self.sampled, self._wanted = RowFile(grid.size), 0, 0
         self._unsaved: _Job | None = None
         self._earlier, self._noticed = Earlier(store), Counter[str]()
 
@@ -191,12 +251,12 @@ class Runner:
                 self._noticed["unjudged"] += 1
                 return
             with job.attempt():
-                outcome = judged(self._study, job.built, job.stored_run, job.notes)
+                outcome = judged(self._rule, job.built, job.stored_run, job.notes)
         elif job.error is None and job.tally is not None:
             self._store.put_tally(job.problem, job.tally, finished=True)
             with job.attempt():
                 run = summarise(job.reference, job.tally, point.seed)
-                outcome = judged(self._study, job.built, run, job.notes)
+                outcome = judged(self._rule, job.built, run, job.notes)
         self._record(job.index, point.digest, settings, outcome or failed(job.error))
 
     def _record(self, index: int, point: str, settings: dict[str, Any], outcome: Findings) -> None:

@@ -1,21 +1,28 @@
-"""What a sweep is asked to do, checked in full."""
+"""`Study` describes a grid of simulations, and `sweep` runs it."""
 
 import inspect
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from functools import partial
 from typing import Any, Self
 
 from xbarmc.analytic._theory import Theory, check_theory
-from xbarmc.simulator._base import InputError, check_seed, check_trials
+from xbarmc.simulator._base import (
+    InputError,
+    OverdriveWarning,
+    check_seed,
+    check_trials,
+    single_threaded_blas,
+    warn,
+)
 from xbarmc.simulator._model import Hardware, as_hardware
-from xbarmc.simulator._running import DEFAULT_TRIALS
+from xbarmc.simulator._running import DEFAULT_TRIALS, check_threads, local_mapper, open_workers
 
 from .._verdict import DEFAULT_FALSE_ALARM, DEFAULT_TOLERANCE, check_rates
-from ._axes import POINT_KEYS, Axes, Value, as_axis, check_key, label_of
-from ._grid import Grid, Source
-from ._grid_point import Arrays
-from ._outcome import failed
+from ._grid import POINT_KEYS, Arrays, Axes, Grid, Source, Value, as_axis, check_key, label_of
+from ._outcome import Rule, failed
+from ._results import Sweep
 
 _HARDWARE_KEYS = tuple(field.name for field in fields(Hardware))
 
@@ -148,3 +155,62 @@ def _made_by(function: Callable[..., Hardware], given: dict[str, Any]) -> Hardwa
     if not isinstance(hardware := function(**given), Hardware):
         raise InputError(f"the hardware function must return a Hardware, not {hardware!r}")
     return hardware
+
+
+_TASKS_A_THREAD = 8
+"""Enough queued blocks to keep the threads busy while the store is written."""
+
+
+def sweep(
+    study: Study,
+    *,
+    store: str | os.PathLike[str],
+    threads: int | None = None,
+    client: Any = None,
+    progress: bool | None = None,
+) -> Sweep:
+    """Simulate every point of `study`, and judge the theory at each.
+
+    A point has the same bits as `simulate` with its seed and trials, however often the sweep was
+    stopped and wherever it ran. A point that fails is recorded, and the others go on.
+
+    Args:
+        store: An SQLite file, made if it is missing. Trials that it holds are not sampled again.
+        threads, client, progress: As in `simulate`.
+
+    Examples:
+        >>> from xbarmc import simulator, validation
+        >>> study = validation.Study(*simulator.paper_example(), {"levels": [8, 16]}, trials=1000)
+        >>> [validation.sweep(study, store="levels.db").sampled_trials for _ in range(2)]
+        [2000, 0]
+    """
+    if not isinstance(study, Study):
+        raise InputError(
+            f"study must be a Study(...), or come from xbarmc.cli.load_study, not be {study!r:.60}"
+        )
+    if not isinstance(store, str | os.PathLike):
+        raise InputError(f"store must be the name of a file, not {store!r}")
+    threads = check_threads(threads, client)
+    from ._runner import Runner
+    from ._store import open_store
+
+    # With one BLAS thread, neither the designs nor the predictions depend on the core count.
+    with (
+        local_mapper(threads) as mapper,
+        open_workers(threads, client, _TASKS_A_THREAD) as workers,
+        open_store(store) as opened,
+        single_threaded_blas(),
+    ):
+        rule = Rule(study.theory, study.tolerance, study.false_alarm / len(study))
+        runner = Runner(study._grid, rule, opened)
+        runner.recall()
+        runner.run(workers, mapper, progress)
+    rows = runner.rows
+    if rows.overdriven:
+        warn(
+            f"at {rows.overdriven:,} of {len(rows):,} points a stage is driven above the allowed "
+            "voltage; see the rows' notes",
+            OverdriveWarning,
+        )
+    counts, shown = dict(rows.verdicts), study._grid.shared_hardware()
+    return Sweep(study.grid, rows, counts, study.false_alarm, runner.sampled, _hardware=shown)

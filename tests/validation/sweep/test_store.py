@@ -17,7 +17,7 @@ from xbarmc.simulator import InputError
 from xbarmc.simulator._sampling._plan import SAMPLER_VERSION
 from xbarmc.validation import Study, sweep
 from xbarmc.validation._sweep import _store
-from xbarmc.validation._sweep._codec import decode, encode
+from xbarmc.validation._sweep._store import decode, encode
 
 FROZEN = Path(__file__).parent / "data" / "version1.db"
 LONG = "trials = 10_000_000_000"

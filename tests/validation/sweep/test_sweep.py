@@ -11,7 +11,7 @@ from xbarmc.simulator import Hardware, Wires, XbarmcWarning, baseline, flas, noi
 from xbarmc.simulator._model._problem import Problem
 from xbarmc.simulator._sampling._plan import Plan
 from xbarmc.validation import Study, sweep, validate
-from xbarmc.validation._sweep import _grid_point as _point
+from xbarmc.validation._sweep import _grid as _point
 from xbarmc.validation._sweep import _runner
 
 pytestmark = pytest.mark.filterwarnings("ignore:at .* a stage is driven")

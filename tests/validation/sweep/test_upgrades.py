@@ -11,7 +11,7 @@ from support import A, B, close
 from xbarmc.analytic._optimizer._search import Optimizer
 from xbarmc.simulator import Hardware, noise
 from xbarmc.validation import Study, sweep
-from xbarmc.validation._sweep import _grid_point as _point
+from xbarmc.validation._sweep import _grid as _point
 from xbarmc.validation._sweep import _runner
 
 pytestmark = pytest.mark.filterwarnings("ignore:at .* a stage is driven")

@@ -23,10 +23,9 @@ from xbarmc.validation._sweep import (
     label_of,
 )
 
-from ._hardware_options import HARDWARE_SETTINGS, IN_PARTS, parse_hardware
-from ._noise_option import noise_file
-from ._operands import PROBLEM_SETTINGS, load_problem
-from ._run_options import parse_count, parse_replicas
+from ._arguments import parse_count, parse_replicas
+from ._hardware import HARDWARE_SETTINGS, IN_PARTS, noise_file, parse_hardware
+from ._problem import PROBLEM_SETTINGS, load_problem
 
 _MAX_BYTES = 16 << 20
 _AXIS_KEYS = (*PROBLEM_SETTINGS, *POINT_KEYS, *HARDWARE_SETTINGS)

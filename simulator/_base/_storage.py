@@ -1,13 +1,18 @@
-"""Files are written whole or not at all."""
+"""What stored files rely on: writing whole or not at all, and digests of contents."""
 
+import hashlib
+import json
 import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from io import BytesIO
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
+import numpy as np
+
+from ._checks import Array
 from ._errors import InputError
 
 
@@ -53,3 +58,15 @@ def _replacing(path: Path) -> Iterator[BinaryIO]:
         os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def digest_of_array(array: Array) -> str:
+    """A digest of the shape and the values."""
+    digest = hashlib.sha256(repr(array.shape).encode())
+    digest.update(np.ascontiguousarray(array, "<f8").data)
+    return digest.hexdigest()[:32]
+
+
+def digest_of(*data: Any) -> str:
+    """A digest of plain JSON data."""
+    return hashlib.sha256(json.dumps(data, sort_keys=True).encode()).hexdigest()[:32]

@@ -1,0 +1,383 @@
+"""`reproduce_paper` redraws the paper's two figures and tests its numerical claims.
+
+The paper's example is a random matrix with no stated seed. So each claim is measured on many draws
+of it, and the figures show the draw nearest to the medians.
+"""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any, Literal, NamedTuple, get_args
+
+import numpy as np
+
+from xbarmc.analytic._optimizer import PAPER_SCHEMES, Optimizer
+from xbarmc.simulator._base import (
+    Array,
+    OverdriveWarning,
+    Progress,
+    Result,
+    check_seed,
+    check_trials,
+    integer,
+    new_axes,
+    percent,
+    quantity,
+    table,
+)
+from xbarmc.simulator._model import Hardware, design_name, hardware_lines, paper_example
+
+from .._verdict import DEFAULT_FALSE_ALARM, Report, Verdict, overall, validate
+from ._frontier import Frontier, TiaSweep, frontier, sign_changes, tia_sweep
+
+Decay = Literal["moderate", "fast"]
+
+TIGHT, LOOSE = 0.06, 0.1
+"""The NMSE limits of the paper's r_T figure, which also stand in for its marked points."""
+
+SHOWN = (0.01, 0.2)
+"""The NMSE range of the trade-off figure. The paper's text does not give its own."""
+
+_SEARCHED = np.geomspace(0.01, 0.8, 17).tolist()
+
+
+class Duel(NamedTuple):
+    """FLAS against the baseline at one limit. The numbers are NaN if either is infeasible."""
+
+    saving: float
+    extra_tia_share: float
+    most_replicas: float
+
+
+@dataclass(frozen=True)
+class Draw:
+    """One draw.
+
+    `fast_savings` are the least and the greatest over the range shown. `gain` is the change in
+    FLAS's saving as r_T goes from 1 to 50 kΩ.
+    """
+
+    seed: int
+    fast: Duel
+    fast_savings: tuple[float, float]
+    greatest_moderate_saving: float
+    moderate: dict[float, Duel]
+    gain: dict[float, float]
+    crossing: float
+
+
+class _Rivals:
+    def __init__(self, decay: Decay, seed: int) -> None:
+        example = paper_example(decay, seed=seed)
+        self._pair = [Optimizer(*example, None, scheme) for scheme in PAPER_SCHEMES]
+
+    def saving(self, nmse: float, r_tia: float | None = None) -> float | None:
+        """1 − FLAS's power over the baseline's."""
+        powers = []
+        for optimizer in reversed(self._pair):
+            changed = optimizer if r_tia is None else optimizer.with_r_tia(r_tia)
+            choice, _ = changed.model.least_power(nmse * changed.signal)
+            if choice is None:
+                return None
+            powers.append(choice.power)
+        return 1 - powers[0] / powers[1]
+
+    def contest(self, nmse: float) -> Duel:
+        base, flas = (optimizer.least_power(nmse) for optimizer in self._pair)
+        if base.prediction is None or flas.prediction is None:
+            return Duel(np.nan, np.nan, np.nan)
+        one, two = base.prediction.power, flas.prediction.power
+        extra = two.tia / two.total - one.tia / one.total
+        return Duel(1 - two.total / one.total, extra, max(flas.replicas or ()))
+
+    def extremes(self) -> tuple[float, float]:
+        """The least and the greatest saving at eight limits over the range shown."""
+        savings = [s for nmse in np.geomspace(*SHOWN, 8) if (s := self.saving(nmse)) is not None]
+        return min(savings, default=np.nan), max(savings, default=np.nan)
+
+    def gain(self, nmse: float) -> float:
+        low, high = self.saving(nmse, 1e3), self.saving(nmse, 50e3)
+        return np.nan if low is None or high is None else high - low
+
+    def crossing(self) -> float:
+        """The least NMSE at which FLAS overtakes the baseline, or NaN."""
+        savings: list[float | None] = []
+        for nmse in _SEARCHED:
+            savings.append(saving := self.saving(nmse))
+            if saving is not None and saving > 0:
+                break
+        changes = sign_changes(self.saving, _SEARCHED[: len(savings)], savings)
+        return next((nmse for nmse, _ in changes), np.nan)
+
+
+def measure(seed: int) -> Draw:
+    """The draw with this seed, on the paper's hardware."""
+    fast, moderate = _Rivals("fast", seed), _Rivals("moderate", seed)
+    return Draw(
+        seed=seed,
+        fast=fast.contest(TIGHT),
+        fast_savings=fast.extremes(),
+        greatest_moderate_saving=moderate.extremes()[1],
+        moderate={nmse: moderate.contest(nmse) for nmse in (TIGHT, LOOSE)},
+        gain={nmse: moderate.gain(nmse) for nmse in (TIGHT, LOOSE)},
+        crossing=moderate.crossing(),
+    )
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One claim over many draws.
+
+    `median`, `low` and `high` (the 5% and 95% points), `least` and `greatest` are over the
+    `defined` draws in which `measure` exists, and None if there are none. `share` is the share of
+    all draws in which the claim holds, as `test` reads it. `paper` is the paper's own figure.
+    """
+
+    measure: str
+    paper: str
+    test: str
+    is_fraction: bool
+    share: float
+    defined: int
+    median: float | None
+    low: float | None
+    high: float | None
+    least: float | None
+    greatest: float | None
+
+
+class _Claim(NamedTuple):
+    measure: str
+    paper: str
+    test: str
+    value: Callable[[Draw], float]
+    holds: Callable[[Array], object]
+    is_fraction: bool = True
+
+
+def _above(measure: str, value: Callable[[Draw], float]) -> _Claim:
+    return _Claim(measure, "positive", "above 0", value, lambda values: values > 0)
+
+
+def _below(measure: str, value: Callable[[Draw], float]) -> _Claim:
+    return _Claim(measure, "negative", "below 0", value, lambda values: values < 0)
+
+
+def _saving(measure: str, value: Callable[[Draw], float], least: float) -> _Claim:
+    return _Claim(measure, f"{least:.1%}", "at least that", value, lambda values: values >= least)
+
+
+_OVER = f"from NMSE {SHOWN[0]} to {SHOWN[1]}"
+_CLAIMS = (
+    _saving(f"fast: saving at NMSE {TIGHT}", lambda draw: draw.fast.saving, 0.617),
+    _saving(f"fast: greatest saving {_OVER}", lambda draw: draw.fast_savings[1], 0.617),
+    _above(f"fast: least saving {_OVER}", lambda draw: draw.fast_savings[0]),
+    _saving(f"moderate: saving at NMSE {LOOSE}", lambda draw: draw.moderate[LOOSE].saving, 0.325),
+    _saving(
+        f"moderate: greatest saving {_OVER}", lambda draw: draw.greatest_moderate_saving, 0.325
+    ),
+    _Claim(
+        "moderate: NMSE of the crossing",
+        "0.074",
+        f"{TIGHT} to {LOOSE}",
+        lambda draw: draw.crossing,
+        lambda values: (values >= TIGHT) & (values <= LOOSE),
+        is_fraction=False,
+    ),
+    _Claim(
+        f"moderate: saving at NMSE {TIGHT}",
+        "negative",
+        "below 0, or no FLAS",
+        lambda draw: draw.moderate[TIGHT].saving,
+        lambda values: ~(values >= 0),
+    ),
+    _Claim(
+        "both: most replicas at the marked points",
+        "1",
+        "exactly 1",
+        lambda draw: float(np.maximum(draw.fast.most_replicas, draw.moderate[LOOSE].most_replicas)),
+        lambda values: values == 1,
+        is_fraction=False,
+    ),
+    _above(
+        f"moderate: FLAS's extra TIA share at NMSE {TIGHT}",
+        lambda draw: draw.moderate[TIGHT].extra_tia_share,
+    ),
+    _below(
+        f"moderate: FLAS's extra TIA share at NMSE {LOOSE}",
+        lambda draw: draw.moderate[LOOSE].extra_tia_share,
+    ),
+    _below(f"moderate: saving gained from 1 to 50 kΩ at NMSE {TIGHT}", lambda d: d.gain[TIGHT]),
+    _above(f"moderate: saving gained from 1 to 50 kΩ at NMSE {LOOSE}", lambda d: d.gain[LOOSE]),
+    _above(
+        "moderate: least gain of the scheme with less TIA share",
+        lambda d: float(
+            np.min([-np.sign(d.moderate[x].extra_tia_share) * d.gain[x] for x in (TIGHT, LOOSE)])
+        ),
+    ),
+)
+
+
+def findings(draws: Sequence[Draw]) -> tuple[Finding, ...]:
+    """Every claim over `draws`. Unless its test says so, an undefined measure counts against it."""
+    return tuple(_finding(claim, np.array([claim.value(d) for d in draws])) for claim in _CLAIMS)
+
+
+def typical(draws: Sequence[Draw]) -> Draw:
+    """The draw whose two savings and crossing rank nearest to the middle of all the draws."""
+    values = np.array([(d.fast.saving, d.moderate[LOOSE].saving, d.crossing) for d in draws])
+    ranks = np.argsort(np.argsort(values, axis=0), axis=0)
+    return draws[int(np.argmin(np.sum((ranks - (len(draws) - 1) / 2) ** 2, axis=1)))]
+
+
+def _finding(claim: _Claim, values: Array) -> Finding:
+    defined = values[~np.isnan(values)]
+    points = np.percentile(defined, [50, 5, 95, 0, 100]).tolist() if len(defined) else [None] * 5
+    share = float(np.count_nonzero(np.asarray(claim.holds(values)))) / len(values)
+    return Finding(*claim[:3], claim.is_fraction, share, len(defined), *points)
+
+
+_DECAYS: tuple[Decay, ...] = get_args(Decay)[::-1]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Reproduction(Result):
+    """What `reproduce_paper` found. It prints as two tables.
+
+    Attributes:
+        findings: Each of the paper's claims, over all the draws.
+        typical_seed: The draw nearest to the medians, which `frontiers` and `sweep` show.
+        reports: Theory against simulation for each marked design, by decay and NMSE limit.
+    """
+
+    draws: int
+    findings: tuple[Finding, ...]
+    typical_seed: int
+    frontiers: dict[Decay, Frontier]
+    sweep: TiaSweep
+    reports: tuple[tuple[str, float, Report], ...]
+
+    @property
+    def verdict(self) -> Verdict:
+        """Whether the paper's formulas agree with the simulation of the marked designs."""
+        return overall(report.verdict for _, _, report in self.reports)
+
+    def records(self) -> list[dict[str, Any]]:
+        """One flat row for each claim."""
+        return [asdict(finding) for finding in self.findings]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The claims and the marked designs, as plain data."""
+        designs = [
+            {"decay": decay, "nmse_limit": limit, **report.to_dict()}
+            for decay, limit, report in self.reports
+        ]
+        found = {"claims": self.records(), "typical_seed": self.typical_seed, "designs": designs}
+        return {"verdict": self.verdict, **found}
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the trade-off figure on a pair of axes, and return them."""
+        axes = new_axes(1, 2) if ax is None else ax
+        for one, (decay, curves) in zip(axes, self.frontiers.items(), strict=True):
+            curves.plot(one).set_title(f"{decay} decay of the singular values")
+        return axes
+
+    def _summary(self) -> str:
+        return f"of {len(self.findings)} claims over {self.draws:,} draws: {self.verdict}"
+
+    def _lines(self) -> list[str]:
+        claims = table(
+            ["measure", "paper", "median", "5% to 95%", "range", "holds if", "holds in"],
+            [_claim_cells(finding, self.draws) for finding in self.findings],
+        )
+        designs = table(
+            ["decay", "design", "NMSE limit", "power", "simulated", "simulated NMSE", "verdict"],
+            [_report_cells(*entry) for entry in self.reports],
+            left=2,
+        )
+        first = (
+            f"The paper's claims over {self.draws} random draws. A saving is FLAS's, against the"
+        )
+        second = f"The marked designs of the most typical draw, seed {self.typical_seed}:"
+        return [
+            f"{first} baseline.",
+            *hardware_lines(Hardware()),
+            "",
+            claims,
+            "",
+            second,
+            "",
+            designs,
+        ]
+
+
+def reproduce_paper(
+    *,
+    draws: int = 100,
+    trials: int | None = None,
+    seed: int = 0,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Reproduction:
+    """Redo the paper's numerical section on `paper_example` with the seeds from `seed` on.
+
+    The paper gives no seed, so each claim is tested on every draw, and the figures show the most
+    typical one. `trials`, `threads` and `progress` are as in `validate`.
+    """
+    seeds = range(check_seed(seed), seed + integer("draws", draws, at_most=100_000))
+    trials = None if trials is None else check_trials(trials)
+    measured = []
+    with Progress(len(seeds), "draws", progress) as bar:
+        for one in seeds:
+            measured.append(measure(one))
+            bar.advance()
+    shown = typical(measured).seed
+    options: dict[str, Any] = {"trials": trials, "seed": seed, "threads": threads}
+    with warnings.catch_warnings():
+        # The paper's FLAS drives its second stage above the inputs' peak; the tables show it.
+        warnings.simplefilter("ignore", OverdriveWarning)
+        curves = {decay: _frontier(decay, shown, options) for decay in _DECAYS}
+        example = paper_example("moderate", seed=shown)
+        sweep = tia_sweep(*example, nmse=(TIGHT, LOOSE), schemes=PAPER_SCHEMES, **options)
+        marked = [
+            (decay, point.limit, design)
+            for decay, curve in curves.items()
+            for point in curve.points
+            if point.simulation and (design := point.optimum.design)
+        ]
+        options["false_alarm"] = DEFAULT_FALSE_ALARM / max(len(marked), 1)
+        reports = tuple(
+            (decay, limit, validate(design, example[1], **options))
+            for decay, limit, design in marked
+        )
+    return Reproduction(len(seeds), findings(measured), shown, curves, sweep, reports)
+
+
+def _frontier(decay: Decay, draw: int, options: dict[str, Any]) -> Frontier:
+    return frontier(
+        *paper_example(decay, seed=draw),
+        nmse=np.geomspace(*SHOWN, 60),
+        schemes=PAPER_SCHEMES,
+        simulate_at=(TIGHT, LOOSE),
+        **options,
+    )
+
+
+def _claim_cells(finding: Finding, draws: int) -> list[str]:
+    def show(*values: float | None) -> str:
+        return " to ".join(
+            percent(value) if finding.is_fraction else quantity(value, digits=3) for value in values
+        )
+
+    partly = f" (defined in {finding.defined})" if finding.defined < draws else ""
+    spread = show(finding.median), show(finding.low, finding.high)
+    extremes = show(finding.least, finding.greatest)
+    share = f"{finding.share:.0%}"
+    return [finding.measure + partly, finding.paper, *spread, extremes, finding.test, share]
+
+
+def _report_cells(decay: str, limit: float, report: Report) -> list[str]:
+    run, predicted = report.run, report.prediction.power.total if report.prediction else None
+    nmse = f"{quantity(run.nmse.mean)} ± {run.nmse.stderr:.2g}" if run.nmse else "undefined"
+    powers = quantity(predicted, "W"), quantity(run.power.total.mean, "W")
+    return [decay, design_name(report.design), f"{limit:g}", *powers, nmse, report.verdict]
