@@ -21,8 +21,7 @@ from xbarmc.simulator._running._simulate import Sampler, gather
 from xbarmc.simulator._running._workers import block_sizes
 from xbarmc.validation import assert_agrees
 from xbarmc.validation._verdict._claims import claims_for
-from xbarmc.validation._verdict._comparison import overall
-from xbarmc.validation._verdict._judge import Judge
+from xbarmc.validation._verdict._judge import Judge, overall
 from xbarmc.validation._verdict._validate import most_trials
 
 LOOSE, DEFAULT = 0.05, 0.001

@@ -26,17 +26,16 @@ if TYPE_CHECKING:
     from ._sweep import Study as Study
     from ._sweep import Sweep as Sweep
     from ._sweep import sweep as sweep
-    from ._testing._assertion import assert_agrees as assert_agrees
     from ._verdict import Comparison as Comparison
     from ._verdict import Confirmation as Confirmation
     from ._verdict import Report as Report
+    from ._verdict import assert_agrees as assert_agrees
     from ._verdict import confirm as confirm
     from ._verdict import validate as validate
     from ._verdict import validate_samples as validate_samples
 
 _NAMES = {
-    "_verdict": "Comparison Confirmation Report confirm validate validate_samples",
-    "_testing._assertion": "assert_agrees",
+    "_verdict": "Comparison Confirmation Report assert_agrees confirm validate validate_samples",
     "_network": "NetworkReport NetworkTable compare_network evaluate_network",
     "_studies": "Crossing Finding Frontier FrontierPoint ModelTable NoiseFit Reproduction TiaSweep "
     "compare fit_noise frontier reproduce_paper tia_sweep",

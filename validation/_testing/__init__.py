@@ -1,1 +1,1 @@
-"""Support for pytest. It loads in every test suite, so this file imports nothing."""
+"""The pytest plugin. It loads in every test suite, so this file imports nothing."""

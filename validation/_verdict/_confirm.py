@@ -16,7 +16,7 @@ from xbarmc.simulator._running import Sampler
 from ._judge import DEFAULT_TOLERANCE
 from ._report import simulated_energy
 from ._rounding import rounding_of
-from ._trust import code_steps, trust_in, unseen_error
+from ._sample_size import code_steps, trust_in, unseen_error
 
 Outcome = Literal["met", "inconclusive", "missed"]
 

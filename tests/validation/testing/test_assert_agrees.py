@@ -31,7 +31,7 @@ def test_a_failure_shows_the_table_and_the_call_that_repeats_it():
 
 
 def test_suspicions_that_fresh_trials_do_not_confirm_pass(monkeypatch):
-    monkeypatch.setattr("xbarmc.validation._testing._assertion.DEFAULT_FALSE_ALARM", 0.2)
+    monkeypatch.setattr("xbarmc.validation._verdict._assertion.DEFAULT_FALSE_ALARM", 0.2)
     options = {"mse": MSE, "trials": 8000, "tolerance": 0.3}
     reports = [assert_agrees(DESIGN, B, seed=seed, **options) for seed in range(80)]
     cleared = [report for report in reports if report.notes]

@@ -13,7 +13,8 @@ from xbarmc.simulator._base import Array
 from xbarmc.simulator._model import Hardware, MappedStage, Problem, Rare, ReadNoise, Shape, Tail
 from xbarmc.simulator._results import Run
 
-from ._comparison import LEAST_TRIALS
+LEAST_TRIALS = 200
+"""A mean of fewer random trials is too far from normal to judge."""
 
 _EVENTS = 50
 """How often a rare event must be expected, for the sample's skewness to show it."""

@@ -12,19 +12,11 @@ from xbarmc.simulator._model import Design, Problem
 from xbarmc.simulator._results import Run
 from xbarmc.simulator._running import Sampler
 
-from .._verdict import (
-    DEFAULT_FALSE_ALARM,
-    DEFAULT_TOLERANCE,
-    Judge,
-    Report,
-    check_rates,
-    claims_for,
-    most_trials,
-    one_nmse,
-    overall,
-    report_on,
-)
-from ._session import SESSIONS
+from .._testing._session import SESSIONS
+from ._claims import claims_for, one_nmse
+from ._judge import DEFAULT_FALSE_ALARM, DEFAULT_TOLERANCE, Judge, check_rates, overall
+from ._report import Report
+from ._validate import most_trials, report_on
 
 _LOOKS = 32
 """A run is looked at each time that it doubles, so never more often than this."""
