@@ -8,7 +8,7 @@ from typing import Any
 
 import pytest
 
-from ._session import SESSIONS, Session
+from .session import SESSIONS, Session
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:

@@ -12,7 +12,7 @@ from xbarmc.simulator._model import Design, Problem
 from xbarmc.simulator._results import Run
 from xbarmc.simulator._running import Sampler
 
-from .._testing._session import SESSIONS
+from .._testing.session import SESSIONS
 from ._claims import claims_for, one_nmse
 from ._judge import DEFAULT_FALSE_ALARM, DEFAULT_TOLERANCE, Judge, check_rates, overall
 from ._report import Report
