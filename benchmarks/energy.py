@@ -14,7 +14,7 @@ import numpy as np
 from savings import digits_layer, layers_in
 
 from xbarmc import simulator
-from xbarmc.analytic._optimizer._entry import optimizer_for
+from xbarmc.analytic._optimizer._optimize import Optimizer
 
 RIVALS = {
     "flas": ("flas", {}),
@@ -30,7 +30,7 @@ def optimum(layer, nmse, scheme, settings):
     # Otherwise FLAS's energy depends on the scale of the matrix, through its second stage's volts.
     hardware = simulator.Hardware(v_max=np.abs(inputs).max(), **settings)
     options = {"held_out": held_out, "minimize": "energy"}
-    return optimizer_for(matrix, inputs, hardware, scheme, **options).least_power(nmse)
+    return Optimizer(matrix, inputs, hardware, scheme, **options).least_power(nmse)
 
 
 def details(best, nmse):

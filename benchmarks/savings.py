@@ -12,7 +12,7 @@ import warnings
 import numpy as np
 
 from xbarmc import analytic, simulator, validation
-from xbarmc.analytic._optimizer._entry import optimizer_for
+from xbarmc.analytic._optimizer._optimize import Optimizer
 
 HEADER = (
     "layer", "NMSE", "flas-tuned", "signs", "+ centring", "+ low rank", "+ descent", "simulated",
@@ -53,7 +53,7 @@ def measure(matrix, inputs, held_out, nmse, tia_noise):
         analytic.optimize(matrix, inputs, nmse=nmse, scheme=scheme, held_out=held_out)
         for scheme in ("baseline", "flas-tuned")
     )
-    tuner = optimizer_for(matrix, inputs, None, "tuned", held_out=held_out)
+    tuner = Optimizer(matrix, inputs, None, "tuned", held_out=held_out)
     tuned = tuner.within(nmse, None) if tia_noise else tuner.least_power(nmse)
     if not base.feasible:
         raise SystemExit(f"the baseline cannot reach NMSE {nmse}, so there is no saving to give")

@@ -1,28 +1,42 @@
-"""The design of least power for an error, or of least error for a power."""
+"""The design of least power or energy for an error, or of least error for a power.
 
-from ._buildable import past_v_max
-from ._catalogue import (
-    ALL,
-    CATALOGUE,
-    PAPER_SCHEMES,
-    SCHEMES,
-    check_fixed,
-    check_scheme,
-    check_schemes,
-    fixed_design,
-)
+`Optimizer` (`_optimize`) is the entry for every command. It turns a limit into a `Goal`, which says
+what is limited and what is minimised, and answers it with an `Optimum` in two steps.
+
+1. The scheme, as a `Source`, proposes candidates in the ideal circuit, without wires or converters.
+   A candidate is the optimum of an `IdealSearch` (`_ideal_circuit`) over the rank, the replicas and
+   the columns' scales of some factorisations (`_schemes`).
+   - Under the paper's noise, `_branch_and_bound` proves it, from the terms in `_coefficients`.
+   - For other devices, `_local_search` starts there and moves the rank and the replicas, and
+     `_scaling` picks the scales from tables over `_grids`.
+   Most schemes have one candidate. `_tuned` has several: from signs and centring (`_digital`), from
+   low rank, and from gradient descent on the weights (`_descent`).
+
+2. `select` (`_candidates`) fits the candidates that may win to the real chip, and keeps the best.
+   - For power or error, `_chip_fit` moves all scales together on the theory of wires and
+     converters, with and without `_compensation`.
+   - For energy, `_least_energy` tries converters, ranks and replicas, with one such fit for each.
+
+The result keeps the converters' ranges that its figures rest on. Nothing here simulates: where the
+theory is not exact, `validation` does, and asks again with a tighter limit if the design misses.
+
+A new scheme is an entry in `CATALOGUE`, with a `Source` of its own if it has several candidates.
+A new choice of converter belongs in `_least_energy.Parts`.
+"""
+
 from ._digital import cancelling_signs, centring_offset, digital_steps_on, second_moments
-from ._entry import (
+from ._ideal_circuit import IdealSearch, past_v_max
+from ._least_energy import check_read_time
+from ._optimize import (
     FIGURES,
-    SchemeOptimizer,
+    Optimizer,
     check_compensate,
     check_minimize,
-    optimizer_for,
+    check_nmse,
+    check_one_limit,
+    optimize,
     optimizers_for,
 )
-from ._factors import condense
-from ._least_energy import check_read_time
-from ._optimize import optimize
 from ._optimum import (
     ChipNeeds,
     Compensated,
@@ -34,13 +48,24 @@ from ._optimum import (
     notes_in,
     warn_of_optima,
 )
-from ._search import Optimizer, check_nmse, check_one_limit
+from ._scaling import Constraint
+from ._schemes import (
+    ALL,
+    CATALOGUE,
+    PAPER_SCHEMES,
+    SCHEMES,
+    check_fixed,
+    check_scheme,
+    check_schemes,
+    condense,
+    fixed_design,
+)
 
 __all__ = [
     "ALL", "CATALOGUE", "FIGURES", "PAPER_SCHEMES", "SCHEMES", "ChipNeeds", "Compensated",
-    "NoLeastPower", "Optimizer", "Optimum", "OutOfReach", "SchemeOptimizer", "TooNarrow",
+    "Constraint", "IdealSearch", "NoLeastPower", "Optimizer", "Optimum", "OutOfReach", "TooNarrow",
     "Unchecked", "cancelling_signs", "centring_offset", "check_compensate", "check_fixed",
     "check_minimize", "check_nmse", "check_one_limit", "check_read_time", "check_scheme",
     "check_schemes", "condense", "digital_steps_on", "fixed_design", "notes_in", "optimize",
-    "optimizer_for", "optimizers_for", "past_v_max", "second_moments", "warn_of_optima",
+    "optimizers_for", "past_v_max", "second_moments", "warn_of_optima",
 ]  # fmt: skip

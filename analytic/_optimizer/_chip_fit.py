@@ -1,16 +1,15 @@
-"""An optimiser of the ideal circuit, with its designs fitted to the chip as it is built."""
+"""Designs from the ideal circuit, fitted to the chip's wires, converters and devices' bias."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
-from xbarmc.simulator._base import Progress, number, option, single_threaded_blas
+from xbarmc.simulator._base import Progress, option, single_threaded_blas
 from xbarmc.simulator._model import (
-    Hardware,
+    Design,
     MappedStage,
     Problem,
     Stage,
@@ -20,148 +19,263 @@ from xbarmc.simulator._model import (
     without,
 )
 
-from .._theory import effective_weights, evaluate, is_solvable
-from ._buildable import past_v_max
+from .._theory import Prediction, effective_weights, evaluate, is_solvable
+from ._branch_and_bound import LEAST_FRACTION
 from ._compensation import Compensator, PairCurve
-from ._line_search import Attempt, ScaleLine
-from ._optimum import Compensated, Optimum, as_one_chip
-from ._scales import LEAST_FRACTION
-from ._scaling import STEPS, Goal
-from ._search import Optimizer, check_nmse
+from ._ideal_circuit import IdealSearch, past_v_max
+from ._optimum import Compensated, Optimum
+from ._scaling import STEPS, Constraint
 
-_WORTH = 1.02
+SLACK = 0.004
+"""The share of a limit that a design may leave unused."""
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """A design on the chip as it is built, and the `initial` design from the ideal circuit.
+
+    It has no `prediction` if it passes v_max or is too large for the theory of wires.
+    """
+
+    initial: Optimum
+    design: Design
+    compensated: bool
+    prediction: Prediction | None
+
+    @property
+    def mse(self) -> float:
+        return math.inf if self.prediction is None else self.prediction.mse
+
+    @property
+    def power(self) -> float:
+        return math.inf if self.prediction is None else self.prediction.power.total
+
+    def score(self, goal: Constraint) -> tuple[float, float]:
+        return goal.score(self.mse, self.power)
+
+
+class ScaleLine:
+    """A line search that multiplies all of a design's scales by exp(step), from `low` to `high`.
+
+    Power rises with the step. Error falls while noise dominates, and rises once wires do. Each
+    step costs a prediction of the whole chip, so `build` is called once for it, and every search
+    starts from all the steps that earlier ones tried.
+    """
+
+    def __init__(self, build: Callable[[float], Attempt], low: float, high: float) -> None:
+        self._build, self._low, self._high = build, min(low, 0.0), max(high, 0.0)
+        self._tried: dict[float, Attempt] = {}
+
+    def at(self, step: float) -> Attempt:
+        if step not in self._tried:
+            self._tried[step] = self._build(step)
+        return self._tried[step]
+
+    def best(self, goal: Constraint) -> Attempt:
+        """The best within the limit, or else the nearest to it."""
+        if self.at(0.0).prediction is None:
+            return self.at(0.0)
+        if goal.on_power:
+            step = self._crossing(lambda x: self.at(x).power, goal.limit, rising=True)
+            self._minimum(step, 0.0, step)
+        else:
+            self._minimum(0.0, goal.limit, self._high)
+            if any(item.mse <= goal.limit for item in self._tried.values()):
+                self._crossing(lambda x: self.at(x).mse, goal.limit, rising=False)
+        return min(self._tried.values(), key=lambda item: item.score(goal))
+
+    def needs_over(self, watts: float, limit: float, step: float) -> bool:
+        """Whether an MSE of `limit` takes more than `watts`, where more power means less error.
+
+        `step` is a guess at where the power passes them.
+        """
+        for _ in range(4):
+            if (seen := self.at(min(step, self._high))).mse <= limit:
+                break
+            if seen.power >= watts or step >= self._high:
+                return True
+            step += 2 * math.log(watts / seen.power) + 0.02
+        return False
+
+    def _minimum(self, start: float, enough: float, high: float) -> None:
+        """Bracket and narrow the least MSE at steps up to `high`, or stop once it is `enough`."""
+        self.at(start)
+        stride = min(max(math.log(self.at(start).mse / enough), 0.05), 0.7) if enough else 0.7
+        for _ in range(24):
+            steps = sorted(step for step in self._tried if step <= high)
+            at = min(range(len(steps)), key=lambda i: self.at(steps[i]).mse)
+            if (least := self.at(here := steps[at]).mse) <= enough:
+                return
+            if here == steps[-1] < high:
+                step, stride = min(here + stride, high), 2 * stride
+            elif here == steps[0] > self._low:
+                step, stride = max(here - stride, self._low), 2 * stride
+            else:
+                sides = steps[max(at - 1, 0) : at + 2]
+                far = max(sides, key=lambda other: abs(other - here))
+                flat = max(self.at(side).mse for side in sides) < least * (1 + 5 * SLACK)
+                if flat or abs(far - here) < 0.2:
+                    return
+                step = here + 0.4 * (far - here)
+                if here == high and self.at(step).mse > least * (1 + 50 * SLACK):
+                    return
+            self.at(step)
+
+    def _crossing(self, figure: Callable[[float], float], limit: float, *, rising: bool) -> float:
+        """The step at which `figure` is just within `limit`, by regula falsi on its logarithm.
+
+        `rising` says whether it grows with the step. If no step is within, it is the nearest.
+        """
+        way, end = (1, self._high) if rising else (-1, self._low)
+        reach, last = 1.0, None
+
+        def gap(step: float) -> float:
+            return math.log(min(max(figure(step) / (limit * (1 - SLACK / 2)), 1e-9), 1e9))
+
+        for _ in range(16):
+            steps = sorted(self._tried, key=lambda step: way * step)
+            within = [step for step in steps if figure(step) <= limit]
+            here = within[-1] if within else steps[0]
+            if within and (here == end or figure(here) >= limit * (1 - SLACK)):
+                break
+            if within and here != steps[-1]:
+                beyond = steps[steps.index(here) + 1]
+                if abs(beyond - here) < 1e-3:
+                    break
+                share = gap(here) / (gap(here) - gap(beyond))
+                # Where one end stays put, the secant creeps, so the other is moved as well.
+                stuck = last is not None and last[1] == beyond and last[2]
+                last = here, beyond, last is not None and last[1] == beyond and not stuck
+                share = min(2 * share, 0.5 + share / 2) if stuck else share
+                step = here + (beyond - here) * min(max(share, 0.02), 0.98)
+            else:
+                step, reach = here - way * min(max(reach * gap(here), -4), 4), 3 * reach
+                if (step := min(max(step, self._low), self._high)) in self._tried:
+                    break
+            self.at(step)
+        return here
+
+
+_LEAST_GAIN = 1.02
 """How many times less error compensation must give to be used."""
 
 _NEAR = 1.25
 """Uncompensated designs are searched as well, unless they have this many times the error."""
 
 _ROUNDS = 3
+"""How often the ideal circuit is searched again, to leave room for the real circuit's error."""
 
 
 class ChipFit:
-    """Answers as `ideal` does, on the theory of wires and converters. It issues no warnings.
+    """Fits optima of the `ideal` circuit to the chip, by the theory of wires and converters.
 
-    The ideal circuit's optimum gives the rank, the replicas and the ratios of the scales. With
-    `adapted`, its weights allow for the devices' bias already.
+    An initial design gives the rank, the replicas and the ratios of the scales. A `ScaleLine` then
+    moves all its scales together, with and without targets that `compensate` for the wires and
+    the devices' bias. `adapted` says that its weights allow for that bias already.
+
+    Attributes:
+        biased: Whether the devices have a bias that is still to be compensated.
+        changes_designs: False where the ideal circuit is the chip, so that there is nothing to fit.
     """
 
-    figure = "power"
-    """What is minimised within an NMSE."""
-
-    def __init__(self, ideal: Optimizer, compensate: bool, *, adapted: bool = False) -> None:
-        self._ideal, self._compensate, self._adapted = ideal, compensate, adapted
-        self.scheme, self.matrix, self.batch = ideal.scheme, ideal.matrix, ideal.batch
-        self.hardware, self._known = ideal.hardware, ideal.known
-        self._circuit = ideal.known != ideal.modelled
-        self._curve = PairCurve(ideal.known)
+    def __init__(self, ideal: IdealSearch, compensate: bool, *, adapted: bool = False) -> None:
+        self.ideal, self._compensate, self._adapted = ideal, compensate, adapted
+        self.hardware, self._surrogate = ideal.hardware, ideal.surrogate
+        self._circuit = ideal.surrogate != ideal.modelled
+        self._curve = PairCurve(ideal.surrogate)
         self.biased = compensate and self._curve.biased and not adapted
         self._corrects = self.biased or (compensate and is_resistive(ideal.hardware))
         self.changes_designs = ideal.obstacle is None and (self._circuit or self._corrects)
 
-    def with_r_tia(self, ohms: float) -> Self:
-        return type(self)(self._ideal.with_r_tia(ohms), self._compensate)
-
-    def within(self, nmse: object, power: object) -> Optimum:
-        return self.least_error(power) if nmse is None else self.least_power(nmse)
-
-    def least_power(self, nmse: object) -> Optimum:
-        goal = Goal(check_nmse(nmse) * self._signal)
-        return as_one_chip(self.fitted(self._ideal.least_power(nmse), goal), self.batch)
-
-    def least_error(self, power: object) -> Optimum:
-        goal = Goal(number("power", power, above=0), on_power=True)
-        return as_one_chip(self.fitted(self._ideal.least_error(power), goal), self.batch)
+    def of(self, ideal: IdealSearch, *, adapted: bool = False) -> "ChipFit":
+        """A fit with the same options for the designs of another search."""
+        if ideal is self.ideal:
+            return self
+        return ChipFit(ideal, self._compensate, adapted=adapted or self._adapted)
 
     @property
     def least_nmse(self) -> float | None:
+        """The least NMSE that was found on the chip, or None if there is no design at all."""
         if not self.changes_designs or self._most_accurate is None:
-            return self._ideal.least_nmse
-        return self._most_accurate.mse / self._signal
+            return self.ideal.least_nmse
+        return self._most_accurate.mse / self.ideal.signal
 
-    def fitted(self, sketch: Optimum, goal: Goal, rival: Optimum | None = None) -> Optimum:
-        """The optimum for `goal`, where `sketch` is that of the ideal circuit.
-
-        A `rival` is another design for the same goal, which a search may learn from.
-        """
-        if not self.changes_designs or (sketch.least_power and not self._circuit):
-            return sketch
-        if sketch.design and not all(map(is_solvable, lay_out(sketch.design).stages)):
-            return replace(sketch, notes=(*sketch.notes, self._too_large))
+    def fitted(self, initial: Optimum, goal: Constraint) -> Optimum:
+        """The chip's optimum for `goal`, from the ideal circuit's, which may be infeasible."""
+        if not self.changes_designs or (initial.least_power and not self._circuit):
+            return initial
+        if initial.design and not all(map(is_solvable, lay_out(initial.design).stages)):
+            note = f"the arrays are too large for the theory of wires; set {option('tile')}"
+            return replace(initial, notes=(*initial.notes, note))
+        loosest = self.ideal.loosest
         with single_threaded_blas():
-            start = self._ideal.least_power(1 - 1e-9) if sketch.least_power else sketch
+            start = self.ideal.solve(loosest) if initial.least_power else initial
             found = list(self._searched(start, goal)) if start.feasible else []
             best = min(found, key=lambda item: item.score(goal), default=None)
-            if best is None or best.score(goal)[0] > 0 or best.mse >= self._signal:
-                best = self._last_resort(best, goal)
+            if best is None or best.score(goal)[0] > 0 or best.mse >= self.ideal.signal:
+                best = self._from_most_accurate(best, goal)
         if best is None or best.prediction is None or not (self._circuit or best.compensated):
-            return sketch
-        if best.score(goal)[0] == 0 and best.mse < self._signal:
+            return initial
+        if best.score(goal)[0] == 0 and best.mse < self.ideal.signal:
             return self._answer(best)
         if not goal.on_power:
-            return self._ideal.out_of_reach(best.mse, best.prediction)
-        return self._ideal.too_dear(self.least_power(1 - 1e-9), goal.limit, proven=False)
+            return self.ideal.out_of_reach(best.mse, best.prediction)
+        cheapest = self.fitted(self.ideal.solve(loosest), loosest)
+        return self.ideal.over_budget(cheapest, goal.limit, proven=False)
 
-    def needs_over(self, watts: float, sketch: Optimum, goal: Goal) -> bool:
-        """Whether a prediction or two show that `sketch` needs more than `watts` for `goal`."""
-        if self.biased or is_resistive(self.hardware) or self.hardware.levels or not sketch.power:
+    def needs_over(self, watts: float, initial: Optimum, goal: Constraint) -> bool:
+        """Whether a few predictions show that `initial` needs more than `watts` for `goal`."""
+        if self.biased or is_resistive(self.hardware) or self.hardware.levels or not initial.power:
             return False
-        step = math.log(max(watts / sketch.power, 1.0))
-        return self._line(sketch, compensated=False).needs_over(watts, goal.limit, step)
-
-    @property
-    def _signal(self) -> float:
-        return self._ideal.signal
-
-    @property
-    def _too_large(self) -> str:
-        return f"the arrays are too large for the theory of wires; set {option('tile')}"
+        step = math.log(max(watts / initial.power, 1.0))
+        return self._line(initial, compensated=False).needs_over(watts, goal.limit, step)
 
     @cached_property
-    def _without_bias(self) -> Optimizer:
-        return self._ideal.on(self._curve.unbiased())
+    def _without_bias(self) -> IdealSearch:
+        return self.ideal.on(self._curve.unbiased())
 
-    def _searched(self, sketch: Optimum, goal: Goal) -> Iterator[Attempt]:
+    def _searched(self, initial: Optimum, goal: Constraint) -> Iterator[Attempt]:
         """The best designs without compensation and with it, as far as each is worth a search."""
-        plain = self._line(sketch, compensated=False)
-        corrected = self._line(sketch, compensated=True) if self._corrects else plain
+        plain = self._line(initial, compensated=False)
+        corrected = self._line(initial, compensated=True) if self._corrects else plain
         gain = plain.at(0.0).mse / (corrected.at(0.0).mse or math.inf)
         if not self._circuit:
             yield plain.at(0.0)
         elif not gain > _NEAR:
-            yield from self._rounds(self._ideal, plain, goal)
-        if gain > _WORTH and self.biased:
+            yield from self._rounds(self.ideal, plain, goal)
+        if gain > _LEAST_GAIN and self.biased:
             yield corrected.best(goal)
             yield from self._unbiased(goal)
-        elif gain > _WORTH:
-            yield from self._rounds(self._ideal, corrected, goal)
+        elif gain > _LEAST_GAIN:
+            yield from self._rounds(self.ideal, corrected, goal)
 
-    def _unbiased(self, goal: Goal) -> Iterator[Attempt]:
+    def _unbiased(self, goal: Constraint) -> Iterator[Attempt]:
         """Compensated designs, from the optimum for devices without a bias."""
-        if (sketch := solved(self._without_bias, goal)).feasible:
-            yield from self._rounds(self._without_bias, self._line(sketch, compensated=True), goal)
+        if (initial := self._without_bias.solve(goal)).feasible:
+            yield from self._rounds(self._without_bias, self._line(initial, compensated=True), goal)
 
-    def _rounds(self, ideal: Optimizer, line: ScaleLine, goal: Goal) -> Iterator[Attempt]:
-        """The best on `line`, and on those of sketches that leave room for the circuit's error.
+    def _rounds(self, ideal: IdealSearch, line: ScaleLine, goal: Constraint) -> Iterator[Attempt]:
+        """The best on `line`, then from ideal optima that leave room for the circuit's error.
 
-        That can ask for another rank or other replicas, and for scales that suit the levels.
+        Their tighter limit can need another rank, other replicas, or scales that suit the levels.
         """
         yield line.best(goal)
         for _ in range(0 if goal.on_power else _ROUNDS):
-            sketch, real = (first := line.at(0.0)).sketch, first.mse
+            initial, real = (first := line.at(0.0)).initial, first.mse
             rounds_off = self.hardware.levels is not None
-            if abs(real / goal.limit - 1) < 0.01 or not (sketch.rank or rounds_off):
+            if abs(real / goal.limit - 1) < 0.01 or not (initial.rank or rounds_off):
                 return
-            own = (sketch.nmse or 0.0) * self._signal
-            aim = max(own + goal.limit - real, own * goal.limit / real / 2, 1e-24 * self._signal)
-            if not (other := solved(ideal, Goal(min(aim, goal.limit)))).feasible:
+            own = (initial.nmse or 0.0) * self.ideal.signal
+            aim = max(own + goal.limit - real, own * goal.limit / real / 2)
+            if not (other := ideal.solve(Constraint(min(aim, goal.limit)))).feasible:
                 return
-            if (other.rank, other.replicas) == (sketch.rank, sketch.replicas) and not rounds_off:
+            if (other.rank, other.replicas) == (initial.rank, initial.replicas) and not rounds_off:
                 return
             line = self._line(other, first.compensated)
             yield line.best(goal)
 
-    def _last_resort(self, nearest: Attempt | None, goal: Goal) -> Attempt | None:
-        """The better of `nearest` and what the most accurate design leads to."""
+    def _from_most_accurate(self, nearest: Attempt | None, goal: Constraint) -> Attempt | None:
+        """A last try where `nearest` misses the limit: a search from the most accurate design."""
         if (accurate := self._most_accurate) is None:
             return nearest
         found = [nearest or accurate, accurate]
@@ -175,44 +289,45 @@ class ChipFit:
     @cached_property
     def _most_accurate(self) -> Attempt | None:
         def handicapped(item: Attempt) -> float:
-            return item.mse * (_WORTH if item.compensated else 1.0)
+            return item.mse * (_LEAST_GAIN if item.compensated else 1.0)
 
         best = min(self._accurate_lines, key=handicapped, default=None)
         return best if best and best.prediction else None
 
     @cached_property
     def _accurate_lines(self) -> dict[Attempt, ScaleLine]:
-        """The lines through the most accurate sketches, by their designs of least error."""
-        if not (sketch := self._ideal.most_accurate()).feasible:
+        """The lines through the ideal circuit's most accurate designs, keyed by their best."""
+        if not (initial := self.ideal.most_accurate()).feasible:
             return {}
-        plain = self._line(sketch, compensated=False)
-        lines = {plain.best(Goal(0.0)) if self._circuit else plain.at(0.0): plain}
+        plain = self._line(initial, compensated=False)
+        lines = {plain.best(Constraint(0.0)) if self._circuit else plain.at(0.0): plain}
         if self._corrects:
-            line = self._line(sketch, compensated=True)
-            if line.at(0.0).mse * _WORTH < plain.at(0.0).mse:
-                lines[line.best(Goal(0.0))] = line
-                if self.biased and (sketch := self._without_bias.most_accurate()).feasible:
-                    line = self._line(sketch, compensated=True)
-                    lines[line.best(Goal(0.0))] = line
+            line = self._line(initial, compensated=True)
+            if line.at(0.0).mse * _LEAST_GAIN < plain.at(0.0).mse:
+                lines[line.best(Constraint(0.0))] = line
+                if self.biased and (initial := self._without_bias.most_accurate()).feasible:
+                    line = self._line(initial, compensated=True)
+                    lines[line.best(Constraint(0.0))] = line
         return lines
 
-    def _line(self, sketch: Optimum, compensated: bool) -> ScaleLine:
-        assert sketch.design is not None
-        design, span = replace(sketch.design, hardware=self._known), self._curve.span
+    def _line(self, initial: Optimum, compensated: bool) -> ScaleLine:
+        """The designs on the chip that have the scales of `initial` times a common factor."""
+        assert initial.design is not None
+        design, span = replace(initial.design, hardware=self._surrogate), self._curve.span
         layout, peaks = lay_out(design), [column_peaks(stage.weights) for stage in design.stages]
         shares = [stage.kappa * top / span for stage, top in zip(design.stages, peaks, strict=True)]
         solvable, compensator = all(map(is_solvable, layout.stages)), None
         if compensated and solvable:
-            smooth = _unrounded(self._ideal.modelled)
+            smooth = without(self.ideal.modelled, ("levels", "weight_bits", "slices"))
             goals = [
                 effective_weights(MappedStage(s, smooth)) for s in design.stages if self._adapted
             ]
-            batch, tolerance = layout.before(self.batch), 1e-3 * (sketch.nmse or 0.0) + 1e-12
+            batch, tolerance = layout.before(self.ideal.batch), 1e-3 * (initial.nmse or 0.0) + 1e-12
             compensator = Compensator(design, batch, self._curve, tolerance, goals)
 
         def build(step: float) -> Attempt:
             if not (step or compensated or self._circuit):
-                return Attempt(sketch, design, compensated, sketch.prediction)
+                return Attempt(initial, design, compensated, initial.prediction)
             fractions = [np.minimum(share * math.exp(step), 1.0) for share in shares]
             with Progress(None, STEPS) as bar:
                 if compensator is not None:
@@ -223,10 +338,10 @@ class ChipFit:
                         for s, share, top in zip(design.stages, fractions, peaks, strict=True)
                     ]
                     moved = replace(design, stages=stages)
-                usable = solvable and past_v_max(moved, self.batch) is None
-                prediction = evaluate(Problem(moved, self.batch)) if usable else None
+                usable = solvable and past_v_max(moved, self.ideal.batch) is None
+                prediction = evaluate(Problem(moved, self.ideal.batch)) if usable else None
                 bar.advance()
-            return Attempt(sketch, moved, compensated, prediction)
+            return Attempt(initial, moved, compensated, prediction)
 
         used = np.concatenate([share[share > 0] for share in shares])
         return ScaleLine(build, math.log(LEAST_FRACTION / used.max()), -math.log(used.min()))
@@ -238,16 +353,5 @@ class ChipFit:
         notes = ["the optimum is local: the best found on the theory of the whole chip"]
         if best.compensated:
             notes.append(Compensated(f"compensated: the targets allow for {named}"))
-        optimum = self._ideal.described(best.design, best.prediction, notes, proven=False)
+        optimum = self.ideal.described(best.design, best.prediction, notes, proven=False)
         return replace(optimum, compensated=best.compensated)
-
-
-def solved(ideal: Optimizer, goal: Goal) -> Optimum:
-    """The ideal circuit's optimum for a goal in absolute terms."""
-    if goal.on_power:
-        return ideal.least_error(goal.limit)
-    return ideal.least_power(min(goal.limit / ideal.signal, 1 - 1e-9))
-
-
-def _unrounded(hardware: Hardware) -> Hardware:
-    return without(hardware, ("levels", "weight_bits", "slices"))

@@ -17,7 +17,7 @@ import numpy as np
 from xbarmc.simulator._base import Array
 from xbarmc.simulator._model import Hardware, column_peaks
 
-from ._factors import Factors, Integers
+from ._schemes import Factors, Integers
 
 
 @dataclass(frozen=True, eq=False)

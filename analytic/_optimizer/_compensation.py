@@ -19,7 +19,7 @@ from xbarmc.simulator._model import (
 )
 
 from .._theory import device_moments, effective_weights
-from ._factors import condense
+from ._schemes import condense
 
 _KNOTS, _MOST_STEPS = 512, 24
 _LEAST_SHARE = 1e-3

@@ -11,7 +11,7 @@ from xbarmc.simulator._model import Hardware, MappedStage, Stage, column_peaks, 
 
 from .._theory import device_moments
 from ._digital import within_tiles
-from ._scaling import Goal
+from ._scaling import Constraint
 
 _KNOTS = 256
 _WEIGHT_RATE, _SCALE_RATE = 0.5, 0.04
@@ -155,7 +155,7 @@ class Figures(NamedTuple):
 
 
 def descend(
-    stages: Sequence[Stage], matrix: Array, moments: Array, hardware: Hardware, goal: Goal
+    stages: Sequence[Stage], matrix: Array, moments: Array, hardware: Hardware, goal: Constraint
 ) -> list[Stage] | None:
     """Better stages near the goal's limit, by Adam on log power + λ log MSE with λ as feedback.
 

@@ -69,9 +69,9 @@ def cancelling_signs(
     # Uncorrelated voltages leave only rounding here, which must not decide a sign.
     least = 1e-9 * np.trace(overlap) / len(overlap)
     np.fill_diagonal(overlap, 0)
-    signs, pull = np.ones(len(overlap)), overlap.sum(axis=1)
-    while (gains := signs * pull).max() > least:
+    signs, gradient = np.ones(len(overlap)), overlap.sum(axis=1)
+    while (gains := signs * gradient).max() > least:
         line = gains.argmax()
         signs[line] *= -1
-        pull += 2 * signs[line] * overlap[line]
+        gradient += 2 * signs[line] * overlap[line]
     return signs

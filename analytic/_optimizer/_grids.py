@@ -1,7 +1,7 @@
-"""Which scales to try, and at which of them a stage is really worked out.
+"""The scales at which a search tabulates a stage's error and power.
 
 Without conductance levels, a large stage's error and power are smooth in its scales, so most of a
-table can be interpolated. That only steers the search: each design that it picks is worked out.
+table can be interpolated. That only steers the search: each design that it picks is evaluated.
 """
 
 from functools import lru_cache
@@ -12,7 +12,7 @@ import numpy as np
 from xbarmc.simulator._base import Array
 from xbarmc.simulator._model import Hardware
 
-from ._scales import LEAST_FRACTION
+from ._branch_and_bound import LEAST_FRACTION
 
 _WIDE, _NARROW = 33, 9  # entries of a table
 _LEVELS_WORK = 1 << 14  # with levels, a small design gets more entries: this many over its weights
@@ -22,7 +22,11 @@ _GAP = 0.8  # the most that ln(scale) steps between two nodes
 
 
 class ShareGrid(NamedTuple):
-    """Shares of the range to try. Their figures are `blend` times those at the `nodes`, if any."""
+    """The shares of the conductance range that are a table's `entries`.
+
+    The stage is evaluated at the `nodes`, and the matrix `blend` interpolates from those to the
+    entries. Without one, the nodes are the entries.
+    """
 
     entries: Array
     nodes: Array
@@ -50,7 +54,7 @@ def full_grid(hardware: Hardware, weights: int, fractions: Array, zoom: int) -> 
 
 
 def sparse_grid(fractions: Array, zoom: int) -> ShareGrid:
-    """The same with few nodes, for a smooth design."""
+    """As `full_grid`, but interpolated from few nodes, where `is_smooth` allows it."""
     if zoom:
         width, count = 2 * _reach(zoom), 5 if zoom < 3 else 3
         top = np.clip(fractions * np.exp(width / 2), LEAST_FRACTION * np.exp(width), 1.0)
@@ -85,6 +89,7 @@ def interpolation(width: float, count: int, entries: int) -> tuple[Array, Array,
 
 
 def _reach(zoom: int) -> float:
+    """How far ln(scale) may move at this zoom."""
     return 0.25 / 3.0 ** (zoom - 1)
 
 

@@ -1,4 +1,4 @@
-"""The design of least energy: a walk over the rank, the replicas and the converters' bits."""
+"""The design of least energy, over the rank, the replicas and the converters' bits."""
 
 import math
 from collections.abc import Iterator
@@ -20,17 +20,22 @@ from xbarmc.simulator._model import (
     summed_power,
 )
 
-from ._chip_fit import ChipFit, solved
+from ._chip_fit import ChipFit
+from ._ideal_circuit import IdealSearch
 from ._optimum import Optimum
-from ._scaling import Goal
-from ._search import Optimizer
+from ._scaling import Constraint
 
 _MOST_BITS = 16
 _FIRST_BITS = (6, 8, 11, _MOST_BITS)
+"""The bits of both converters that are tried in turn, until a design is feasible."""
 
 
 class Parts(NamedTuple):
-    """What decides the converters' energy. One stage has rank 0."""
+    """The discrete choices, which fix all of the energy but the arrays' and the TIAs'.
+
+    One stage has rank 0. A further choice of converter is a field here, a move in
+    `EnergySearch._neighbours`, and a setting in `EnergySearch._hardware`.
+    """
 
     rank: int
     replicas: tuple[int, ...]
@@ -43,69 +48,48 @@ def check_read_time(hardware: Hardware) -> None:
         raise InputError(f"the energy needs the time of one read; add {option('read_time')}")
 
 
-class EnergyFit(ChipFit):
-    """Answers an NMSE limit with the least energy, in place of the least power.
+class EnergySearch:
+    """A local search over `Parts`, for the converters that the hardware does not state.
 
-    It chooses the converters that the hardware does not state.
+    With the parts fixed, least energy is least power, so each set of them gets a `ChipFit` like
+    `fit`. That is costly, so estimates of the energy order the moves and rule most of them out.
     """
 
-    figure = "energy"
+    def __init__(self, fit: ChipFit, goal: Constraint) -> None:
+        self._fit, self._goal, self._seconds = fit, goal, fit.hardware.read_time or 0.0
+        self._free = [name for name in ("dac", "adc") if getattr(fit.hardware, name) is None]
+        self._watts: dict[Parts, float] = {}
+        """The least power of the parts that were tried, or a power that they need more than."""
+        self._solved: dict[object, tuple[IdealSearch, Optimum] | None] = {}
+        """The ideal circuit's search and optimum for each rank and pair of replica counts."""
 
-    def __init__(self, ideal: Optimizer, compensate: bool, *, adapted: bool = False) -> None:
-        check_read_time(ideal.hardware)
-        super().__init__(ideal, compensate, adapted=adapted)
-        self.changes_designs = ideal.obstacle is None
-
-    def least_error(self, power: object) -> Optimum:
-        raise InputError(
-            f"the least energy is found within an NMSE; give {option('nmse')} in place of "
-            f"{option('power')}"
-        )
-
-    def fitted(self, sketch: Optimum, goal: Goal, rival: Optimum | None = None) -> Optimum:
-        """The least energy for `goal`. The walk starts at the bits of a feasible `rival`."""
-        if not self.changes_designs:
-            return sketch
-        walk = PartsWalk(self._ideal, goal, self._compensate, self._adapted)
-        firsts = [(bits, bits) for bits in _FIRST_BITS]
-        firsts[:0] = [_parts_of(rival)[2:]] if rival and rival.feasible else []
-        for bits in firsts if walk.free else firsts[:1]:
-            if (first := walk.fitted(self._ideal, sketch, *bits)).feasible:
+    def fitted(self, initial: Optimum, rival: Optimum | None) -> Optimum:
+        """The least energy from the ideal circuit's optimum, starting at the bits of `rival`."""
+        if self._fit.ideal.obstacle:
+            return initial
+        starts = [_parts_of(rival)] if rival and rival.feasible else []
+        starts += [Parts(0, (), bits, bits) for bits in _FIRST_BITS]
+        for hardware in map(self._hardware, starts if self._free else starts[:1]):
+            fit = self._fit.of(self._fit.ideal.on(hardware))
+            if (first := fit.fitted(_on(initial, hardware), self._goal)).feasible:
                 break
         else:
             return first
-        best = walk.down_from(first)
+        best = self._descend(first)
         bits_of = _parts_of(best)._asdict()
-        chosen = " and ".join(f"{bits_of[name]}-bit {name.upper()}s" for name in walk.free)
+        chosen = " and ".join(f"{bits_of[name]}-bit {name.upper()}s" for name in self._free)
         notes = [f"the least energy is with {chosen}"] if chosen else []
         return replace(best, notes=(*notes, *best.notes))
 
-
-class PartsWalk:
-    """With the parts fixed, least energy is least power, so each set of them gets a `ChipFit`."""
-
-    def __init__(self, ideal: Optimizer, goal: Goal, compensate: bool, adapted: bool) -> None:
-        self._ideal, self._goal, self._compensate, self._adapted = ideal, goal, compensate, adapted
-        self._biased = ChipFit(ideal, compensate, adapted=adapted).biased
-        self.free = [name for name in ("dac", "adc") if getattr(ideal.hardware, name) is None]
-        self._watts: dict[Parts, float] = {}
-        """The least power of the parts that were tried, or a power that they need more than."""
-        self._sketches: dict[object, tuple[Optimizer, Optimum] | None] = {}
-
-    def fitted(self, ideal: Optimizer, sketch: Optimum, dac: int, adc: int) -> Optimum:
-        """The least power with these bits, where `sketch` is that of the ideal circuit."""
-        fit = self._fit(ideal, dac, adc)
-        return fit.fitted(_on(sketch, fit.hardware), self._goal)
-
-    def down_from(self, best: Optimum) -> Optimum:
-        """Move to a neighbour of less energy while there is one, trying the most hopeful first."""
+    def _descend(self, best: Optimum) -> Optimum:
+        """Move to a neighbour of less energy while there is one, in order of their estimates."""
         self._watts[_parts_of(best)] = best._cost("power")
         while True:
             fresh = set(self._neighbours(_parts_of(best))) - self._watts.keys()
             fresh = {parts for parts in fresh if parts.rank > 0 or not best.rank}
-            affordable = (parts for parts in fresh if self._fixed(parts, best) < _joules(best))
-            for parts in sorted(affordable, key=self._hope):
-                if self._floor(parts) >= _joules(best):
+            affordable = (parts for parts in fresh if self._overhead(parts, best) < _joules(best))
+            for parts in sorted(affordable, key=lambda parts: (self._estimate(parts), parts)):
+                if self._estimate(parts) >= _joules(best):
                     continue
                 if (found := self._tried(parts, _joules(best))) and _joules(found) < _joules(best):
                     best = found
@@ -115,22 +99,20 @@ class PartsWalk:
 
     def _tried(self, parts: Parts, joules: float) -> Optimum | None:
         """The optimum with these parts, unless it is soon clear that it takes over `joules`."""
-        pinned = self._sketch(parts)
-        assert pinned is not None
-        fit = self._fit(pinned[0], parts.dac, parts.adc)
-        if (sketch := _on(pinned[1], fit.hardware)).power is not None:
-            watts = sketch.power + (joules - _joules(sketch)) / (fit.hardware.read_time or 0.0)
-            if fit.needs_over(watts, sketch, self._goal):
+        solved = self._ideal_optimum(parts)
+        assert solved is not None
+        ideal, initial = solved
+        fit = self._fit.of(ideal.on(self._hardware(parts)))
+        if initial.power is not None:
+            watts = initial.power + (joules - _joules(initial)) / self._seconds
+            if fit.needs_over(watts, initial, self._goal):
                 self._watts[parts] = watts
                 return None
-        found = fit.fitted(sketch, self._goal)
+        found = fit.fitted(initial, self._goal)
         self._watts[parts] = found._cost("power")
         return found
 
-    def _fit(self, ideal: Optimizer, dac: int, adc: int) -> ChipFit:
-        return ChipFit(ideal.on(self._hardware(dac, adc)), self._compensate, adapted=self._adapted)
-
-    def _fixed(self, parts: Parts, like: Optimum) -> float:
+    def _overhead(self, parts: Parts, like: Optimum) -> float:
         """The energy of these parts without any current in the arrays."""
         assert like.design is not None
         stages, lines = like.design.stages, len(like.design.matrix)
@@ -138,49 +120,50 @@ class PartsWalk:
             built = np.tile(stages[-1].kappa > 0, (parts.rank, 1)).astype(float)
             weights = np.ones((lines, parts.rank)), built
             stages = [Stage(w, 1e-30, t) for w, t in zip(weights, parts.replicas, strict=True)]
-        layout = lay_out(replace(like.design, stages=stages), self._hardware(parts.dac, parts.adc))
+        layout = lay_out(replace(like.design, stages=stages), self._hardware(parts))
         energy = energy_of(layout, summed_power([by_term(tia=0.0)]))
         return energy.total if energy else 0.0
 
     def _neighbours(self, here: Parts) -> Iterator[Parts]:
         """All moves by one in the rank and the bits, and others in the rank or the replicas."""
-        moves = [(-1, 0, 1) if name in self.free else (0,) for name in ("dac", "adc")]
+        moves = [(-1, 0, 1) if name in self._free else (0,) for name in ("dac", "adc")]
         for rank, dac, adc in product((-1, 0, 1) if here.rank else (0,), *moves):
-            moved = Parts(here.rank + rank, here.replicas, here.dac + dac, here.adc + adc)
-            if all(1 <= getattr(moved, name) <= _MOST_BITS for name in self.free):
+            moved = here._replace(rank=here.rank + rank, dac=here.dac + dac, adc=here.adc + adc)
+            if all(1 <= getattr(moved, name) <= _MOST_BITS for name in self._free):
                 yield moved
         if here.rank:
             yield from (here._replace(rank=here.rank + step) for step in (-8, -4, -2, 2, 4))
             for rank, *replicas in product((-1, 0, 1), *map(_counts_near, here.replicas)):
                 yield here._replace(rank=here.rank + rank, replicas=tuple(replicas))
 
-    def _hope(self, parts: Parts) -> tuple[float, Parts]:
-        return self._floor(parts), parts
+    def _estimate(self, parts: Parts) -> float:
+        """An optimistic energy for these parts, though not a proven bound.
 
-    def _floor(self, parts: Parts) -> float:
-        """About the least energy with these parts: fewer bits seldom let the arrays use less."""
-        if (pinned := self._sketch(parts)) is None:
+        The arrays seldom need less power than in the ideal circuit, or than with more bits.
+        """
+        if (solved := self._ideal_optimum(parts)) is None:
             return math.inf
         finer = [
             watts
             for other, watts in self._watts.items()
             if other[:2] == parts[:2] and other.dac >= parts.dac and other.adc >= parts.adc
         ]
-        sketch = _on(pinned[1], self._hardware(parts.dac, parts.adc))
-        if sketch.power is None:
-            return 0.0 if self._biased and math.inf not in finer else math.inf
-        watts = max([0.0 if self._biased else sketch.power, *finer])
-        return _joules(sketch) + (watts - sketch.power) * (self._ideal.hardware.read_time or 0.0)
+        if (initial := solved[1]).power is None:
+            return 0.0 if self._fit.biased and math.inf not in finer else math.inf
+        watts = max([0.0 if self._fit.biased else initial.power, *finer])
+        return _joules(initial) + (watts - initial.power) * self._seconds
 
-    def _sketch(self, parts: Parts) -> tuple[Optimizer, Optimum] | None:
-        if (shape := parts[:2]) not in self._sketches:
-            ideal = self._ideal.pinned(*shape)
-            self._sketches[shape] = (ideal, solved(ideal, self._goal)) if ideal else None
-        return self._sketches[shape]
+    def _ideal_optimum(self, parts: Parts) -> tuple[IdealSearch, Optimum] | None:
+        """The search and its optimum for these parts, or None if the scheme has no such design."""
+        if (shape := parts[:2]) not in self._solved:
+            ideal = self._fit.ideal.pinned(*shape)
+            self._solved[shape] = (ideal, ideal.solve(self._goal)) if ideal else None
+        solved = self._solved[shape]
+        return solved and (solved[0], _on(solved[1], self._hardware(parts)))
 
-    def _hardware(self, dac: int, adc: int) -> Hardware:
-        bits = {"dac": dac, "adc": adc}
-        return altered(self._ideal.hardware, **{name: Converter(bits[name]) for name in self.free})
+    def _hardware(self, parts: Parts) -> Hardware:
+        chosen = {name: Converter(getattr(parts, name)) for name in self._free}
+        return altered(self._fit.hardware, **chosen)
 
 
 def _counts_near(count: int) -> set[int]:
@@ -195,8 +178,8 @@ def _parts_of(best: Optimum) -> Parts:
     return Parts(best.rank or 0, best.design.replicas, dac.bits, adc.bits)
 
 
-def _on(sketch: Optimum, hardware: Hardware) -> Optimum:
-    return replace(sketch, design=sketch.design and replace(sketch.design, hardware=hardware))
+def _on(best: Optimum, hardware: Hardware) -> Optimum:
+    return replace(best, design=best.design and replace(best.design, hardware=hardware))
 
 
 def _joules(best: Optimum) -> float:

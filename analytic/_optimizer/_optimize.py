@@ -1,14 +1,33 @@
-"""The public entry to the optimiser."""
+"""The entry to the optimiser: `optimize` for users, and `Optimizer` for commands and studies."""
 
-from typing import Any
+import copy
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, Self
 
-from xbarmc.simulator._base import Progress, warn
-from xbarmc.simulator._model import Hardware
+from xbarmc.simulator._base import InputError, Progress, number, option, warn
+from xbarmc.simulator._model import Hardware, altered
 
-from ._entry import optimizers_for
-from ._optimum import NoLeastPower, Optimum, Unchecked, best_of, notes_in, warn_of_optima
+from ._candidates import Goal, Source, select
+from ._chip_fit import ChipFit
+from ._ideal_circuit import LEAST_NMSE, IdealSearch
+from ._least_energy import check_read_time
+from ._optimum import (
+    TIA_NOISE,
+    NoLeastPower,
+    Optimum,
+    Unchecked,
+    as_one_chip,
+    best_of,
+    notes_in,
+    warn_of_optima,
+)
 from ._scaling import STEPS
-from ._search import check_one_limit
+from ._schemes import CATALOGUE, check_scheme, check_schemes
+from ._tuned import TunedSource
+
+FIGURES = ("power", "energy")
+"""What can be minimised within an NMSE."""
 
 
 def optimize(
@@ -64,3 +83,111 @@ def optimize(
     for note in notes_in([best] if best.feasible else [], Unchecked):
         warn(f"{note}; simulate the design, as validation.confirm does")
     return best
+
+
+class Optimizer:
+    """One scheme for one matrix, batch and hardware, with the arguments of `optimize`.
+
+    It answers any number of limits, and issues no warnings.
+    """
+
+    def __init__(
+        self, matrix: Any, inputs: Any, hardware: Hardware | None, scheme: str, *,
+        factors: tuple[Any, Any] | None = None, held_out: Any = None, compensate: bool = True,
+        minimize: str = "power",
+    ) -> None:  # fmt: skip
+        self._minimize, compensate = check_minimize(minimize), check_compensate(compensate)
+        stepwise = CATALOGUE[check_scheme(scheme)].stepwise
+        own = None if stepwise else factors  # The steps start from the baseline.
+        ideal = IdealSearch(matrix, inputs, hardware, scheme, factors=own, held_out=held_out)
+        if minimize == "energy":
+            check_read_time(ideal.hardware)
+        self.scheme, self.batch, self.hardware = scheme, ideal.batch, ideal.hardware
+        self._source = TunedSource(ideal, factors) if stepwise else Source(ideal)
+        self._fit = ChipFit(ideal, compensate)
+
+    def least_power(self, nmse: object) -> Optimum:
+        """The design of least power, or of least energy if that was asked, within this NMSE."""
+        limit = check_nmse(nmse) * self._source.ideal.signal
+        return self._solve(Goal(limit, minimize=self._minimize))
+
+    def least_error(self, power: object) -> Optimum:
+        """The design of least NMSE, below 1, with at most this power in watts."""
+        if self._minimize == "energy":
+            raise InputError(
+                f"the least energy is found within an NMSE; give {option('nmse')} in place of "
+                f"{option('power')}"
+            )
+        return self._solve(Goal(number("power", power, above=0), on_power=True))
+
+    def within(self, nmse: object, power: object) -> Optimum:
+        """The optimum for the limit that is not None. A saving is found under TIA noise too."""
+        best = noisy = self.least_error(power) if nmse is None else self.least_power(nmse)
+        if best.tuning is None:
+            return best
+        if self.hardware.tia_noise != TIA_NOISE:
+            other = self._with(tia_noise=TIA_NOISE)
+            noisy = other.least_error(power) if nmse is None else other.least_power(nmse)
+        saving = None if noisy.tuning is None else noisy.tuning.saving
+        tuning = replace(
+            best.tuning, saving_with_tia_noise=saving, feasible_with_tia_noise=noisy.feasible
+        )
+        return replace(best, tuning=tuning)
+
+    @property
+    def least_nmse(self) -> float | None:
+        """The least NMSE that the scheme reaches, or None if it has no design at all."""
+        reached = (self._fit.of(search).least_nmse for search in self._source.searches())
+        return min((least for least in reached if least is not None), default=None)
+
+    def with_r_tia(self, ohms: float) -> Self:
+        """The same problem, and the same SVD, with another feedback resistance."""
+        return self._with(r_tia=number("r_tia", ohms, at_least=1e-9, at_most=1e18))
+
+    def _with(self, **changes: Any) -> Self:
+        other = copy.copy(self)
+        other.hardware = altered(self.hardware, **changes)
+        other._source = self._source.on(other.hardware)
+        other._fit = self._fit.of(other._source.ideal)
+        return other
+
+    def _solve(self, goal: Goal) -> Optimum:
+        # The ideal circuit has no converters, so its least energy is at its least power.
+        candidates = self._source.candidates(replace(goal, minimize="power"))
+        best = self._source.described(select(candidates, self._fit, goal))
+        return as_one_chip(best, self.batch)
+
+
+def optimizers_for(
+    matrix: Any, inputs: Any, hardware: Hardware | None, schemes: str | Iterable[str], *,
+    factors: tuple[Any, Any] | None = None, **options: Any,
+) -> list[Optimizer]:  # fmt: skip
+    """An `Optimizer` for each scheme. Beside other schemes, the baseline ignores the `factors`."""
+    names = check_schemes(schemes)
+    own = {name: factors for name in names if CATALOGUE[name].ranked or len(names) == 1}
+    return [Optimizer(matrix, inputs, hardware, n, factors=own.get(n), **options) for n in names]
+
+
+def check_nmse(value: object) -> float:
+    """An NMSE limit. At 1 a chip that outputs nothing would do."""
+    nmse = number("nmse", value, at_least=LEAST_NMSE)
+    if nmse >= 1:
+        raise InputError(f"nmse must be below 1, not {nmse:g}; for {nmse:g}% write {nmse / 100:g}")
+    return nmse
+
+
+def check_one_limit(nmse: object, power: object) -> None:
+    if (nmse is None) == (power is None):
+        raise InputError(f"give one limit: either {option('nmse')}, or {option('power')} in watts")
+
+
+def check_minimize(value: object) -> str:
+    if not isinstance(value, str) or value not in FIGURES:
+        raise InputError(f"minimize must be {' or '.join(FIGURES)}, not {value!r}")
+    return value
+
+
+def check_compensate(value: object) -> bool:
+    if value not in (True, False):
+        raise InputError(f"compensate must be true or false, not {value!r}")
+    return bool(value)

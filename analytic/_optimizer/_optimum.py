@@ -1,4 +1,4 @@
-"""The optimiser's answer."""
+"""The optimiser's answer, with the kinds of note that it may carry."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -203,7 +203,7 @@ def converter_bits(hardware: Hardware) -> dict[str, int | None]:
 
 
 def as_one_chip(best: Optimum, batch: Array) -> Optimum:
-    """`best` with the converters' ranges that its figures rest on, which `batch` calibrated."""
+    """`best` with its converters' ranges fixed at those for `batch`, which its figures assume."""
     if best.design is None:
         return best
     problem = Problem(best.design, batch)

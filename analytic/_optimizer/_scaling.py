@@ -16,10 +16,10 @@ from numpy.typing import NDArray
 from xbarmc.simulator._base import Array
 from xbarmc.simulator._model import PANEL_ENTRIES
 
-from ._branching import Choice
-from ._factors import Integers
+from ._branch_and_bound import Choice
 from ._grids import ShareGrid, full_grid, sparse_error, sparse_grid
 from ._response import Layer, StageResponse, Voltages, squares
+from ._schemes import Integers
 
 STEPS = "steps"
 """What the progress bar of an optimisation counts."""
@@ -28,7 +28,7 @@ _Table = tuple[Array, Array]
 
 
 @dataclass(frozen=True)
-class Goal:
+class Constraint:
     """Least power with the MSE at most `limit`, or with `on_power` the other way round."""
 
     limit: float
@@ -106,7 +106,7 @@ class Scaling:
         self._now: list[StageResponse] = []
         self._settle(0)
 
-    def improved(self, goal: Goal, zoom: int, sparse: bool) -> "Scaling":
+    def improved(self, goal: Constraint, zoom: int, sparse: bool) -> "Scaling":
         """The best entries of tables over the whole range, or at `zoom` ≥ 1 near the present.
 
         The first stage's table holds changes with the second stage fixed. The last stage's holds

@@ -13,12 +13,12 @@ from xbarmc.analytic._optimizer import (
     ChipNeeds,
     Compensated,
     NoLeastPower,
+    Optimizer,
     TooNarrow,
     check_fixed,
     check_schemes,
     fixed_design,
     notes_in,
-    optimizer_for,
     past_v_max,
 )
 from xbarmc.analytic._theory import NoTheoryError, evaluate
@@ -354,7 +354,7 @@ def compare(
     def entry(name: str, scheme: str) -> Entry:
         notes, missed = [], False
         if rank is None:
-            optimizer = optimizer_for(matrix, batch, chips[name], scheme, compensate=compensate)
+            optimizer = Optimizer(matrix, batch, chips[name], scheme, compensate=compensate)
             if (best := optimizer.least_power(nmse)).design is None:
                 return Entry(name, scheme, best.notes[:1])
             first = Candidate(best, simulated(best.design))

@@ -9,7 +9,7 @@ import numpy as np
 
 from xbarmc.analytic._optimizer import (
     NoLeastPower,
-    SchemeOptimizer,
+    Optimizer,
     TooNarrow,
     Unchecked,
     notes_in,
@@ -135,7 +135,7 @@ class Contest(Result):
 
 
 def contest(
-    optimizers: Sequence[SchemeOptimizer], *, nmse: float | None, power: float | None,
+    optimizers: Sequence[Optimizer], *, nmse: float | None, power: float | None,
     simulate: bool, minimize: str = "power", **options: Any,
 ) -> Contest:  # fmt: skip
     """With `simulate`, checked designs are simulated too. `options` are those of `confirm`."""

@@ -8,13 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xbarmc.analytic._optimizer import (
-    SCHEMES,
-    NoLeastPower,
-    SchemeOptimizer,
-    notes_in,
-    optimizers_for,
-)
+from xbarmc.analytic._optimizer import SCHEMES, NoLeastPower, Optimizer, notes_in, optimizers_for
 from xbarmc.simulator._base import Progress, new_axes, plain, quantity
 from xbarmc.simulator._model import Hardware, as_hardware, hardware_lines, models_lines
 
@@ -139,16 +133,14 @@ def sign_changes(
             yield float(brentq(between, low, high, xtol=low * 1e-3)), after < 0
 
 
-def _default_limits(optimizers: Sequence[SchemeOptimizer]) -> list[float]:
+def _default_limits(optimizers: Sequence[Optimizer]) -> list[float]:
     reached = [least for optimizer in optimizers if (least := optimizer.least_nmse) is not None]
     low = min(max(1.05 * min(reached, default=0.0), 1e-3), 0.8)
     limits = np.geomspace(low, max(0.3, math.sqrt(low)), _POINTS)
     return [float(f"{limit:.3g}") for limit in limits]
 
 
-def _curve(
-    optimizer: SchemeOptimizer, limits: Sequence[float], bar: Progress
-) -> list[FrontierPoint]:
+def _curve(optimizer: Optimizer, limits: Sequence[float], bar: Progress) -> list[FrontierPoint]:
     curve: list[FrontierPoint] = []
     for limit in limits:
         best = optimizer.least_power(limit)
@@ -170,14 +162,14 @@ def _spread(curve: Sequence[FrontierPoint]) -> list[float]:
     ]
 
 
-def _crossings(curves: dict[SchemeOptimizer, list[FrontierPoint]]) -> Iterable[Crossing]:
+def _crossings(curves: dict[Optimizer, list[FrontierPoint]]) -> Iterable[Crossing]:
     base = next((optimizer for optimizer in curves if optimizer.scheme == "baseline"), None)
     for other, curve in curves.items():
         # `tuned` starts from the baseline, so its curve can touch that one but never cross it.
         if base is None or other.scheme in ("baseline", "tuned"):
             continue
 
-        def gap(nmse: float, pair: tuple[SchemeOptimizer, ...] = (other, base)) -> float | None:
+        def gap(nmse: float, pair: tuple[Optimizer, ...] = (other, base)) -> float | None:
             return _difference(*(optimizer.least_power(nmse).power for optimizer in pair))
 
         pairs = zip(curve, curves[base], strict=True)

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from xbarmc.analytic._optimizer import (
+    Optimizer,
     OutOfReach,
-    SchemeOptimizer,
     Unchecked,
     check_nmse,
     notes_in,
@@ -85,7 +85,7 @@ class Simulation:
         self._threads = thread_count(threads)
         self._seeds = np.random.default_rng(check_seed(seed))
 
-    def of(self, point: FrontierPoint, optimizer: SchemeOptimizer) -> FrontierPoint:
+    def of(self, point: FrontierPoint, optimizer: Optimizer) -> FrontierPoint:
         """`point` with its simulation, if it has a design, and corrected if that misses."""
         if point.optimum.design is None:
             return point

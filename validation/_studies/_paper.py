@@ -11,7 +11,7 @@ from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
-from xbarmc.analytic._optimizer import PAPER_SCHEMES, Optimizer
+from xbarmc.analytic._optimizer import PAPER_SCHEMES, Constraint, IdealSearch
 from xbarmc.simulator._base import (
     Array,
     OverdriveWarning,
@@ -25,7 +25,7 @@ from xbarmc.simulator._base import (
     quantity,
     table,
 )
-from xbarmc.simulator._model import Hardware, design_name, hardware_lines, paper_example
+from xbarmc.simulator._model import Hardware, altered, design_name, hardware_lines, paper_example
 
 from .._verdict import DEFAULT_FALSE_ALARM, Report, Verdict, overall, validate
 from ._frontier import Frontier, TiaSweep, frontier, sign_changes, tia_sweep
@@ -69,13 +69,13 @@ class Draw:
 class _Rivals:
     def __init__(self, decay: Decay, seed: int) -> None:
         example = paper_example(decay, seed=seed)
-        self._pair = [Optimizer(*example, None, scheme) for scheme in PAPER_SCHEMES]
+        self._pair = [IdealSearch(*example, None, scheme) for scheme in PAPER_SCHEMES]
 
     def saving(self, nmse: float, r_tia: float | None = None) -> float | None:
         """1 − FLAS's power over the baseline's."""
         powers = []
         for optimizer in reversed(self._pair):
-            changed = optimizer if r_tia is None else optimizer.with_r_tia(r_tia)
+            changed = optimizer.on(altered(optimizer.hardware, r_tia=r_tia)) if r_tia else optimizer
             choice, _ = changed.model.least_power(nmse * changed.signal)
             if choice is None:
                 return None
@@ -83,7 +83,7 @@ class _Rivals:
         return 1 - powers[0] / powers[1]
 
     def contest(self, nmse: float) -> Duel:
-        base, flas = (optimizer.least_power(nmse) for optimizer in self._pair)
+        base, flas = (search.solve(Constraint(nmse * search.signal)) for search in self._pair)
         if base.prediction is None or flas.prediction is None:
             return Duel(np.nan, np.nan, np.nan)
         one, two = base.prediction.power, flas.prediction.power

@@ -17,6 +17,7 @@ import numpy as np
 
 from xbarmc.analytic._optimizer import (
     CATALOGUE,
+    Optimizer,
     check_compensate,
     check_fixed,
     check_minimize,
@@ -25,7 +26,6 @@ from xbarmc.analytic._optimizer import (
     check_scheme,
     check_schemes,
     fixed_design,
-    optimizer_for,
 )
 from xbarmc.simulator._base import (
     MAX_REPLICAS,
@@ -225,7 +225,7 @@ class GridPoint:
         scheme, rank, replicas, g_upper, nmse, compensate, minimize = self.shape
         if nmse is not None:
             given = matrix, self.arrays.batch, hardware, scheme
-            best = optimizer_for(*given, compensate=compensate, minimize=minimize).least_power(nmse)
+            best = Optimizer(*given, compensate=compensate, minimize=minimize).least_power(nmse)
             if best.design is None:
                 raise InputError(best.notes[0])
             return best.design, best.notes

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from xbarmc.analytic._optimizer import Optimum, SchemeOptimizer, check_one_limit
+from xbarmc.analytic._optimizer import Optimizer, Optimum, check_one_limit
 from xbarmc.simulator._base import InputError, Result, check_trials, number, option, quantity
 from xbarmc.simulator._model import Design, Energy, Problem
 from xbarmc.simulator._results import Estimate, Run
@@ -143,7 +143,7 @@ def confirm(
 
 
 def corrected(
-    first: Candidate, optimizer: SchemeOptimizer, nmse: float | None, power: float | None,
+    first: Candidate, optimizer: Optimizer, nmse: float | None, power: float | None,
     check: Callable[[Design], Confirmation],
 ) -> Candidate:  # fmt: skip
     """`first`, or if a simulation shows that its inexact theory misled it, a design that allows

@@ -9,7 +9,7 @@ from support import assert_within, close, shared_data
 
 from xbarmc.analytic import optimize, predict
 from xbarmc.analytic._optimizer import _chip_fit
-from xbarmc.analytic._optimizer._entry import optimizer_for
+from xbarmc.analytic._optimizer._optimize import Optimizer
 from xbarmc.cli import main
 from xbarmc.simulator import Hardware, InputError, XbarmcWarning, baseline, noise, simulate
 from xbarmc.validation import Study, compare, frontier, sweep
@@ -33,7 +33,7 @@ CHIPS = {
 
 
 def solver(hardware, scheme="baseline", **options):
-    return optimizer_for(MATRIX, BATCH, hardware, scheme, **options)
+    return Optimizer(MATRIX, BATCH, hardware, scheme, **options)
 
 
 @pytest.mark.parametrize("scheme", ["baseline", "flas-tuned"])

@@ -11,8 +11,9 @@ from support import close, shared_data
 
 from xbarmc.analytic import optimize, predict
 from xbarmc.analytic._optimizer._chip_fit import ChipFit
-from xbarmc.analytic._optimizer._entry import optimizer_for
-from xbarmc.analytic._optimizer._search import Optimizer
+from xbarmc.analytic._optimizer._ideal_circuit import IdealSearch
+from xbarmc.analytic._optimizer._optimize import Optimizer
+from xbarmc.analytic._optimizer._scaling import Constraint
 from xbarmc.cli import main
 from xbarmc.simulator import Converter, Costs, Hardware, InputError, baseline, load_design
 from xbarmc.validation import Study, confirm, sweep
@@ -30,11 +31,12 @@ def least(hardware, scheme="baseline", nmse=0.03):
 
 def enumerated(hardware, scheme, shapes, dacs, adcs):
     """The least energy, from the least power at every rank, pair of replica counts and of bits."""
-    ideal, joules = Optimizer(MATRIX, BATCH, hardware, scheme), []
+    ideal, joules = IdealSearch(MATRIX, BATCH, hardware, scheme), []
+    goal = Constraint(0.03 * ideal.signal)
     for shape, dac, adc in product(shapes, dacs, adcs):
         if pinned := ideal.pinned(*shape):
-            chip = replace(hardware, dac=dac, adc=adc)
-            best = ChipFit(pinned.on(chip), compensate=True).least_power(0.03)
+            search = pinned.on(replace(hardware, dac=dac, adc=adc))
+            best = ChipFit(search, compensate=True).fitted(search.solve(goal), goal)
             if best.feasible:
                 assert (best.rank or 0, best.replicas) == shape
                 joules.append(best.energy.total)
@@ -89,7 +91,7 @@ def test_tuned_centres_only_where_the_additions_pay():
     for joules, centred in ((1e-16, True), (1e-9, False)):
         hardware = Hardware(read_time=1e-6, costs=Costs(addition=joules))
         base, tuned = (
-            optimizer_for(MATRIX, BATCH, hardware, scheme, minimize="energy").least_power(0.01)
+            Optimizer(MATRIX, BATCH, hardware, scheme, minimize="energy").least_power(0.01)
             for scheme in ("baseline", "tuned")
         )
         assert (tuned.design.input_offset is not None) == centred

@@ -6,7 +6,7 @@ from enumeration import enumerate_with_slsqp, triples
 from support import close
 
 from xbarmc.analytic import optimize, predict
-from xbarmc.analytic._optimizer import _scales
+from xbarmc.analytic._optimizer import _branch_and_bound
 from xbarmc.simulator import Hardware, baseline, noise, paper_example, target_conductances
 
 
@@ -141,7 +141,7 @@ def test_negative_coefficients_never_give_a_false_proof():
 def test_an_unconverged_solve_is_not_called_proven(monkeypatch):
     matrix, inputs = paper_example()
     true = optimize(matrix, inputs, nmse=0.06)
-    monkeypatch.setattr(_scales, "_MAX_PASSES", 1)
+    monkeypatch.setattr(_branch_and_bound, "_MAX_PASSES", 1)
     cut_short = optimize(matrix, inputs, nmse=0.06)
     assert not cut_short.proven
     assert cut_short.nmse <= 0.06

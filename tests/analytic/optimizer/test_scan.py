@@ -8,9 +8,10 @@ from noise_cases import HARDWARE
 from support import close
 
 from xbarmc.analytic import optimize, predict
-from xbarmc.analytic._optimizer import _grids, _scan
-from xbarmc.analytic._optimizer._scaling import Goal
-from xbarmc.analytic._optimizer._search import Optimizer
+from xbarmc.analytic._optimizer import _grids, _local_search
+from xbarmc.analytic._optimizer._ideal_circuit import IdealSearch
+from xbarmc.analytic._optimizer._optimize import Optimizer
+from xbarmc.analytic._optimizer._scaling import Constraint
 from xbarmc.simulator import Hardware, XbarmcWarning, baseline, flas, noise, paper_example
 
 MATRIX, VECTOR = paper_example()
@@ -76,7 +77,7 @@ def test_a_plain_scan_never_wins_and_nothing_is_below_the_least_nmse(name, schem
 @pytest.mark.parametrize("name", MISLEADING)
 def test_what_full_range_reaches_is_feasible(name, monkeypatch):
     """The scan is made to leave ranks out, as it does for a large matrix."""
-    monkeypatch.setattr(_scan, "_DENSE", 1)
+    monkeypatch.setattr(_local_search, "_DENSE", 1)
     errors, _ = scanned(MATRIX, VECTOR, MISLEADING[name], "flas", np.ones(1))
     assert optimize(MATRIX, VECTOR, MISLEADING[name], nmse=errors.min() * SLACK).feasible
 
@@ -85,8 +86,8 @@ def test_what_full_range_reaches_is_feasible(name, monkeypatch):
     "name", ["all effects", "pcm, compensated, stuck", "slices", "uneven levels"]
 )
 def test_the_scan_agrees_with_predict(name):
-    optimizer = Optimizer(MATRIX, VECTOR, CHIPS[name], "flas")
-    starts = optimizer._scan.starts(Goal(0.5 * optimizer.signal))
+    optimizer = IdealSearch(MATRIX, VECTOR, CHIPS[name], "flas")
+    starts = optimizer._scan.starts(Constraint(0.5 * optimizer.signal))
     starts += optimizer._scan.most_accurate()
     assert max(max(start.replicas) for start in starts) > 1
     for start in starts:

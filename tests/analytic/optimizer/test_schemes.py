@@ -5,7 +5,7 @@ import pytest
 from support import A, B, close, shared_data
 
 from xbarmc.analytic import optimize, predict
-from xbarmc.analytic._optimizer import _fitted as _tuned
+from xbarmc.analytic._optimizer import _schemes
 from xbarmc.simulator import Hardware, InputError, flas, noise, paper_example
 from xbarmc.validation import confirm
 
@@ -151,9 +151,9 @@ def test_tuned_falls_back_on_few_inputs(rows):
 
 def test_splits_and_signs_each_pay(monkeypatch):
     powers = [optimize(MATRIX, VECTOR, nmse=0.03, scheme="flas-tuned").power]
-    monkeypatch.setattr(_tuned, "SPLITS", (0.5,))
+    monkeypatch.setattr(_schemes, "SPLITS", (0.5,))
     powers.append(optimize(MATRIX, VECTOR, nmse=0.03, scheme="flas-tuned").power)
-    monkeypatch.setattr(_tuned, "_cancelling_signs", lambda _, right: np.ones(len(right)))
+    monkeypatch.setattr(_schemes, "_cancelling_signs", lambda _, right: np.ones(len(right)))
     powers.append(optimize(MATRIX, VECTOR, nmse=0.03, scheme="flas-tuned").power)
     assert powers[0] < powers[1] < powers[2]
 

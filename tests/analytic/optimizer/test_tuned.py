@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 from support import assert_within, close, shared_data
 
-from xbarmc.analytic import _optimizer as _tuned
 from xbarmc.analytic import optimize, predict
-from xbarmc.analytic._optimizer._descent import DevicePairs, Landscape, OpenStage
+from xbarmc.analytic._optimizer._descent import DevicePairs, Landscape, OpenStage, descend
 from xbarmc.analytic._optimizer._digital import cancelling_signs, centring_offset, second_moments
-from xbarmc.analytic._optimizer._entry import optimizer_for
+from xbarmc.analytic._optimizer._optimize import Optimizer
+from xbarmc.analytic._optimizer._scaling import Constraint
 from xbarmc.simulator import Converter, Hardware, InputError, baseline, flas, noise, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::xbarmc.simulator.XbarmcWarning")
@@ -27,7 +27,7 @@ def layer(rows=400, m=20, n=14):
 
 
 def tuned(matrix, inputs, nmse, hardware=None, **options):
-    return optimizer_for(matrix, inputs, hardware, "tuned", **options).least_power(nmse)
+    return Optimizer(matrix, inputs, hardware, "tuned", **options).least_power(nmse)
 
 
 def test_the_saving_is_real_and_accounted_for():
@@ -74,7 +74,7 @@ def test_it_is_never_worse_than_the_baseline(hardware):
 def test_within_a_power_it_has_less_error():
     matrix, x, _ = layer(200, 8, 5)
     base = optimize(matrix, x, power=10e-6, scheme="baseline")
-    best = optimizer_for(matrix, x, None, "tuned").least_error(10e-6)
+    best = Optimizer(matrix, x, None, "tuned").least_error(10e-6)
     assert best.power <= 10e-6
     assert base.nmse / best.nmse == close(best.tuning.saving)
     assert best.tuning.saving > 2
@@ -105,8 +105,8 @@ def test_the_second_stage_runs_at_the_plain_inputs_peak():
 def test_descent_keeps_each_voltage_between_the_stages():
     matrix, x, _ = layer()
     design, moments = flas(matrix, rank=4, g_upper=20e-6), second_moments(x)
-    goal = _tuned._tuner.Goal(predict(design, x).mse)
-    stages = _tuned._descent.descend(design.stages, matrix, moments, design.hardware, goal)
+    goal = Constraint(predict(design, x).mse)
+    stages = descend(design.stages, matrix, moments, design.hardware, goal)
     before, after = (
         Landscape([OpenStage(s, DevicePairs(design.hardware)) for s in chain], matrix, moments)
         for chain in (design.stages, stages)

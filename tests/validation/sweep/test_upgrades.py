@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from support import A, B, close
 
-from xbarmc.analytic._optimizer._search import Optimizer
+from xbarmc.analytic._optimizer._optimize import Optimizer
 from xbarmc.simulator import Hardware, noise
 from xbarmc.validation import Study, sweep
 from xbarmc.validation._sweep import _grid as _point

@@ -1,58 +1,57 @@
-"""One optimisation problem, which answers any number of limits from one SVD."""
+"""One scheme's optimum in the ideal circuit, which has real devices but no wires or converters."""
 
 import copy
 from dataclasses import replace
 from decimal import ROUND_CEILING, Context
 from functools import cached_property
+from statistics import NormalDist
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from xbarmc.simulator._base import Array, InputError, as_inputs, as_matrix, number, option
+from xbarmc.simulator._base import Array, InputError, as_inputs, as_matrix, peak, snapshot
 from xbarmc.simulator._model import (
+    Custom,
     Design,
+    Gaussian,
     Hardware,
     Problem,
+    Table,
     altered,
     as_hardware,
     baseline,
+    column_peaks,
     effects_of,
     scaled_stage,
     signal_energy,
     without,
 )
 
-from .._theory import Prediction, evaluate, ideal_circuit_note, paper_sigma, power_is_free
-from ._branching import Choice, least_power, most_replicas
-from ._buildable import NARROW_NOTE, greatest_drives, is_too_narrow, past_v_max
-from ._catalogue import CATALOGUE, check_scheme
-from ._factors import Factors, condense, greatest_rank
-from ._optimum import NoLeastPower, Optimum, OutOfReach, Unchecked
-from ._paper_model import PROOF, PaperModel
-from ._refine import Refiner
+from .._theory import (
+    NoTheoryError,
+    Prediction,
+    device_moments,
+    evaluate,
+    ideal_circuit_note,
+    paper_sigma,
+    power_is_free,
+)
+from ._branch_and_bound import PROOF, Choice, PaperModel, least_power, most_replicas
+from ._local_search import Refiner, Scan
+from ._optimum import NoLeastPower, Optimum, OutOfReach, TooNarrow, Unchecked
 from ._response import MomentTable
-from ._scaling import Goal
-from ._scan import Scan
-from ._stand_in import stand_in
+from ._scaling import Constraint
+from ._schemes import CATALOGUE, Factors, check_scheme, condense, greatest_drives, greatest_rank
 
 _FREE_POWER_NOTE = NoLeastPower(
     "this noise vanishes at g_min = 0, so lower conductances cost no accuracy and there is no "
     "least power; state a g_min or TIA noise"
 )
+LEAST_NMSE = 1e-24
+"""Rounding in float64 hides any error below this."""
+
 _PROBES = (0.5, 0.9, 0.99, 1.1)
-
-
-def check_nmse(value: object) -> float:
-    """An NMSE limit. At 1 a chip that outputs nothing would do."""
-    nmse = number("nmse", value, at_least=1e-24)
-    if nmse >= 1:
-        raise InputError(f"nmse must be below 1, not {nmse:g}; for {nmse:g}% write {nmse / 100:g}")
-    return nmse
-
-
-def check_one_limit(nmse: object, power: object) -> None:
-    if (nmse is None) == (power is None):
-        raise InputError(f"give one limit: either {option('nmse')}, or {option('power')} in watts")
+"""The limits, over the least MSE so far, at which a search with levels looks for a lower one."""
 
 
 class Framing(NamedTuple):
@@ -68,10 +67,18 @@ class Framing(NamedTuple):
     notes: list[str]
 
 
-class Optimizer:
-    """One scheme for one matrix, batch and hardware, in an ideal circuit. It issues no warnings.
+class IdealSearch:
+    """The best rank, replicas and scales of given factorisations, without wires or converters.
 
-    `known` is the hardware that a theory covers, and `modelled` is that without its circuit.
+    It answers any number of limits from one SVD, and issues no warnings.
+
+    Attributes:
+        hardware: As the user stated it.
+        surrogate: The nearest hardware that a theory covers.
+        modelled: The surrogate without its wires and converters, which is what is searched.
+        signal: The mean squared exact output: an MSE over this is an NMSE.
+        loosest: The constraint at an NMSE just below 1.
+        obstacle: The answer to every limit, if the device budget or v_max allows no design.
     """
 
     def __init__(
@@ -87,6 +94,7 @@ class Optimizer:
         self.matrix, self.scheme = as_matrix(matrix), check_scheme(scheme)
         self.batch = as_inputs(inputs, self.matrix.shape)
         self.signal = _signal(self.matrix, self.batch, "inputs")
+        self.loosest = Constraint((1 - 1e-9) * self.signal)
         self._held_out = None if held_out is None else as_inputs(held_out, self.matrix.shape)
         if self._held_out is not None:
             _signal(self.matrix, self._held_out, "held-out inputs")
@@ -94,24 +102,26 @@ class Optimizer:
         families, notes = self._kind.families(self.matrix, self.batch, rows, factors)
         hardware = as_hardware(hardware)
         self.obstacle = _obstacle(self, families, hardware)
-        self._enter(Framing(None, None, rows, [] if self.obstacle else families, notes), hardware)
+        self._set_framing(
+            Framing(None, None, rows, [] if self.obstacle else families, notes), hardware
+        )
 
     def framed(self, frame: Framing) -> Self:
         """The same problem, with other digital steps and factorisations."""
         other = copy.copy(self)
-        other._enter(frame, self.hardware)
+        other._set_framing(frame, self.hardware)
         return other
 
     def on(self, hardware: Hardware) -> Self:
         """The same problem, and the same SVD, on other hardware with the same `v_max`."""
         other = copy.copy(self)
-        other._know(hardware)
+        other._set_hardware(hardware)
         if other.modelled != self.modelled:
             other._prepare()
         return other
 
     def pinned(self, rank: int, replicas: tuple[int, ...]) -> Self | None:
-        """The same with only this rank, 0 for one stage, and these replicas, if it has them."""
+        """The same with only this rank (0 for one stage) and these replicas, or None if barred."""
         families = [family for family in self._families if rank in family.ranks]
         if not families or not rank:
             return self if families else None
@@ -123,20 +133,15 @@ class Optimizer:
         other._prepare()
         return other
 
-    def with_r_tia(self, ohms: float) -> Self:
-        """The same with another feedback resistance."""
-        r_tia = number("r_tia", ohms, at_least=1e-9, at_most=1e18)
-        return self.on(altered(self.hardware, r_tia=r_tia))
-
-    def within(self, nmse: object, power: object) -> Optimum:
-        """The optimum for the one of the two limits that is not None."""
-        return self.least_error(power) if nmse is None else self.least_power(nmse)
-
-    def least_power(self, nmse: object) -> Optimum:
-        """The design of least power with at most this NMSE."""
-        limit = check_nmse(nmse) * self.signal
+    def solve(self, goal: Constraint) -> Optimum:
+        """The least power within an MSE, or the least MSE within a power."""
         if self.obstacle:
             return self.obstacle
+        if goal.on_power:
+            return self._least_error(goal.limit)
+        return self._least_power(min(max(goal.limit, LEAST_NMSE * self.signal), self.loosest.limit))
+
+    def _least_power(self, limit: float) -> Optimum:
         if self._refiner is None:
             choice, bound = self.model.least_power(limit)
             if choice is None:
@@ -147,31 +152,31 @@ class Optimizer:
             nearest = self._most_accurate
             if nearest.mse > limit:
                 return self.out_of_reach(min(nearest.mse, choice.mse))
-            choice = self._refiner.refine([nearest], Goal(limit))
+            choice = self._refiner.refine([nearest], Constraint(limit))
             choice = choice if choice.mse <= limit else nearest
         return self._found(choice, False)
 
-    def least_error(self, power: object) -> Optimum:
-        """The design of least NMSE, below 1, with at most this power in watts."""
-        watts = number("power", power, above=0)
-        if self.obstacle:
-            return self.obstacle
+    def _least_error(self, watts: float) -> Optimum:
         choice, proven = self.model.least_error(watts, self.signal)
         if self._refiner is not None:
             starts = self._starts(choice.mse if choice else self.signal)
             starts += self._starts(choice.mse / 4 if choice else self.signal / 4)
-            goal = Goal(watts, on_power=True)
+            goal = Constraint(watts, on_power=True)
             choice, proven = self._refiner.refine(starts + self._scan.starts(goal), goal), False
         if choice is not None and choice.power <= watts and choice.mse < self.signal:
             return self._found(choice, proven)
-        return self.too_dear(self.least_power(1 - 1e-9), watts, proven)
+        return self.over_budget(self.solve(self.loosest), watts, proven)
 
     def most_accurate(self) -> Optimum:
         """The design of least NMSE."""
         return self.obstacle or self._found(self._most_accurate, False)
 
-    def too_dear(self, cheapest: Optimum, watts: float, proven: bool) -> Optimum:
-        """The answer to a power within which no search found a design, but for the `cheapest`."""
+    def over_budget(self, cheapest: Optimum, watts: float, proven: bool) -> Optimum:
+        """The answer where no design was found within `watts`.
+
+        `cheapest` is the optimum for the `loosest` limit. It is the answer if it keeps to `watts`
+        after all, and otherwise says how much power is needed.
+        """
         if cheapest.power is None or cheapest.power <= watts:
             return replace(
                 cheapest, proven=cheapest.proven and not cheapest.feasible, lower_bound=None
@@ -184,20 +189,23 @@ class Optimizer:
         """The least NMSE that the scheme reaches, or None if it has no design at all."""
         return None if self.obstacle else self._most_accurate.mse / self.signal
 
-    def _enter(self, frame: Framing, hardware: Hardware) -> None:
+    def _set_framing(self, frame: Framing, hardware: Hardware) -> None:
         self._offset, self._signs, self._rows, families, self._notes = frame
         driven = self.batch if frame.offset is None else self.batch - frame.offset
-        self._families, self._signed = [_held(f, driven, hardware) for f in families], self.matrix
+        self._families, self._signed = (
+            [_within_v_max(f, driven, hardware) for f in families],
+            self.matrix,
+        )
         if (signs := frame.signs) is not None:
             self._rows, self._signed = frame.rows * signs, signs[:, None] * self.matrix
             self._families = [family.flipped(signs) for family in self._families]
-        self._know(hardware)
+        self._set_hardware(hardware)
         self._prepare()
 
-    def _know(self, hardware: Hardware) -> None:
+    def _set_hardware(self, hardware: Hardware) -> None:
         self.hardware = hardware
-        self.known, self._doubts = stand_in(hardware)
-        self.modelled = without(self.known, effects_of(self.known).under("circuit"))
+        self.surrogate, self._doubts = surrogate_of(hardware)
+        self.modelled = without(self.surrogate, effects_of(self.surrogate).under("circuit"))
 
     def _prepare(self) -> None:
         """Set up the searches, which see only the modelled hardware."""
@@ -220,17 +228,17 @@ class Optimizer:
             return min(choices, key=_mse)
         starts = choices + self._scan.most_accurate()
         if self.hardware.levels is None:
-            return refiner.refine(starts, Goal(0.0))
+            return refiner.refine(starts, Constraint(0.0))
         # Levels leave many narrow valleys, and a search within a limit can fall into a deeper one.
-        best = min((refiner.refine([start], Goal(0.0)) for start in starts), key=_mse)
+        best = min((refiner.refine([start], Constraint(0.0)) for start in starts), key=_mse)
         while True:
             found = min((self._searched(refiner, best.mse * x) for x in _PROBES), key=_mse)
             if found.mse >= best.mse * (1 - 1e-4):
                 return min(best, found, key=_mse)
-            best = min(found, refiner.refine([found], Goal(0.0)), key=_mse)
+            best = min(found, refiner.refine([found], Constraint(0.0)), key=_mse)
 
     def _searched(self, refiner: Refiner, limit: float) -> Choice:
-        goal = Goal(limit)
+        goal = Constraint(limit)
         return refiner.refine(self._starts(limit) + self._scan.starts(goal), goal)
 
     def _starts(self, limit: float) -> list[Choice]:
@@ -283,7 +291,7 @@ class Optimizer:
     def described(
         self, modelled: Design, prediction: Prediction, notes: list[str], *, proven: bool
     ) -> Optimum:
-        """The answer for a design on the hardware that its `prediction` is of."""
+        """The result for a `modelled` design and its `prediction`, on the user's own hardware."""
         design, further, theory = replace(modelled, hardware=self.hardware), None, prediction
         if modelled.hardware != self.hardware:
             peaks = Problem(design, self.batch).peak_voltages
@@ -327,7 +335,7 @@ class Optimizer:
         return notes
 
     def out_of_reach(self, mse: float, theory: Prediction | None = None) -> Optimum:
-        """The answer to a limit below the least `mse`, which the chip's `theory` may have given."""
+        """The answer to a limit below the least `mse`. `theory` is the chip's, if it gave that."""
         least, proven = mse / self.signal, self._refiner is None and theory is None
         verb = "can be reached" if proven and self._provable else "was found"
         note = OutOfReach(f"infeasible: the least NMSE that {verb} is {_rounded_up(least)}")
@@ -341,11 +349,12 @@ class Optimizer:
     def _answer(
         self, notes: list[str], proven: bool, theory: Prediction | None = None, /, **fields: Any
     ) -> Optimum:
+        """An `Optimum` with these `fields`, and a note if no exact theory has checked it."""
         doubts = list(self._doubts)
         if theory is not None and theory.theory == "circuit":
             doubts += [f"its theory is approximate ({reason})" for reason in theory.caveats[:1]]
-        elif self.known != self.modelled:
-            doubts.append(ideal_circuit_note(effects_of(self.known)))
+        elif self.surrogate != self.modelled:
+            doubts.append(ideal_circuit_note(effects_of(self.surrogate)))
         unchecked = Unchecked(f"the limit is unchecked: {'; '.join(doubts)}")
         return Optimum(
             scheme=self.scheme,
@@ -367,7 +376,7 @@ def _mse(choice: Choice) -> float:
     return choice.mse
 
 
-def _obstacle(problem: Optimizer, families: list[Factors], hardware: Hardware) -> Optimum | None:
+def _obstacle(problem: IdealSearch, families: list[Factors], hardware: Hardware) -> Optimum | None:
     """The answer to every limit, if the device budget or v_max allows no design at all."""
     (m, n), most = problem.matrix.shape, greatest_rank(problem.matrix)
     budget = f"the device budget k(m + n) <= mn at {m} × {n}"
@@ -384,7 +393,7 @@ def _obstacle(problem: Optimizer, families: list[Factors], hardware: Hardware) -
     )
 
 
-def _held(factors: Factors, batch: Array, hardware: Hardware) -> Factors:
+def _within_v_max(factors: Factors, batch: Array, hardware: Hardware) -> Factors:
     """`factors`, with each rank's second stage driven within a stated v_max."""
     if not factors.left.size:
         return factors
@@ -405,3 +414,70 @@ def _signal(matrix: Array, batch: Array, name: str) -> float:
             "give inputs that the matrix responds to"
         )
     return energy
+
+
+_NARROWEST = 1e-3
+
+NARROW_NOTE = TooNarrow(
+    "a stage's conductances span less than a thousandth of the range, which no one can program; "
+    "state the conductance levels, TIA noise, or a noise that does not vanish at g_min"
+)
+
+
+def is_too_narrow(design: Design) -> bool:
+    """Whether even the widest column of some stage is as `NARROW_NOTE` says."""
+    span = design.hardware.g_max - design.hardware.g_min
+    widest = (np.max(stage.kappa * column_peaks(stage.weights)) for stage in design.stages)
+    return any(0 < width < _NARROWEST * span for width in widest)
+
+
+def past_v_max(design: Design, batch: Array) -> str | None:
+    """Why the design is infeasible, if it passes a stated v_max."""
+    if (v_max := design.hardware.v_max) is None:
+        return None
+    for index, volts in enumerate(Problem(design, batch).peak_voltages):
+        if volts > v_max * (1 + 1e-9):
+            what, fix = "the inputs reach", "scale them down"
+            if index or peak(batch) <= v_max:
+                what, fix = f"converters drive stage {index + 1} at", "lower their full scale"
+            return f"infeasible: {what} {volts:.4g} V, above v_max = {v_max:.4g} V; {fix}"
+    return None
+
+
+_TARGETS, _DRAWS = 33, 4096
+
+
+def surrogate_of(hardware: Hardware) -> tuple[Hardware, list[str]]:
+    """The nearest hardware that a theory covers, and each way in which it differs, in words.
+
+    Effects without a theory are left out, and a `Custom` law without moments becomes a table.
+    """
+    unknown = effects_of(hardware).under("absent")
+    doubts = [f"there is no theory of {noun}" for noun in unknown.values()]
+    hardware = without(hardware, unknown)
+    if isinstance(law := hardware.noise, Custom):
+        try:
+            device_moments(hardware, np.array([hardware.g_min]))
+        except NoTheoryError:
+            doubts.append("the Custom law has no exact theory, so its moments are only estimated")
+            hardware = altered(hardware, noise=_estimated(law, hardware), clip="none")
+    return hardware, doubts
+
+
+def _estimated(law: Custom, hardware: Hardware) -> Gaussian:
+    """A table of the clipped law's moments, averaged over a lattice of (z, u)."""
+    steps = np.arange(_DRAWS) + 0.5
+    normals = map(NormalDist().inv_cdf, (steps / _DRAWS).tolist())
+    lattice = list(zip(normals, (steps * (5**0.5 - 1) / 2 % 1).tolist(), strict=True))
+    targets = hardware.g_min + (hardware.g_max - hardware.g_min) * np.linspace(0, 1, _TARGETS) ** 2
+    draw = snapshot(law.draw).function
+    try:
+        held = np.array([[draw(g, *point) for point in lattice] for g in targets.tolist()], float)
+    except (ArithmeticError, TypeError, ValueError) as error:
+        raise InputError(f"the Custom law's draw(g, z, u) fails: {error}") from error
+    if not np.isfinite(held).all():
+        raise InputError("the Custom law's draw(g, z, u) must return a finite conductance")
+    if hardware.clip == "range":
+        held = np.clip(held, hardware.g_min, hardware.g_max)
+    held = (np.maximum(held, 0) if hardware.clip == "zero" else held) - targets[:, None]
+    return Gaussian(Table(targets.tolist(), held.std(axis=1).tolist(), held.mean(axis=1).tolist()))
