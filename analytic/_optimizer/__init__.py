@@ -25,7 +25,7 @@ A new choice of converter belongs in `_least_energy.Parts`.
 """
 
 from ._digital import cancelling_signs, centring_offset, digital_steps_on, second_moments
-from ._ideal_circuit import IdealSearch, past_v_max
+from ._ideal_circuit import LEAST_NMSE, IdealSearch, past_v_max
 from ._least_energy import check_read_time
 from ._optimize import (
     FIGURES,
@@ -48,7 +48,7 @@ from ._optimum import (
     notes_in,
     warn_of_optima,
 )
-from ._scaling import Constraint
+from ._scaling import STEPS, Constraint
 from ._schemes import (
     ALL,
     CATALOGUE,
@@ -62,10 +62,11 @@ from ._schemes import (
 )
 
 __all__ = [
-    "ALL", "CATALOGUE", "FIGURES", "PAPER_SCHEMES", "SCHEMES", "ChipNeeds", "Compensated",
-    "Constraint", "IdealSearch", "NoLeastPower", "Optimizer", "Optimum", "OutOfReach", "TooNarrow",
-    "Unchecked", "cancelling_signs", "centring_offset", "check_compensate", "check_fixed",
-    "check_minimize", "check_nmse", "check_one_limit", "check_read_time", "check_scheme",
-    "check_schemes", "condense", "digital_steps_on", "fixed_design", "notes_in", "optimize",
-    "optimizers_for", "past_v_max", "second_moments", "warn_of_optima",
+    "ALL", "CATALOGUE", "FIGURES", "LEAST_NMSE", "PAPER_SCHEMES", "SCHEMES", "STEPS", "ChipNeeds",
+    "Compensated", "Constraint", "IdealSearch", "NoLeastPower", "Optimizer", "Optimum",
+    "OutOfReach", "TooNarrow", "Unchecked", "cancelling_signs", "centring_offset",
+    "check_compensate", "check_fixed", "check_minimize", "check_nmse", "check_one_limit",
+    "check_read_time", "check_scheme", "check_schemes", "condense", "digital_steps_on",
+    "fixed_design", "notes_in", "optimize", "optimizers_for", "past_v_max", "second_moments",
+    "warn_of_optima",
 ]  # fmt: skip

@@ -7,8 +7,8 @@ from xbarmc.analytic._optimizer import FIGURES, SCHEMES, check_nmse, check_schem
 from xbarmc.simulator._base import InputError, new_figure, printable, warn
 from xbarmc.simulator._io import conductance_suffix, save_conductances, save_design, to_data
 from xbarmc.simulator._readers import read_matrix, split_spec
-from xbarmc.validation._studies import contest
-from xbarmc.validation._verdict import Candidate
+from xbarmc.validation._studies import compare_schemes
+from xbarmc.validation._verdict import AssessedOptimum
 
 from .._arguments import add_output_options, add_run_options, amount
 from .._hardware import add_hardware_options, hardware_from, hardware_paths
@@ -71,7 +71,9 @@ def run(args: argparse.Namespace) -> int:
         key: getattr(args, key)
         for key in ("nmse", "power", "minimize", "trials", "seed", "threads")
     }
-    result = contest(optimizers, simulate=args.simulate or args.trials is not None, **options)
+    result = compare_schemes(
+        optimizers, simulate=args.simulate or args.trials is not None, **options
+    )
     if args.json:
         print_json(args, result.to_dict(), **problem.settings, hardware=to_data(hardware))
     else:
@@ -99,7 +101,7 @@ def _check_goal(args: argparse.Namespace, schemes: list[str]) -> None:
         conductance_suffix(args.conductances)
 
 
-def _write(winner: Candidate | None, input_scale: float, args: argparse.Namespace) -> None:
+def _write(winner: AssessedOptimum | None, input_scale: float, args: argparse.Namespace) -> None:
     for path, write in ((args.save, save_design), (args.conductances, save_conductances)):
         if path is None:
             continue

@@ -1,11 +1,15 @@
 """The whole job for a network: map it, optimise it if asked, simulate it and predict it."""
 
+import itertools
+import math
 import numbers
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from xbarmc.analytic._network import (
     NetworkOptimizer,
+    NetworkOptimum,
     NetworkPrediction,
     predict_network,
     with_scheme,
@@ -13,6 +17,7 @@ from xbarmc.analytic._network import (
 from xbarmc.analytic._optimizer import check_nmse
 from xbarmc.analytic._theory import NoTheoryError
 from xbarmc.simulator._base import (
+    MAX_SEED,
     InputError,
     check_seed,
     check_trials,
@@ -36,11 +41,13 @@ from xbarmc.simulator._network import (
     torch_threads,
 )
 
-from ._network_limit import TOLERANCE, confirmed_optimum
-from ._network_report import NetworkReport
+from .._verdict import tighten_until_confirmed
+from ._report import REACH, TOLERANCE, NetworkConfirmation, NetworkReport
 
-_CALIBRATION, _CALIBRATED_SHARE = 300, 0.6
-_ACCURACY_LOST = 0.01
+_PRECISION = TOLERANCE / (REACH + 1)
+_PILOT, _MOST_CHIPS, _RETRIES = 64, 2048, 3
+_CALIBRATION, _CALIBRATED_SHARE = 300, 0.6  # the default count of inputs, and its most as a share
+_ACCURACY_LOST = 0.01  # by default, the yield is counted this far below the digital accuracy
 _NOTABLE = 0.2
 """A note tells of a theory that is off by more than this share, beyond three standard errors."""
 
@@ -57,7 +64,10 @@ class Workload(NamedTuple):
         cls, module: Any, inputs: Any, labels: Any, calibration: Any, *,
         held_out: bool, digital: str | Iterable[str], input_scale: float,
     ) -> "Workload":  # fmt: skip
-        """`calibration` is other inputs, or how many of the first. `held_out` leaves those out."""
+        """Calibrate `module` on `calibration`: other inputs, or a count of the first `inputs`.
+
+        With `held_out`, inputs that calibrate the network are not among those that test it.
+        """
         inputs, skipped = Examples.of(inputs, input_scale), 0
         if calibration is None:
             calibration = max(1, min(_CALIBRATION, int(_CALIBRATED_SHARE * len(inputs))))
@@ -154,7 +164,7 @@ def evaluate_network(
     notes += filter(None, [borrowed_fit_note(design.hardware)])
     if (
         limit is not None
-        and run.nmse.mean - 3 * run.nmse.stderr > limit * (1 + TOLERANCE)
+        and run.nmse.mean - REACH * run.nmse.stderr > limit * (1 + TOLERANCE)
         and confirmation
     ):
         notes.append("the held-out inputs are above the limit; calibrate on more inputs")
@@ -162,16 +172,52 @@ def evaluate_network(
     return NetworkReport(design, run, prediction, accuracy, optimum, confirmation, tuple(notes))
 
 
+def confirmed_optimum(
+    optimizer: NetworkOptimizer, limit: float, seed: int, **options: Any
+) -> tuple[NetworkOptimum, NetworkConfirmation | None]:
+    """The optimum within the NMSE `limit`, and its simulation unless it is infeasible.
+
+    Where the simulation does not confirm it, it is optimised again for a lower limit. Each run
+    has a seed of its own. A short pilot run can reject a design, but only a full run confirms one.
+    """
+    seeds = ((seed + (step << 64)) % (MAX_SEED + 1) for step in itertools.count(1))
+
+    def simulate(best: NetworkOptimum, trials: int) -> NetworkConfirmation:
+        design, inputs = best.design, best.design.network.calibration
+        run = simulate_network(design, inputs, trials=trials, seed=next(seeds), **options)
+        return NetworkConfirmation.of(run, limit)
+
+    def confirm(best: NetworkOptimum) -> NetworkConfirmation:
+        if (pilot := simulate(best, _PILOT)).outcome == "missed":
+            return pilot
+        needed = _PILOT * (pilot.stderr / (_PRECISION * limit)) ** 2
+        return simulate(best, min(max(math.ceil(needed), _PILOT), _MOST_CHIPS))
+
+    def tighter_limit(best: NetworkOptimum, check: NetworkConfirmation) -> float | None:
+        aim = min(limit, limit * (1 + TOLERANCE) - (REACH + 1) * min(check.stderr, limit / 20))
+        return None if check.outcome == "met" else best.limit * min(aim / check.nmse, 0.98)
+
+    if not (best := optimizer.within(limit)).feasible:
+        return best, None
+    best, check, lower = tighten_until_confirmed(
+        best, confirm, tighter_limit, optimizer.within, _RETRIES
+    )
+    if lower is not None:
+        note = f"simulation did not confirm the first design, so theory was held to {lower:.3g}"
+        best = replace(best, limit=limit, notes=(*best.notes, note))
+    return best, check
+
+
 def predicted(
     design: NetworkDesign, inputs: Examples, run: NetworkRun, progress: bool | None
 ) -> tuple[NetworkPrediction | None, list[str]]:
-    """The theory of a run if there is one, and what to know about it."""
+    """The prediction for `run`, or None without a theory, and notes on how far to trust it."""
     try:
         prediction = predict_network(design, inputs, progress=progress)
     except NoTheoryError as error:
         return None, [printable(error)]
     notes, (mean, stderr) = list(prediction.notes), (run.nmse.mean, run.nmse.stderr)
-    if abs(prediction.nmse - mean) > _NOTABLE * mean + 3 * stderr + 1e-10:
+    if abs(prediction.nmse - mean) > _NOTABLE * mean + REACH * stderr + 1e-10:
         notes.append(
             "the theory is far from the simulation, so trust neither it nor its shares of the "
             "error; it needs small noise, and gradients that tell how the outputs move"
@@ -180,6 +226,7 @@ def predicted(
 
 
 def warn_of_chance(network: Network, run: NetworkRun) -> None:
+    """Warn if even the digital network is near chance, which points to wrong inputs or labels."""
     if run.accuracy is not None and run.accuracy.digital < min(0.5, 2 / network.output_shape[0]):
         warn(
             f"the digital network gets only {run.accuracy.digital:.1%} right, near chance; "

@@ -53,14 +53,13 @@ from xbarmc.simulator._running import Sampler
 from .._verdict import (
     DEFAULT_FALSE_ALARM,
     DEFAULT_TOLERANCE,
-    Candidate,
     Confirmation,
     Corrected,
     Judge,
     Limit,
     Report,
     Verdict,
-    corrected,
+    confirmed,
     our_claims,
     overall,
     report_on,
@@ -355,13 +354,11 @@ def compare(
         notes, missed = [], False
         if rank is None:
             optimizer = Optimizer(matrix, batch, chips[name], scheme, compensate=compensate)
-            if (best := optimizer.least_power(nmse)).design is None:
-                return Entry(name, scheme, best.notes[:1])
-            first = Candidate(best, simulated(best.design))
-            last = corrected(first, optimizer, nmse, None, simulated)
+            last = confirmed(optimizer.least_power(nmse), optimizer, simulated, nmse)
+            if (design := last.optimum.design) is None:
+                return Entry(name, scheme, last.optimum.notes[:1])
             kinds = ChipNeeds, Compensated, Corrected, NoLeastPower, TooNarrow
-            design, notes = last.optimum.design or best.design, notes_in([last.optimum], *kinds)
-            missed = last.outcome == "missed"
+            notes, missed = notes_in([last.optimum], *kinds), last.outcome == "missed"
         else:
             chosen = rank if CATALOGUE[scheme].ranked else None
             design = fixed_design(matrix, chips[name], chosen, replicas, batch=batch)

@@ -31,13 +31,13 @@ from xbarmc.simulator._base import (
     warn,
 )
 
-from .._verdict import Candidate, confirm, corrected
+from .._verdict import AssessedOptimum, confirm, confirmed
 
 MOST_POINTS = 1000
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class FrontierPoint(Candidate):
+class FrontierPoint(AssessedOptimum):
     """One scheme's optimum at an NMSE `limit` and a resistance `r_tia`, with any simulation."""
 
     limit: float
@@ -98,8 +98,7 @@ class Simulation:
             threads=self._threads,
             progress=False,
         )
-        first = Candidate(point.optimum, check(point.optimum.design))
-        last = corrected(first, optimizer, point.limit, None, check)
+        last = confirmed(point.optimum, optimizer, check, point.limit)
         return replace(point, optimum=last.optimum, simulation=last.simulation)
 
 

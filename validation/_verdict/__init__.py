@@ -2,7 +2,16 @@
 
 from ._assertion import assert_agrees
 from ._claims import our_claims
-from ._confirm import Candidate, Confirmation, Corrected, Limit, Outcome, confirm, corrected
+from ._confirm import (
+    AssessedOptimum,
+    Confirmation,
+    Corrected,
+    Limit,
+    Outcome,
+    confirm,
+    confirmed,
+    tighten_until_confirmed,
+)
 from ._judge import (
     DEFAULT_FALSE_ALARM,
     DEFAULT_TOLERANCE,
@@ -16,8 +25,8 @@ from ._report import Report
 from ._validate import report_on, run_for, validate, validate_samples
 
 __all__ = [
-    "DEFAULT_FALSE_ALARM", "DEFAULT_TOLERANCE", "Candidate", "Comparison", "Confirmation",
+    "DEFAULT_FALSE_ALARM", "DEFAULT_TOLERANCE", "AssessedOptimum", "Comparison", "Confirmation",
     "Corrected", "Judge", "Limit", "Outcome", "Report", "Verdict", "assert_agrees", "check_rates",
-    "confirm", "corrected", "our_claims", "overall", "report_on", "run_for", "validate",
-    "validate_samples",
+    "confirm", "confirmed", "our_claims", "overall", "report_on", "run_for",
+    "tighten_until_confirmed", "validate", "validate_samples",
 ]  # fmt: skip

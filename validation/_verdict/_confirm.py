@@ -3,11 +3,11 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, Protocol, TypeVar
 
 import numpy as np
 
-from xbarmc.analytic._optimizer import Optimizer, Optimum, check_one_limit
+from xbarmc.analytic._optimizer import LEAST_NMSE, Optimizer, Optimum, check_one_limit
 from xbarmc.simulator._base import InputError, Result, check_trials, number, option, quantity
 from xbarmc.simulator._model import Design, Energy, Problem
 from xbarmc.simulator._results import Estimate, Run
@@ -22,11 +22,23 @@ Outcome = Literal["met", "inconclusive", "missed"]
 
 _REACH = 3.3  # standard errors: a design exactly on its limit "misses" it once in 2,000 runs
 _ODDS = 2000
-_BETS = 0.5 ** np.arange(1, 13)
+_BETS = 0.5 ** np.arange(1, 13)  # the shares λ that `_surely_above` tries
 _PRECISION = DEFAULT_TOLERANCE / (2 * _REACH + 1)
 _LEAST_TRIALS, _MOST_TRIALS, _MOST_WORK = 400, 1 << 22, 1e10
 _RETRIES = 4
-_OVERSHOOT = 1.25  # the part of the error that the theory misses seldom shrinks with the rest
+_OVERSHOOT = 1.25
+"""A limit is tightened by this power of the miss: what the theory overlooks seldom shrinks."""
+
+
+class _Solution(Protocol):
+    """An optimum of a matrix or of a network."""
+
+    @property
+    def feasible(self) -> bool: ...
+
+
+_Best = TypeVar("_Best", bound=_Solution)
+_Check = TypeVar("_Check")
 
 
 class Corrected(str):
@@ -80,8 +92,8 @@ class Confirmation(Result):
 
 
 @dataclass(frozen=True, eq=False)
-class Candidate:
-    """An optimum. Where no theory has checked it, its `simulation` has the last word."""
+class AssessedOptimum:
+    """An optimum with any `simulation` of it, whose figures count where no theory is exact."""
 
     optimum: Optimum
     simulation: Confirmation | None = None
@@ -103,7 +115,7 @@ class Candidate:
 
     @property
     def figures(self) -> tuple[float | None, float | None]:
-        """The power and the NMSE."""
+        """The power in watts and the NMSE: the theory's if that is exact, or else simulated."""
         if self.simulation and not self.optimum.checked:
             return self.simulation.power.mean, self.simulation.nmse.mean
         return self.optimum.power, self.optimum.nmse
@@ -142,36 +154,61 @@ def confirm(
     )
 
 
-def corrected(
-    first: Candidate, optimizer: Optimizer, nmse: float | None, power: float | None,
-    check: Callable[[Design], Confirmation],
-) -> Candidate:  # fmt: skip
-    """`first`, or if a simulation shows that its inexact theory misled it, a design that allows
-    for that. Each is optimised for a tighter limit, and `check` holds it against the real one.
+def tighten_until_confirmed(
+    best: _Best, simulate: Callable[[_Best], _Check],
+    tighter_limit: Callable[[_Best, _Check], float | None], solve: Callable[[float], _Best],
+    retries: int,
+) -> tuple[_Best, _Check, float | None]:  # fmt: skip
+    """Simulate the feasible optimum `best`, and optimise again while its theory is too hopeful.
+
+    `tighter_limit` reads a simulation, and gives the limit for which to `solve` next, or None if
+    the design is to stay. The loop also ends at an infeasible limit, and after so many `retries`.
+    It returns the last feasible optimum, its simulation, and its limit if that was tightened.
     """
-    item, limit = first, nmse or power or 0.0
-    for _ in range(_RETRIES):
-        best, seen = item.optimum, item.simulation
-        if best.checked or seen is None or seen.outcome != "missed":
+    check, tightened = simulate(best), None
+    for _ in range(retries):
+        if (limit := tighter_limit(best, check)) is None or not (again := solve(limit)).feasible:
             break
-        found, told = (seen.power, best.power) if nmse is None else (seen.nmse, best.nmse)
-        aim = (told or 0.0) * (limit / (found.mean + found.stderr)) ** _OVERSHOOT
-        if aim < 1e-24:
-            break
-        again = optimizer.least_error(aim) if nmse is None else optimizer.least_power(aim)
-        if again.design is None:
-            break
-        unit = "W" if nmse is None else ""
+        best, check, tightened = again, simulate(again), limit
+    return best, check, tightened
+
+
+def confirmed(
+    best: Optimum, optimizer: Optimizer, check: Callable[[Design], Confirmation],
+    nmse: float | None, power: float | None = None,
+) -> AssessedOptimum:  # fmt: skip
+    """`best` with its simulation by `check`, which holds a design against `nmse` or `power`.
+
+    If an inexact theory led it to miss that limit, a design for a tighter one takes its place.
+    """
+    if not best.feasible:
+        return AssessedOptimum(best)
+
+    def simulate(item: Optimum) -> Confirmation:
+        assert item.design is not None
+        return check(item.design)
+
+    def tighter_limit(item: Optimum, seen: Confirmation) -> float | None:
+        if item.checked or seen.outcome != "missed":
+            return None
+        found, predicted = (seen.power, item.power) if nmse is None else (seen.nmse, item.nmse)
+        share = (nmse or power or 0.0) / (found.mean + found.stderr)
+        limit = (predicted or 0.0) * share**_OVERSHOOT
+        return limit if limit >= LEAST_NMSE else None
+
+    solve = optimizer.least_error if nmse is None else optimizer.least_power
+    best, seen, limit = tighten_until_confirmed(best, simulate, tighter_limit, solve, _RETRIES)
+    if limit is not None:
         note = Corrected(
             f"the first design missed the limit in simulation, so this one is optimised for "
-            f"{quantity(aim, unit, 3)} in theory"
+            f"{quantity(limit, 'W' if nmse is None else '', 3)} in theory"
         )
-        item = Candidate(replace(again, notes=(*again.notes, note)), check(again.design))
-    return item
+        best = replace(best, notes=(*best.notes, note))
+    return AssessedOptimum(best, seen)
 
 
 class Limit:
-    """A limit on a problem's NMSE, or else on its power."""
+    """A statistical test of a problem's mean NMSE, or else its mean power, against a limit."""
 
     def __init__(self, problem: Problem, nmse: float | None, power: float | None = None) -> None:
         self.problem, self._on_power = problem, nmse is None
@@ -181,21 +218,21 @@ class Limit:
         self._steps = code_steps(problem) if coded else np.zeros(1)
 
     def need(self, run: Run) -> float:
-        """The trials that settle it."""
-        found, stderr, blur = self._measured(run)
+        """How many trials the test needs to reach an outcome, judging by `run` so far."""
+        found, stderr, rounding = self._measured(run)
         # Far from the limit, on either side, a coarser estimate settles it.
         enough = max(_PRECISION * self._limit, abs(found.mean - self._limit) / 30)
-        least = 0 if _surely_above(found, run.trials, self._limit + blur) else self._trust.total
+        least = 0 if _surely_above(found, run.trials, self._limit + rounding) else self._trust.total
         if (room := self._limit * (1 + DEFAULT_TOLERANCE) - found.mean) > 0:
             room = max(room / 2, self._limit * DEFAULT_TOLERANCE / 2)
             least = max(least, run.trials * self._unseen(run) / room)
         return max(_LEAST_TRIALS, least, run.trials * (stderr / enough) ** 2)
 
     def held(self, run: Run) -> Confirmation:
-        """A run, held against it."""
-        (found, stderr, blur), limit, trust = self._measured(run), self._limit, self._trust
-        reach, trusted = _REACH * stderr + blur, run.trials >= trust.total
-        if _surely_above(found, run.trials, limit + blur) or (
+        """The outcome of the test on `run`."""
+        (found, stderr, rounding), limit, trust = self._measured(run), self._limit, self._trust
+        reach, trusted = _REACH * stderr + rounding, run.trials >= trust.total
+        if _surely_above(found, run.trials, limit + rounding) or (
             trusted and found.mean - reach > limit
         ):
             return Confirmation("missed", _nmse(run), run)
@@ -206,22 +243,22 @@ class Limit:
             advice = (
                 f"{trust.reason}; only {option('clip', 'range')} would let a simulation confirm it"
             )
-        elif 4 * blur > DEFAULT_TOLERANCE * limit:
+        elif 4 * rounding > DEFAULT_TOLERANCE * limit:
             advice = "rounding or the wires' tolerance may hide the difference"
         return Confirmation("inconclusive", _nmse(run), run, advice)
 
     def _unseen(self, run: Run) -> float:
-        """The NMSE that changes of an ADC's code may add, which are too rare for `run` to meet."""
+        """The NMSE that may come from changes of an ADC's code too rare to occur in `run`."""
         return unseen_error(self._steps, run, 1 / _ODDS) / (self.problem.signal or 1.0)
 
     def _measured(self, run: Run) -> tuple[Estimate[float], float, float]:
-        """The limited quantity, its standard error under the tails, and what rounding may add."""
+        """The limited quantity, its standard error allowing for heavy tails, and its rounding."""
         found, mse = run.power.total if self._on_power else _nmse(run), run.mse.mean
-        blur = self._rounding.of_power(self._limit)
+        rounding = self._rounding.of_power(self._limit)
         if not self._on_power:
-            blur = self._rounding.of_squared_error(mse, mse, from_noise_free=False)
-            blur /= self.problem.signal or 1.0
-        return found, found.stderr * self._trust.widening(run.trials), blur
+            rounding = self._rounding.of_squared_error(mse, mse, from_noise_free=False)
+            rounding /= self.problem.signal or 1.0
+        return found, found.stderr * self._trust.widening(run.trials), rounding
 
 
 def _nmse(run: Run) -> Estimate[float]:
@@ -233,9 +270,10 @@ def _nmse(run: Run) -> Estimate[float]:
 def _surely_above(found: Estimate[float], trials: int, limit: float) -> bool:
     """Whether the mean of values that are never negative passes `limit`, whatever their tails.
 
-    If it did not, a bet of a share λ on each value over the limit could not be expected to gain,
-    and so would multiply its stake by `_ODDS` at most once in that many runs. The logarithm of
-    the gain has a lower bound that needs only the sample's first two moments.
+    This is a test by betting (an e-value). If the mean is within the limit, the product of
+    1 + λ(value / limit − 1) has a mean of at most 1, so by Markov's inequality it reaches `_ODDS`
+    at most once in that many runs. Its logarithm has a lower bound that needs only the sample's
+    first two moments.
     """
     excess = found.mean / limit - 1
     squares = excess**2 + (trials - 1) * (found.stderr / limit) ** 2

@@ -10,7 +10,8 @@ from support import close
 from xbarmc.analytic._network._least_power import NetworkOptimizer
 from xbarmc.simulator import Hardware, Network, XbarmcWarning, map_network, noise, simulate_network
 from xbarmc.validation import compare_network, evaluate_network
-from xbarmc.validation._network._network_limit import NetworkConfirmation, confirmed_optimum
+from xbarmc.validation._network._evaluate import confirmed_optimum
+from xbarmc.validation._network._report import NetworkConfirmation
 
 
 def test_a_report_has_the_agreed_keys_and_draws():

@@ -1,4 +1,4 @@
-"""A network's simulation beside its theory."""
+"""The results for a network: its simulation beside its theory, and the check of its limit."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -21,7 +21,49 @@ from xbarmc.simulator._model import POWER_TERMS, hardware_lines
 from xbarmc.simulator._network import NetworkDesign, NetworkRun
 from xbarmc.simulator._results import Interval
 
-from ._network_limit import NetworkConfirmation
+from .._verdict import Outcome
+
+TOLERANCE = 0.1
+"""The share above its limit that a confirmed NMSE may be. Less would take thousands of chips."""
+
+REACH = 3.0
+"""How many standard errors make a difference significant."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NetworkConfirmation(Result):
+    """The simulated NMSE and power on the calibration inputs, against the `limit`.
+
+    `outcome` is `"missed"` if the NMSE is three standard errors above the limit. Otherwise it is
+    `"met"` if the NMSE is three standard errors below 1.1 times the limit, or `"inconclusive"`.
+    """
+
+    outcome: Outcome
+    limit: float
+    nmse: float
+    stderr: float
+    power: float
+    power_stderr: float
+    trials: int
+
+    @classmethod
+    def of(cls, run: NetworkRun, limit: float) -> "NetworkConfirmation":
+        mean, reach = run.nmse.mean, REACH * run.nmse.stderr
+        outcome: Outcome = "met" if mean + reach <= limit * (1 + TOLERANCE) else "inconclusive"
+        outcome = "missed" if mean - reach > limit else outcome
+        power = run.power.mean, run.power.stderr
+        return cls(outcome, limit, mean, run.nmse.stderr, *power, run.trials)
+
+    def _summary(self) -> str:
+        return f"{self.outcome} over {self.trials:,} chips"
+
+    def _lines(self) -> list[str]:
+        words = {"met": f"met, to within {TOLERANCE:.0%}", "missed": "missed"}
+        return [
+            f"simulated on those: {quantity(self.power, 'W')} at NMSE {quantity(self.nmse)} ± "
+            f"{self.stderr:.2g} over {self.trials:,} chips, so the limit of {self.limit:g} is "
+            + words.get(self.outcome, "not confirmed")
+        ]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

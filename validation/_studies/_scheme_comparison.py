@@ -1,6 +1,6 @@
 """Several schemes optimised for one limit, simulated where no theory has checked them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, get_args
@@ -8,6 +8,7 @@ from typing import Any, get_args
 import numpy as np
 
 from xbarmc.analytic._optimizer import (
+    STEPS,
     NoLeastPower,
     Optimizer,
     TooNarrow,
@@ -25,27 +26,27 @@ from xbarmc.simulator._base import (
     quantity,
     table,
 )
-from xbarmc.simulator._model import Design, Hardware, hardware_lines
+from xbarmc.simulator._model import Hardware, hardware_lines
 
-from .._verdict import Candidate, Confirmation, Outcome, confirm, corrected
+from .._verdict import AssessedOptimum, Outcome, confirm, confirmed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Contest(Result):
-    """Each scheme's candidate within the limit, which is either `nmse` or `power`."""
+class SchemeComparison(Result):
+    """What `xbarmc optimize` reports: each scheme's optimum within `nmse`, or within `power`."""
 
-    candidates: tuple[Candidate, ...]
+    optima: tuple[AssessedOptimum, ...]
     nmse: float | None
     power: float | None
     minimize: str
     hardware: Hardware
 
     @property
-    def winner(self) -> Candidate | None:
-        """The best design among those that come nearest to being confirmed."""
+    def winner(self) -> AssessedOptimum | None:
+        """The best design that meets the limit, or failing that, the best that is in doubt."""
         order = get_args(Outcome)
         return min(
-            (item for item in self.candidates if item.optimum.feasible),
+            (item for item in self.optima if item.optimum.feasible),
             key=lambda item: (order.index(item.outcome), self._cost(item)),
             default=None,
         )
@@ -57,7 +58,7 @@ class Contest(Result):
             "minimize": "nmse" if self.nmse is None else self.minimize,
             "best": winner.optimum.scheme if winner and winner.outcome == "met" else None,
             "energy": winner and plain(winner.energy),
-            "schemes": {item.optimum.scheme: _entry(item) for item in self.candidates},
+            "schemes": {item.optimum.scheme: _entry(item) for item in self.optima},
         }
 
     def plot(self, ax: Any = None) -> Any:
@@ -65,7 +66,7 @@ class Contest(Result):
         from matplotlib.ticker import EngFormatter
 
         ax = new_axes() if ax is None else ax
-        energies = [item.energy for item in self.candidates]
+        energies = [item.energy for item in self.optima]
         places, left = np.arange(len(energies)), np.zeros(len(energies))
         for index, name in enumerate(("arrays", "TIAs", "DACs", "ADCs", "additions")):
             joules = [list(energy.parts.values())[index] if energy else 0.0 for energy in energies]
@@ -73,7 +74,7 @@ class Contest(Result):
             left = left + joules
         totals = [quantity(e.total, "J", 3) if e else "infeasible" for e in energies]
         ax.bar_label(bars, totals, padding=3)
-        ax.set_yticks(places, [item.optimum.scheme for item in self.candidates])
+        ax.set_yticks(places, [item.optimum.scheme for item in self.optima])
         ax.set(xlabel="energy of one product", xlim=(0, 1.2 * left.max() or 1e-12))
         ax.set_title(self._summary(), loc="left", size="small")
         ax.xaxis.set_major_formatter(EngFormatter("J"))
@@ -84,11 +85,11 @@ class Contest(Result):
 
     @property
     def _error_decides(self) -> bool:
-        """Where there is no least power, a design's power says only where its search stopped."""
-        free = notes_in((item.optimum for item in self.candidates), NoLeastPower)
+        """Whether designs are ranked by NMSE: within a power, or where there is no least power."""
+        free = notes_in((item.optimum for item in self.optima), NoLeastPower)
         return self.power is not None or (bool(free) and self.minimize == "power")
 
-    def _cost(self, item: Candidate) -> float:
+    def _cost(self, item: AssessedOptimum) -> float:
         if self.minimize == "energy" and item.energy:
             return item.energy.total
         return item.figures[self._error_decides] or 0.0
@@ -101,15 +102,15 @@ class Contest(Result):
     def _lines(self) -> list[str]:
         header = ["scheme", "power", "NMSE", "rank", "replicas", "devices", "peak voltages"]
         header.append("optimum")
-        if any(item.optimum.held_out_nmse is not None for item in self.candidates):
+        if any(item.optimum.held_out_nmse is not None for item in self.optima):
             header.append("held-out NMSE")
-        rows = [_cells(item)[: len(header)] for item in self.candidates]
-        met = {c.optimum.scheme: self._cost(c) for c in self.candidates if c.outcome == "met"}
+        rows = [_cells(item)[: len(header)] for item in self.optima]
+        met = {c.optimum.scheme: self._cost(c) for c in self.optima if c.outcome == "met"}
         base, lines = None if self._error_decides else met.get("baseline"), []
-        for item in self.candidates:
+        for item in self.optima:
             best, simulation = item.optimum, item.simulation
-            told = (TooNarrow, Unchecked) if simulation else (TooNarrow,)
-            notes = [note for note in best.notes if not isinstance(note, told)]
+            warned = (TooNarrow, Unchecked) if simulation else (TooNarrow,)
+            notes = [note for note in best.notes if not isinstance(note, warned)]
             if simulation and best.status == "approximate":
                 notes.append("its theory is approximate, so the simulation has the last word")
             if simulation is not None:
@@ -122,39 +123,41 @@ class Contest(Result):
                 change = percent(ours / base - 1, signed=True)
                 notes.insert(0, f"{change} {self.minimize} against the baseline")
             lines += [f"{best.scheme}: {note}" for note in notes]
-        for item in self.candidates:
+        for item in self.optima:
             if (energy := item.energy) is not None:
                 first, *rest = energy._lines()
                 lines += [
                     "",
                     f"{item.optimum.scheme} {first}",
-                    *rest[: None if item is self.candidates[-1] else 1],
+                    *rest[: None if item is self.optima[-1] else 1],
                 ]
         heading = [self._summary(), *hardware_lines(self.hardware)]
         return [*heading, "", table(header, rows), *([""] if lines else []), *lines]
 
 
-def contest(
+def compare_schemes(
     optimizers: Sequence[Optimizer], *, nmse: float | None, power: float | None,
     simulate: bool, minimize: str = "power", **options: Any,
-) -> Contest:  # fmt: skip
-    """With `simulate`, checked designs are simulated too. `options` are those of `confirm`."""
-    candidates = []
-    limits: dict[str, Any] = {"nmse": nmse, "power": power}
+) -> SchemeComparison:  # fmt: skip
+    """Optimise each scheme for `nmse` or `power`, and simulate those that have no exact theory.
+
+    With `simulate`, the others are simulated too. `options` are those of `confirm`.
+    """
+    optima = []
     for optimizer in optimizers:
-        check: Callable[[Design], Confirmation] = partial(
-            confirm, inputs=optimizer.batch, **options, **limits
-        )
-        with Progress(None, "steps", options.get("progress")):
-            best, simulation = optimizer.within(nmse, power), None
-        if best.design is not None and (simulate or not best.checked):
-            simulation = check(best.design)
-        candidates.append(corrected(Candidate(best, simulation), optimizer, nmse, power, check))
-    warn_of_optima([item.optimum for item in candidates])
-    return Contest(tuple(candidates), nmse, power, minimize, optimizers[0].hardware)
+        with Progress(None, STEPS, options.get("progress")):
+            best = optimizer.within(nmse, power)
+        check = partial(confirm, inputs=optimizer.batch, nmse=nmse, power=power, **options)
+        if simulate or not best.checked:
+            optima.append(confirmed(best, optimizer, check, nmse, power))
+        else:
+            optima.append(AssessedOptimum(best))
+    warn_of_optima([item.optimum for item in optima])
+    return SchemeComparison(tuple(optima), nmse, power, minimize, optimizers[0].hardware)
 
 
-def _entry(item: Candidate) -> dict[str, Any]:
+def _entry(item: AssessedOptimum) -> dict[str, Any]:
+    """A scheme's JSON, in which simulated figures replace those of an inexact theory."""
     power, nmse = item.figures
     simulated = item.simulation and item.simulation.to_dict()
     found: dict[str, Any] = {"feasible": item.outcome == "met", "power": power, "nmse": nmse}
@@ -162,7 +165,7 @@ def _entry(item: Candidate) -> dict[str, Any]:
     return item.optimum.to_dict() | found | {"simulated": simulated}
 
 
-def _cells(item: Candidate) -> list[str]:
+def _cells(item: AssessedOptimum) -> list[str]:
     best, (power, nmse) = item.optimum, item.figures
     if best.design is None or best.prediction is None:
         return [best.scheme, "infeasible", *[""] * 7]

@@ -208,6 +208,11 @@ def compare_network(
 
 
 def _aged(hardware: Hardware, times: list[float], compensate: bool, alone: bool) -> list[Hardware]:
+    """`hardware` at each of the `times`, or nothing if its drift is unknown.
+
+    The default drift is that of phase-change devices. Other devices get it only if they are the
+    one model, `alone`, that the user asked to age.
+    """
     drift = hardware.drift or Drift(0)
     if drift.nu is None and not (alone or (hardware.noise.name or "").startswith("pcm")):
         return []
