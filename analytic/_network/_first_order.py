@@ -1,19 +1,51 @@
-"""A network's error to first order: each device's variance times its squared gradient."""
+"""A network's error to first order: that of its mean chip, plus the noise around that chip.
+
+The noise is each device's variance times the squared gradient of the outputs with respect to it.
+"""
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from xbarmc.simulator._base import Array, Result, percent, quantity, single_threaded_blas, table
-from xbarmc.simulator._model import MappedStage, is_resistive, without
-from xbarmc.simulator._network import Examples, NetworkDesign, as_network_design, torch_threads
+from xbarmc.simulator._base import (
+    Array,
+    InputError,
+    Result,
+    option,
+    peak,
+    percent,
+    printable,
+    quantity,
+    single_threaded_blas,
+    table,
+)
+from xbarmc.simulator._model import MappedStage, effects_of, is_resistive, without
+from xbarmc.simulator._network import (
+    Crossbar,
+    Examples,
+    Network,
+    NetworkDesign,
+    Product,
+    as_network_design,
+    torch_threads,
+)
 
-from .._optimizer import condense
-from .._theory import device_moments
-from ._mean_chip import MeanChip
-from ._sensitivity import PROJECTIONS, Sensitivity, sensitivities
+from .._theory import (
+    LARGEST_SIDE,
+    ColumnModel,
+    NoTheoryError,
+    Pairs,
+    Voltages,
+    device_moments,
+    effective_weights,
+    is_solvable,
+)
+from ._sensitivity import PROJECTIONS, Sensitivity, input_volts, sensitivities
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 THEORY_INPUTS = 500
 """The most inputs that gradients are taken for. Of more, so many are picked at random."""
@@ -62,21 +94,94 @@ def predict_network(
     chosen = for_theory(design.network.examples(inputs))
     with torch_threads(threads), single_threaded_blas():
         chip = MeanChip(design)
-        return prediction_from(chip, sensitivities(design, chosen, chip, progress), chosen)
+        found = sensitivities(design, chosen, chip, progress)
+        return prediction_from(chip, found, chosen, output_energy(design.network, chosen))
 
 
 def for_theory(inputs: Examples) -> Examples:
+    """At most `THEORY_INPUTS` of the inputs, the same ones each time."""
     count = min(len(inputs), THEORY_INPUTS)
     return inputs[np.sort(np.random.default_rng(0).choice(len(inputs), count, replace=False))]
 
 
+def output_energy(network: Network, inputs: Examples) -> float:
+    """The mean squared norm of the digital network's outputs, which is the denominator of NMSE."""
+    outputs = map(network.reference, inputs.batches(network.batch_size))
+    if not (total := sum(float(np.vdot(exact, exact)) for exact in outputs)):
+        raise InputError("the digital network's outputs are all zero, so NMSE is undefined")
+    return total / len(inputs)
+
+
+def check_has_theory(design: NetworkDesign) -> None:
+    """Raise `NoTheoryError` if the mean chip cannot be worked out."""
+    if unknown := effects_of(design.hardware).under("absent"):
+        raise NoTheoryError(f"there is no theory of {', '.join(unknown.values())}")
+    for name, blocks in design.blocks.items():
+        if not all(is_solvable(block.stage) for block in blocks):
+            raise NoTheoryError(
+                f"{printable(name)} is too large for the theory of wires; split it with "
+                f"{option('tile', LARGEST_SIDE)}"
+            )
+
+
+class MeanChip:
+    """The network on the chip whose devices all hold their mean conductance, converters included.
+
+    It is called in the place of each layer. Gradients pass straight through the converters.
+    """
+
+    def __init__(self, design: NetworkDesign) -> None:
+        check_has_theory(design)
+        self.design, self.is_exact = design, effects_of(design.hardware).all_are("linear")
+        """Whether it gives the digital network's outputs."""
+        self._weights: dict[MappedStage, Array] = {}
+        self._kernels: dict[str, Array] = {}
+        for name, blocks in design.blocks.items():
+            wanted = design.network.layers[name].matrices
+            held = np.array([self._held(block) for block in blocks])
+            self._kernels[name] = held.mT
+            self.is_exact &= peak(held - wanted) <= 1e-9 * peak(wanted)
+
+    def __call__(self, name: str, product: Product) -> "Tensor":
+        if self.is_exact:
+            return product.plain()
+        results = []
+        for block, rows in zip(self.design.blocks[name], product.rows(), strict=True):
+            volts = input_volts(block, rows.double().numpy())
+            outputs = block.readout.plain(volts, self._weights.__getitem__)
+            results.append(block.layout.after(outputs) / block.design.input_scale)
+        result = product.folded(results)
+        if not product.input.requires_grad:
+            return result
+        linear = product.apply(product.tensor(self._kernels[name]), None, product.input)
+        return result + (linear - linear.detach())
+
+    def mse(self, inputs: Examples) -> float:
+        """The mean of the squared distance of its outputs from the digital network's."""
+        network, total = self.design.network, 0.0
+        for batch in () if self.is_exact else inputs.batches(network.batch_size):
+            error = network.forward(batch, self).numpy() - network.reference(batch)
+            total += float(np.vdot(error, error))
+        return total / len(inputs)
+
+    def _held(self, block: Crossbar) -> Array:
+        """The matrix that `block` applies to its layer's inputs. It also keeps each part's."""
+        stage, signs = block.stage, block.design.input_signs
+        whole = self._weights[stage] = np.zeros((stage.lines, stage.width))
+        for row in stage.tile_rows:
+            self._weights[row.stage] = effective_weights(row.stage)
+            whole[row.lines] += self._weights[row.stage]
+        return whole if signs is None else whole * signs[:, None]
+
+
 def prediction_from(
-    chip: MeanChip, found: dict[str, Sensitivity], inputs: Examples
+    chip: MeanChip, found: dict[str, Sensitivity], inputs: Examples, signal: float
 ) -> NetworkPrediction:
-    design, (error, signal) = chip.design, chip.errors(inputs)
+    """The prediction from the layers' sensitivities, where `signal` is the `output_energy`."""
+    design, error = chip.design, chip.mse(inputs)
     layers = {
         name: sum(
-            float(ColumnModel(block.stage).noise(of_group(found[name], group)).sum())
+            float(LayerColumns(block.stage).noise(found[name].of_group(group)).sum())
             for group, block in enumerate(blocks)
         ) / signal
         for name, blocks in design.blocks.items()
@@ -92,67 +197,33 @@ def prediction_from(
     return NetworkPrediction(nmse, error / signal, layers, len(inputs), notes=tuple(notes))
 
 
-def of_group(sensitivity: Sensitivity, group: int) -> Sensitivity:
-    return Sensitivity(*(part[group] for part in sensitivity))
-
-
-class _Slice(NamedTuple):
-    """Devices' means and variances, and the weight for each siemens of difference."""
-
-    mean: Array
-    variance: Array
-    lasting: Array
-    readout: Array
-
-
-class ColumnModel:
+class LayerColumns:
     """The error and the power of each column of a stage, with ideal wires and no converters."""
 
     def __init__(self, stage: MappedStage) -> None:
-        hardware, self._bank, self._slices = stage.hardware, stage, []
-        for part in stage.slices if len(stage.built) else ():
-            targets = part.targets(stage.built)
+        hardware, self._weights, self._slices = stage.hardware, stage.weights, []
+        for part in stage.slices:
+            targets = part.targets(np.arange(stage.width))
             shift, variance = device_moments(hardware, targets)
             lasting = variance
             if hardware.read_noise is not None:
                 lasting = device_moments(without(hardware, ["read_noise"]), targets)[1]
-            readout = stage.gain / part.kappa[stage.built]
-            self._slices.append(
-                _Slice(targets + shift, variance, np.minimum(lasting, variance), readout)
-            )
+            model = ColumnModel(part, Pairs.of(targets + shift, variance), part.kappa, stage.gain)
+            self._slices.append((model, np.minimum(lasting, variance).sum(axis=0)))
 
     def noise(self, sensitivity: Sensitivity) -> Array:
-        """The outputs' MSE from variance."""
-        stage, total = self._bank, np.zeros(self._bank.width)
-        fixed, fresh, columns = (part[..., stage.built] for part in sensitivity)
-        amplifiers = (
-            2 * len(stage.tile_lines) * (stage.hardware.tia_noise / stage.hardware.r_tia) ** 2
-        )
-        for _, variance, lasting, readout in self._slices:
-            devices = (lasting * fixed + (variance - lasting) * fresh).sum(axis=(0, 1))
-            total[stage.built] += readout**2 * (devices + amplifiers * columns)
+        """What the variance of each column's devices and TIAs adds to the network's MSE."""
+        (fixed, fresh, columns), total = sensitivity, np.zeros(self._weights.shape[1])
+        for model, lasting in self._slices:
+            devices = lasting * fixed + (model.pairs.variance - lasting) * fresh
+            total += model.output_variance(devices.sum(axis=0), columns)
         return total
 
     def bias(self, sensitivity: Sensitivity) -> Array:
         """A guide to the MSE of the mean chip, as if each weight's bias acted on its own."""
-        stage, error = self._bank, -self._bank.weights
-        for mean, _, _, readout in self._slices:
-            error[:, stage.built] += (mean[0] - mean[1]) * readout
+        error = sum(model.weights for model, _ in self._slices) - self._weights
         return np.asarray((error**2 * sensitivity.fixed).sum(axis=0))
 
-    def power(self, rows: Array) -> Array:
-        """The watts of memristors and TIAs for one read, under `condense`d voltages."""
-        stage, total = self._bank, np.zeros(self._bank.width)
-        squares, r_tia = np.einsum("rj,rj->j", rows, rows), stage.hardware.r_tia
-        for mean, variance, _, _ in self._slices:
-            total[stage.built] += (squares @ (mean + r_tia * variance)).sum(axis=0)
-            for band in stage.tile_lines:
-                total[stage.built] += r_tia * np.square(rows[:, band] @ mean[:, band]).sum(
-                    axis=(0, 1)
-                )
-        return total
-
-
-def calibration_rows(design: NetworkDesign, name: str, group: int) -> Array:
-    """The `condense`d voltages that the calibration inputs put on one matrix."""
-    return condense(design.blocks[name][group].driven(design.network.layers[name].sample[group]))
+    def power(self, drive: Voltages) -> Array:
+        """The watts of memristors and TIAs for one product."""
+        return np.asarray(sum(model.read(drive)[2].sum(axis=0) for model, _ in self._slices))

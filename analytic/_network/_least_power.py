@@ -1,9 +1,10 @@
 """The column scales of least power for an NMSE of a network's outputs.
 
 Given the gradients, error and power are both sums over columns. That is the paper's P1 with a
-weight on each device: at one price of error, each column finds its own best scale.
+weight on each device: at one Lagrange multiplier, each column finds its own best scale.
 """
 
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -26,22 +27,31 @@ from .._optimizer import (
     cancelling_signs,
     centring_offset,
     check_nmse,
+    condense,
     digital_steps_on,
     second_moments,
 )
-from .._theory import power_is_free
-from ._first_order import ColumnModel, calibration_rows, for_theory, of_group, prediction_from
-from ._mean_chip import MeanChip
-from ._sensitivity import Sensitivity, sensitivities
+from .._theory import Voltages, power_is_free
+from ._first_order import (
+    LayerColumns,
+    MeanChip,
+    check_has_theory,
+    for_theory,
+    output_energy,
+    prediction_from,
+)
+from ._sensitivity import Sensitivity, input_volts, sensitivities
 
 NETWORK_SCHEMES = ("baseline", "tuned")
 
 _SHARES = np.geomspace(1e-3, 1, 41)
 """The shares of the conductance range that are tried. No one could program less."""
 _DORMANT = 0.01
-"""Each column counts for this much of its layer's mean on top of its own, since one that the
-calibration never wakes has no gradient, and yet enough noise would wake it."""
+"""This share of its layer's mean sensitivity is added to each column's. A column whose ReLU is off
+for all calibration inputs has no gradient, and yet enough noise would switch it on."""
 _BUDGETS = (4, 2, 1, 0.7, 0.4, 0.2, 0.1, 0.03, 0)
+"""The multiples of the NMSE limit that are tried in turn, until the theory keeps to the limit."""
+_HALVINGS = 40
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -142,12 +152,14 @@ class NetworkOptimizer:
                 f"there is no least power; state {option('g_min')} or {option('tia_noise')}"
             )
         start = with_scheme(plain, scheme)
+        check_has_theory(plain)
         self._plain = _Columns(plain)
-        self._own = self._plain if start is plain else _Columns(start)
+        self._own = self._plain if start is plain else _Columns(start, self._plain)
 
     def within(self, limit: float) -> NetworkOptimum:
+        """The design of least power at an NMSE of at most `limit`."""
         own, plain = self._own, self._plain
-        if own is not plain:
+        if own is not plain:  # The best signs depend on the scales, so they are chosen again.
             design = own.scaled(own.cheapest(limit))
             own = _Columns(with_scheme(design, design.scheme), own)
         best, uniform = own.search(own.cheapest, limit), plain.search(plain.uniform, limit)
@@ -185,33 +197,35 @@ class _Found(NamedTuple):
 class _Columns:
     """The NMSE and the power of every column of a network at each of `_SHARES`.
 
-    `like` has the same voltages but for their signs, and so the same gradients.
+    It reuses what it can of an `earlier` table of the same network. Gradients stay within a scheme,
+    whose designs have the same voltages but for their signs.
     """
 
-    def __init__(self, design: NetworkDesign, like: "_Columns | None" = None) -> None:
-        self._design, self._inputs = design, for_theory(design.network.calibration)
-        self._signal = MeanChip(design).errors(self._inputs)[1]
+    def __init__(self, design: NetworkDesign, earlier: "_Columns | None" = None) -> None:
+        network = design.network
+        self._design, self._inputs = design, for_theory(network.calibration)
+        self._signal: float = earlier._signal if earlier else output_energy(network, self._inputs)
         self._found: dict[str, Sensitivity] = (
-            like._found
-            if like
+            earlier._found
+            if earlier and earlier._design.scheme == design.scheme
             else sensitivities(design, self._inputs, lambda _, call: call.plain())
         )
-        self._rows = {
-            (name, group): calibration_rows(design, name, group)
+        self._drives = {
+            (name, group): _drive(block, network.layers[name].sample[group])
             for name, blocks in design.blocks.items()
-            for group in range(len(blocks))
+            for group, block in enumerate(blocks)
         }
-        curves = np.concatenate([self._curves(*key) for key in self._rows], axis=2)
+        curves = np.concatenate([self._curves(*key) for key in self._drives], axis=2)
         self._errors, self._cautious, self._power = curves
 
     def cheapest(self, budget: float) -> Array:
-        """Each column's share of the range, for the least power at this NMSE by the curves."""
+        """Each column's share of the range, for the least power at this NMSE by the tables."""
         power, errors = self._power, self._cautious
         columns, scale = np.arange(power.shape[1]), power[-1].sum() / (errors[-1].sum() or 1.0)
 
-        def places(log_price: float) -> Array:
+        def places(log_multiplier: float) -> Array:
             """Where in `_SHARES` each cost is least, by a parabola through its best three."""
-            cost = power + scale * np.exp(log_price) * errors
+            cost = power + scale * np.exp(log_multiplier) * errors
             best = cost.argmin(axis=0)
             middle = np.clip(best, 1, len(cost) - 2)
             below, at, above = (cost[middle + step, columns] for step in (-1, 0, 1))
@@ -224,20 +238,24 @@ class _Columns:
         return self._just_within(budget, places, -40.0, 40.0)
 
     def uniform(self, budget: float) -> Array:
-        """The same with one share for all."""
+        """The least share that keeps to this NMSE if all columns have the same."""
         most = float(self._errors.sum(axis=1).argmin())
         return self._just_within(budget, lambda x: np.full(self._power.shape[1], x), 0.0, most)
 
     def scaled(self, shares: Array) -> NetworkDesign:
+        """The design with each column at its share of the range."""
         blocks: dict[str, list[Crossbar]] = {name: [] for name in self._design.blocks}
-        for name, group in self._rows:
+        for name, group in self._drives:
             block = self._design.blocks[name][group]
             own, shares = np.split(shares, [block.stage.width])
             blocks[name].append(_at_share(block, own))
         return replace(self._design, blocks=blocks)
 
     def search(self, shares_for: Callable[[float], Array], limit: float) -> _Found:
-        """The curves only guess at the mean chip, so their budget moves until theory is met."""
+        """The cheapest design of `shares_for(budget)` that the whole theory finds within `limit`.
+
+        The tables only estimate the mean chip's error, so the budget need not equal the limit.
+        """
         from scipy.optimize import brentq
 
         tried: dict[float, _Found] = {}
@@ -257,39 +275,52 @@ class _Columns:
     def _judged(self, design: NetworkDesign) -> _Found:
         power = sum(
             design.network.layers[name].reads
-            * ColumnModel(design.blocks[name][group].stage).power(rows).sum()
-            for (name, group), rows in self._rows.items()
+            * LayerColumns(design.blocks[name][group].stage).power(drive).sum()
+            for (name, group), drive in self._drives.items()
         )
-        nmse = prediction_from(MeanChip(design), self._found, self._inputs).nmse
+        nmse = prediction_from(MeanChip(design), self._found, self._inputs, self._signal).nmse
         return _Found(design, nmse, float(power))
 
     def _curves(self, name: str, group: int) -> Array:
         """(NMSE, the same with a floor under the gradients, power) × shares × columns."""
         block, reads = self._design.blocks[name][group], self._design.network.layers[name].reads
-        own = of_group(self._found[name], group)
+        own = self._found[name].of_group(group)
         floors = (
             _DORMANT * part.mean(axis=(0, -1), keepdims=True)[0] for part in self._found[name]
         )
         raised = Sensitivity(*(part + floor for part, floor in zip(own, floors, strict=True)))
         points = []
         for share in _SHARES:
-            model = ColumnModel(_at_share(block, share).stage)
+            model = LayerColumns(_at_share(block, share).stage)
             errors = [(model.noise(x) + model.bias(x)) / self._signal for x in (own, raised)]
-            points.append([*errors, reads * model.power(self._rows[name, group])])
+            points.append([*errors, reads * model.power(self._drives[name, group])])
         return np.array(points).swapaxes(0, 1)
 
     def _just_within(
         self, budget: float, places: Callable[[float], Array], low: float, high: float
     ) -> Array:
-        """The shares at the least argument of `places` that keeps to the budget, or at `high`."""
+        """The shares at the least argument of `places` that keeps to the budget, or at `high`.
+
+        `places` gives each column a fractional index into `_SHARES`.
+        """
         logs, columns = np.log(self._errors + 1e-300), np.arange(self._errors.shape[1])
-        for _ in range(40):
-            place = places(middle := (low + high) / 2)
+        step = (high - low) / 2**_HALVINGS
+
+        def within(steps: int) -> bool:
+            place = places(low + steps * step)
             below = np.minimum(place.astype(np.intp), len(logs) - 2)
             first, second = logs[below, columns], logs[below + 1, columns]
-            within = np.exp(first + (place - below) * (second - first)).sum() <= budget
-            low, high = (low, middle) if within else (middle, high)
-        return np.asarray(_SHARES[0] ** (1 - places(high) / (len(_SHARES) - 1)))
+            return bool(np.exp(first + (place - below) * (second - first)).sum() <= budget)
+
+        least = low + step * bisect_left(range(2**_HALVINGS), True, 1, key=within)
+        return np.asarray(_SHARES[0] ** (1 - places(least) / (len(_SHARES) - 1)))
+
+
+def _drive(block: Crossbar, rows: Array) -> Voltages:
+    """Voltages with the power of one product's reads, as a mean over the layer's input `rows`."""
+    reads = block.readout.reads(input_volts(block, rows))
+    condensed = [np.sqrt(read.duration) * condense(read.volts) for read in reads]
+    return Voltages(np.vstack(condensed), np.zeros(rows.shape[1]))
 
 
 def _at_share(block: Crossbar, share: Array | float) -> Crossbar:

@@ -1,8 +1,10 @@
 """How much a network's outputs move with each weight: squared gradients, input by input.
 
-For one input, let v be the volts on a word line and d the gradient of an output with respect to a
-column's volts, at each read p. A weight that is off for good has the gradient Σ_p v·d. One that is
-off anew on each read counts as Σ_p (v·d)², and noise on the column itself as Σ_p d².
+For one input, a layer works out one or more products p: a convolution has one for each position.
+Let v be the volts on a word line, and d the gradient of an output with respect to a column's volts.
+A weight's programming error is the same in all products, so it has the gradient Σ_p v·d. Read noise
+is new in each read, of volts u and weight w, so it counts as Σ_p d² Σ w²u², and a TIA's noise as
+Σ_p d² Σ w².
 """
 
 import math
@@ -13,7 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from xbarmc.simulator._base import Array, Progress
-from xbarmc.simulator._network import Examples, Handler, NetworkDesign, Product
+from xbarmc.simulator._network import Crossbar, Examples, Handler, NetworkDesign, Product
 
 from .._theory import NoTheoryError
 
@@ -21,7 +23,8 @@ if TYPE_CHECKING:
     from torch import Tensor
 
 PROJECTIONS = 16
-"""More outputs than this give way to as many random ±1 sums of them, drawn for each input."""
+"""With more outputs than this, gradients are taken for so many random ±1 projections of them,
+drawn anew for each input (Hutchinson's estimator)."""
 
 _GRADIENTS_AT_ONCE = 1 << 23
 
@@ -29,18 +32,28 @@ _GRADIENTS_AT_ONCE = 1 << 23
 class Sensitivity(NamedTuple):
     """The outputs' MSE for a unit of variance, as a mean over inputs. The first axis is the group.
 
-    `fixed` and `fresh` are for each weight, and `columns` for each column's volts.
+    `fixed` is for each weight's programming error, `fresh` for its read noise, and `columns` for
+    the noise on each column's volts.
     """
 
     fixed: Array
     fresh: Array
     columns: Array
 
+    def of_group(self, group: int) -> "Sensitivity":
+        """That of one group of a convolution."""
+        return Sensitivity(*(part[group] for part in self))
+
+
+def input_volts(block: Crossbar, rows: Array) -> Array:
+    """The volts that `block`'s readout is given, for rows of its layer's inputs."""
+    return block.layout.before(rows * block.design.input_scale)
+
 
 def sensitivities(
     design: NetworkDesign, inputs: Examples, handler: Handler, progress: bool | None = None
 ) -> dict[str, Sensitivity]:
-    """Each layer's, for the network with `handler` in the place of its layers."""
+    """Each layer's sensitivity, in the network that has `handler` in the place of its layers."""
     layers = design.network.layers
     totals = {
         name: Sensitivity(*map(np.zeros_like, (x.matrices, x.matrices, x.matrices[:, 0])))
@@ -65,7 +78,11 @@ def sensitivities(
 
 
 class _Tape:
-    """One forward pass. A zero is added to each call's result, and gradients are taken for that."""
+    """One recorded forward pass.
+
+    A tensor of zeros is added to the result of each call of a layer. The gradient with respect to
+    it is that with respect to the layer's outputs.
+    """
 
     def __init__(self, design: NetworkDesign, batch: Examples, handler: Handler) -> None:
         import torch
@@ -73,11 +90,20 @@ class _Tape:
         self._count = len(batch)
         self._calls: list[tuple[str, Product, Tensor]] = []
         self._volts: dict[str, list[Tensor]] = defaultdict(list)
+        self._squares: dict[str, list[Tensor]] = defaultdict(list)
+        self._tia_weight: dict[str, float] = {}
 
         def probed(name: str, product: Product) -> "Tensor":
             result = handler(name, product)
-            groups = zip(design.blocks[name], product.rows().numpy(), strict=True)
-            self._volts[name].append(product.tensor([b.driven(rows) for b, rows in groups]))
+            blocks = design.blocks[name]
+            groups = zip(blocks, product.rows().numpy(), strict=True)
+            inputs = [(block.readout, input_volts(block, rows)) for block, rows in groups]
+            self._volts[name].append(product.tensor([own.driven(x) for own, x in inputs]))
+            weights = [read.weight for read in blocks[0].readout.reads(inputs[0][1][:1])]
+            self._tia_weight[name] = sum(weight**2 for weight in weights)
+            if weights != [1]:  # Otherwise Σ w²u² is v², which need not be kept twice.
+                squares = [sum((w * u) ** 2 for u, w, _ in own.reads(x)) for own, x in inputs]
+                self._squares[name].append(product.tensor(squares))
             self._calls.append((name, product, torch.zeros_like(result, requires_grad=True)))
             return result + self._calls[-1][2]
 
@@ -88,7 +114,10 @@ class _Tape:
             raise NoTheoryError("the network's outputs have no gradient")
 
     def keeps_inputs_apart(self, rng: np.random.Generator) -> bool:
-        """Whether each call's rows come input by input, as they do with the batch axis first."""
+        """Whether each call's rows come input by input, as they do with the batch axis first.
+
+        If so, the outputs of every second input have no gradient in the other inputs' rows.
+        """
         if any(v.shape[1] % self._count for calls in self._volts.values() for v in calls):
             return False
         silent = np.arange(self._count) % 2 == 0
@@ -96,6 +125,7 @@ class _Tape:
         return not any(d[:, silent].any() for d in self._gradients(direction).values())
 
     def add_to(self, totals: dict[str, Sensitivity], rng: np.random.Generator) -> None:
+        """Add these inputs' squared gradients to `totals`."""
         volts = {name: self._by_input(calls) for name, calls in self._volts.items()}
         squares: dict[str, Any] = dict.fromkeys(volts, 0.0)
         for direction in self._directions(rng):
@@ -104,11 +134,14 @@ class _Tape:
                 if d.shape[2] > 1:
                     totals[name].fixed[:] += (volts[name].mT @ d).square().sum(1).numpy()
         for name, v in volts.items():
-            fresh = (v.square().flatten(1, 2).mT @ squares[name].flatten(1, 2)).numpy()
-            totals[name].fresh[:] += fresh
-            totals[name].columns[:] += squares[name].sum((1, 2)).numpy()
-            if v.shape[2] == 1:
-                totals[name].fixed[:] += fresh
+            own, d2 = totals[name], squares[name].flatten(1, 2)
+            whole = by_read = (v.square().flatten(1, 2).mT @ d2).numpy()
+            if name in self._squares:
+                by_read = (self._by_input(self._squares[name]).flatten(1, 2).mT @ d2).numpy()
+            own.fresh[:] += by_read
+            own.columns[:] += self._tia_weight[name] * d2.sum(1).numpy()
+            if v.shape[2] == 1:  # With one product, (v·d)² is v²·d².
+                own.fixed[:] += whole
 
     def _directions(self, rng: np.random.Generator) -> Iterator[Array]:
         """Weights on the outputs, whose outer products add up to the identity, or do on average."""
@@ -118,6 +151,7 @@ class _Tape:
         return (rng.choice([-1, 1], shape) / math.sqrt(PROJECTIONS) for _ in range(PROJECTIONS))
 
     def _gradients(self, direction: Array) -> dict[str, "Tensor"]:
+        """The gradient in each layer's outputs, of the network's outputs along `direction`."""
         import torch
 
         outputs, probes = self._outputs, [probe for _, _, probe in self._calls]
@@ -132,7 +166,7 @@ class _Tape:
         return {name: self._by_input(calls) for name, calls in by_layer.items()}
 
     def _by_input(self, calls: list["Tensor"]) -> "Tensor":
-        """Groups × inputs × the reads of all calls × lines or columns."""
+        """Groups × inputs × the products of all calls × lines or columns."""
         import torch
 
         return torch.cat([torch.unflatten(call, 1, (self._count, -1)) for call in calls], dim=2)

@@ -11,12 +11,14 @@ The baseline is the second stage alone, which gives Theorems 1 and 2.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from xbarmc.simulator._base import Array
 from xbarmc.simulator._model import Hardware, column_peaks
 
+from .._theory import power_polynomial
 from ._schemes import Factors, Integers
 
 
@@ -44,18 +46,19 @@ class Coefficients:
     def __init__(self, factors: Factors, rows: Array, hardware: Hardware, sigma: float) -> None:
         self.factors = factors
         self.shape = (len(factors.left), factors.right.shape[1])
-        self._r, self._g, self._sigma = hardware.r_tia, hardware.g_min, sigma
+        self._power = partial(power_polynomial, hardware, sigma)
         self._span = hardware.g_max - hardware.g_min
         self.pair_variance = 2 * sigma**2
         self.input_energy = float(np.sum(rows**2))
         self.first = self._stage(rows, factors.left)
         right = factors.right[: factors.left.shape[1]]
         self.rho = np.sum(right**2, axis=1)
-        self.load_a = self._r * right**2
-        self.load_b = (1 + 2 * self._r * self._g) * np.abs(right)
-        self.load_idle = self._idle(1.0, 1.0) * factors.built.sum(axis=1)
+        idle, self.load_b, self.load_a = self._power(
+            idle=(1.0, 1.0), weighted=abs(right), crossed=abs(right), currents=2 * right**2
+        )
+        self.load_idle = idle * factors.built.sum(axis=1)
         if len(right):
-            self.second, self.energy = self._cut_stages(rows @ factors.left)
+            self.second, self.energy = self._second_stages(rows @ factors.left)
         else:
             whole = self._stage(rows, factors.right)
             self.second = ColumnTerms(*(part[None] for part in vars(whole).values()))
@@ -78,34 +81,31 @@ class Coefficients:
         return np.asarray(t_left * self._first_idle[index] + t_right * self._second_idle[index])
 
     def _up_to_rank(self, values: Array) -> Array:
+        """For each candidate rank, the sum of `values` over the first stage's columns."""
         return np.append(0.0, np.cumsum(values))[self.factors.ranks]
 
-    def _idle(self, energy: Array | float, common: Array | float) -> Array:
-        """A column at g_min, for inputs of mean ‖x‖² = `energy` and mean (Σx)² = `common`."""
-        r, g = self._r, self._g
-        return np.asarray(2 * (g + r * self._sigma**2) * energy + 2 * r * g**2 * common)
-
     def _top(self, peaks: Array) -> Array:
+        """The κ that puts each column's greatest weight at g_max, or 0 for a column of zeros."""
         return np.asarray(self._span / np.where(peaks > 0, peaks, np.inf))
 
     def _stage(self, rows: Array, weights: Array) -> ColumnTerms:
-        """Propositions 1 and 2."""
-        r, magnitudes = self._r, np.abs(weights)
+        """The power of a whole stage: Propositions 1 and 2."""
+        magnitudes, top = np.abs(weights), self._top(column_peaks(weights))
         sums, common = rows.sum(axis=1), rows @ magnitudes
-        top = self._top(column_peaks(weights))
-        return ColumnTerms(
-            idle=self._idle(self.input_energy, float(sums @ sums)) * (top > 0),
-            b=np.sum(rows**2, axis=0) @ magnitudes + 2 * r * self._g * (sums @ common),
-            a=r / 2 * np.sum(common**2 + (rows @ weights) ** 2, axis=0),
-            top=top,
+        idle, b, a = self._power(
+            idle=(self.input_energy, float(sums @ sums)),
+            weighted=np.sum(rows**2, axis=0) @ magnitudes,
+            crossed=sums @ common,
+            currents=np.sum(common**2 + (rows @ weights) ** 2, axis=0),
         )
+        return ColumnTerms(idle * (top > 0), b, a, top)
 
-    def _cut_stages(self, voltages: Array) -> tuple[ColumnTerms, Array]:
+    def _second_stages(self, voltages: Array) -> tuple[ColumnTerms, Array]:
         """Propositions 5 and 6 for noise-free voltages, and their energy, at every rank.
 
         Each rank adds one row to R, so a quadratic form in the voltages is a running sum.
         """
-        r, right, built = self._r, self.factors.right, self.factors.built
+        right, built = self.factors.right, self.factors.built
         moments, magnitudes = voltages.T @ voltages, np.abs(right)
         own, earlier = np.diag(moments)[:, None], np.tril(moments, -1)
         sums, common = earlier.sum(axis=1, keepdims=True), earlier @ magnitudes
@@ -114,11 +114,14 @@ class Coefficients:
             return np.cumsum(terms, axis=0)[self.factors.ranks - 1]
 
         energy = running(own)
-        a = r * running(own * right**2 + magnitudes * common + right * (earlier @ right))
-        b = running(own * magnitudes + 2 * r * self._g * ((own + sums) * magnitudes + common))
-        peaks = np.maximum.accumulate(magnitudes, axis=0)[self.factors.ranks - 1]
-        idle = self._idle(energy, running(own + 2 * sums))
-        columns = ColumnTerms(
-            idle * built, b * built, np.maximum(a, 0) * built, self._top(peaks * built)
+        currents = 2 * running(own * right**2 + magnitudes * common + right * (earlier @ right))
+        idle, b, a = self._power(
+            idle=(energy, running(own + 2 * sums)),
+            weighted=running(own * magnitudes),
+            crossed=running((own + sums) * magnitudes + common),
+            currents=np.maximum(currents, 0),
         )
-        return columns, energy[:, 0]
+        peaks = np.maximum.accumulate(magnitudes, axis=0)[self.factors.ranks - 1]
+        return ColumnTerms(idle * built, b * built, a * built, self._top(peaks * built)), energy[
+            :, 0
+        ]

@@ -18,23 +18,21 @@ from xbarmc.simulator._model import (
     without,
 )
 
-from .._theory import device_moments, effective_weights
+from .._theory import MomentTable, effective_weights
 from ._schemes import condense
 
-_KNOTS, _MOST_STEPS = 512, 24
+_MOST_STEPS = 24
 _LEAST_SHARE = 1e-3
 """No weight is boosted as if less than this share of it reached the output."""
 
 
-class PairCurve:
-    """A pair's mean G⁺ − G⁻, against its active device's target above g_min."""
+class PairCurve(MomentTable):
+    """Inverts the table: the target above g_min that gives a pair a wanted mean G⁺ − G⁻."""
 
     def __init__(self, hardware: Hardware) -> None:
-        self.hardware, self.span = hardware, hardware.g_max - hardware.g_min
-        self._excess = self.span * np.linspace(0, 1, _KNOTS + 1) ** 2
-        shift, self._variance = device_moments(hardware, hardware.g_min + self._excess)
-        self._net = np.maximum.accumulate(self._excess + shift - shift[0])
-        self.biased = self._net[-1] > 0 and peak(self._net - self._excess) > 1e-6 * self.span
+        super().__init__(hardware, steps=512, roots=1)
+        self._net = np.maximum.accumulate(self.excess + self.shift - self.shift[0])
+        self.biased = self._net[-1] > 0 and peak(self._net - self.excess) > 1e-6 * self.span
 
     def stage(self, wanted: Array, fractions: Array, replicas: int) -> Stage:
         """The stage whose mean weights, without wires, are `wanted` on these shares of the range.
@@ -45,9 +43,9 @@ class PairCurve:
         peaks[peaks == 0] = np.inf
         if not self.biased or self.hardware.slices > 1:
             return Stage(wanted, top / peaks, replicas)
-        reach = np.interp(top, self._excess, self._net)
+        reach = np.interp(top, self.excess, self._net)
         kappa = np.where(reach > 0, reach, top) / peaks
-        excess = np.minimum(np.interp(np.abs(wanted) * kappa, self._net, self._excess), top)
+        excess = np.minimum(np.interp(np.abs(wanted) * kappa, self._net, self.excess), top)
         inverted = np.sign(wanted) * excess / np.where(kappa > 0, kappa, np.inf)
         return Stage(np.where(reach > 0, inverted, wanted), kappa, replicas)
 
@@ -55,17 +53,17 @@ class PairCurve:
         """Devices without a bias that are as noisy as these are once theirs is compensated."""
         hardware, stretch = self.hardware, self.span / self._net[-1]
         targets = self.span * np.linspace(0, 1, 65) ** 2
-        sigma = stretch * np.sqrt(np.interp(targets / stretch, self._net, self._variance))
+        sigma = stretch * np.sqrt(np.interp(targets / stretch, self._net, self.variance))
         law = Gaussian(Table((hardware.g_min + targets).tolist(), sigma.tolist()))
         plain = without(hardware, ("stuck", "drift", "read_noise"))
         return altered(plain, noise=law, clip="none", tia_noise=hardware.tia_noise * stretch)
 
 
 class Compensator:
-    """Programs the stages of `design` at any scales, each time starting from the nearest before.
+    """Finds the weights to program so that the mean chip of `design` has the intended ones.
 
-    The mean chip is to have the stages' own weights, or else those in `goals`. It may miss their
-    outputs by the share `tolerance` of their energy.
+    Those are the stages' own weights, or else `goals`. The squared error of the weights, and of
+    their outputs on `batch`, may be the share `tolerance` of their energy.
     """
 
     def __init__(
@@ -80,7 +78,11 @@ class Compensator:
         self._wanted: dict[float, list[Array]] = {}
 
     def at(self, step: float, fractions: Sequence[Array]) -> Design:
-        """The design on these shares of the range. `step` tells which others are near."""
+        """The compensated design on these shares of the range.
+
+        `step` is their place in the caller's search. The iteration starts from the result of the
+        nearest step so far.
+        """
         nearest = min(self._wanted, key=lambda other: abs(other - step), default=None)
         starts = self._goals if nearest is None else self._wanted[nearest]
         found = [self._programmed(i, start, fractions[i]) for i, start in enumerate(starts)]
@@ -96,7 +98,11 @@ class Compensator:
         return replace(self._design, stages=stages)
 
     def _programmed(self, index: int, wanted: Array, fractions: Array) -> tuple[Array, Stage]:
-        """Fixed-point steps on one stage. Rounding is left as it is, since no step can mend it."""
+        """The weights to ask of one stage, starting from `wanted`, and the stage that holds them.
+
+        Each fixed-point step adds what the mean chip still misses. The error of rounding to levels
+        or slices is left out of that, since no step can mend it.
+        """
         goal, rows = self._goals[index], self._rows[index]
         best, least, stalls = None, np.inf, 0
         for _ in range(_MOST_STEPS):
@@ -132,4 +138,5 @@ def _shares(reached: Array, wanted: Array) -> Array:
 
 
 def _energy(part: Array, whole: Array) -> float:
+    """‖part‖² / ‖whole‖², or 0 if `whole` is zero."""
     return float(np.vdot(part, part) / (np.vdot(whole, whole) or np.inf))

@@ -7,91 +7,53 @@ from typing import NamedTuple
 import numpy as np
 
 from xbarmc.simulator._base import Array
-from xbarmc.simulator._model import Hardware, MappedStage, Stage, column_peaks, level_count
+from xbarmc.simulator._model import Hardware, MappedStage, Stage, column_peaks
 
-from .._theory import device_moments
+from .._theory import ColumnModel, MomentTable
 from ._digital import within_tiles
 from ._scaling import Constraint
 
-_KNOTS = 256
 _WEIGHT_RATE, _SCALE_RATE = 0.5, 0.04
 
 
-class DevicePairs:
-    """A pair's moments and their slopes, against its active device's conductance above g_min.
+class OpenStage:
+    """A stage whose weights and scales move. `backward` differentiates the last `forward`.
 
-    Rounding to levels counts as noise, since its slope is zero.
+    Here `by_x` is the gradient of the objective with respect to x.
     """
 
-    def __init__(self, hardware: Hardware) -> None:
-        self.hardware, self.span = hardware, hardware.g_max - hardware.g_min
-        self._knots = self.span * np.linspace(0, 1, _KNOTS + 1) ** 2
-        shift, variance = device_moments(hardware, hardware.g_min + self._knots)
-        mean, levels = hardware.g_min + self._knots + shift, level_count(hardware)
-        rounding = 0.0 if levels is None else (self.span / (levels - 1)) ** 2 / 12
-        self.idle = float(mean[0])
-        self._values = mean - mean[0], variance + variance[0] + rounding
-        self._slopes = [np.diff(values) / np.diff(self._knots) for values in self._values]
-
-    def at(self, excess: Array) -> list[Array]:
-        """The mean of G⁺ − G⁻, its slope, its variance, and that one's slope."""
-        below = np.minimum((np.sqrt(excess / self.span) * _KNOTS).astype(np.intp), _KNOTS - 1)
-        beyond, found = excess - self._knots[below], []
-        for values, slopes in zip(self._values, self._slopes, strict=True):
-            slope = slopes[below]
-            found += [values[below] + beyond * slope, slope]
-        return found
-
-
-class OpenStage:
-    """A stage whose weights and scales move. `backward` differentiates the last `forward`."""
-
-    def __init__(self, stage: Stage, pairs: DevicePairs) -> None:
-        self.pairs, self.replicas, self.built = pairs, stage.replicas, stage.kappa > 0
-        self.weights, self.kappa = stage.weights.copy(), np.where(self.built, stage.kappa, 1.0)
-        mapped, hardware = MappedStage(stage, pairs.hardware), pairs.hardware
-        self._gain = mapped.gain * self.built
-        self._amplifiers = 2 * len(mapped.tile_lines) * (hardware.tia_noise / hardware.r_tia) ** 2
+    def __init__(self, stage: Stage, devices: MomentTable) -> None:
+        self.devices, self._built = devices, stage.kappa > 0
+        self.weights, self.kappa = stage.weights.copy(), np.where(self._built, stage.kappa, 1.0)
+        self._stage = MappedStage(stage, devices.hardware)
 
     def forward(self, moments: Array) -> None:
-        """Work out the `mean` weights, each output's `noise` and the `power`."""
-        pairs, count, r = self.pairs, self.replicas, self.pairs.hardware.r_tia
-        self._signs, self._squares = np.sign(self.weights), np.diag(moments)
-        self._excess = np.minimum(np.abs(self.weights) * self.kappa, pairs.span)
-        net, self._slope, self._variance, self._variance_slope = pairs.at(self._excess)
-        self._net, self._both = self._signs * net, (net + 2 * pairs.idle) * self.built
-        tiled = within_tiles(moments, pairs.hardware)
-        self._signal, self._common = tiled @ self._net, tiled @ self._both
-        self._readout = self._gain / self.kappa
-        self._heat = (self._both + r * self._variance) @ self.built
-        self.mean = self._net * self._readout
-        self.noise = (self._squares @ self._variance + self._amplifiers) * self._readout**2 / count
-        currents = np.vdot(self._net, self._signal) + np.vdot(self._both, self._common)
-        self.power = count * float(self._squares @ self._heat + r / 2 * currents)
+        """Work out the `mean` weights, each output's `noise` and the `power`, for this E[xᵀx]."""
+        stage, self._signs, self._squares = self._stage, np.sign(self.weights), np.diag(moments)
+        self._excess = np.minimum(np.abs(self.weights) * self.kappa, self.devices.span)
+        pairs, self._slopes = self.devices.smooth_pairs(self._excess, self._signs)
+        self._model = model = ColumnModel(stage, pairs, self.kappa * self._built, stage.gain)
+        self.mean, self.noise = model.weights, model.output_variance(self._squares @ pairs.variance)
+        self.power, self._watts = model.power_and_gradient(within_tiles(moments, stage.hardware))
 
     def backward(self, by_mean: Array, by_noise: Array, by_power: float) -> list[Array]:
         """The gradients in the weights and in log κ, from those in what `forward` gave."""
-        count, r = self.replicas, self.pairs.hardware.r_tia
-        squares, watts = self._squares[:, None], by_power * count
-        by_net = by_mean * self._readout + watts * r * self._signal
-        by_both = watts * (squares + r * self._common)
-        by_variance = squares * (by_noise * self._readout**2 / count + watts * r)
-        by_signed = self._slope * by_net
-        by_signed += self._signs * (self._slope * by_both + self._variance_slope * by_variance)
-        by_signed *= self.built
-        by_signed[
-            (self._excess >= self.pairs.span * (1 - 1e-9)) & (by_signed * self._signs < 0)
-        ] = 0
-        by_scale = np.sum(by_signed * self._signs * self._excess - by_mean * self.mean, axis=0)
-        return [by_signed * self.kappa, by_scale - 2 * by_noise * self.noise]
+        model, slopes, watts = self._model, self._slopes, self._watts
+        by_variance = np.outer(self._squares, by_noise * model.variance_scale)
+        # A pair's target is its weight times κ.
+        by_target = slopes.net * (by_mean * model.scale + by_power * watts.net)
+        by_target += slopes.total * (by_power * watts.total)
+        by_target += slopes.variance * (by_variance + by_power * watts.variance)
+        by_target *= self._built
+        at_top = self._excess >= self.devices.span * (1 - 1e-9)
+        by_target[at_top & (by_target * self._signs < 0)] = 0
+        by_scale = np.sum(by_target * self._signs * self._excess - by_mean * self.mean, axis=0)
+        return [by_target * self.kappa, by_scale - 2 * by_noise * self.noise]
 
     def by_moments(self, by_noise: Array, by_power: float) -> Array:
         """The gradient in the second moments that drive it, through its noise and its power."""
-        hardware, count = self.pairs.hardware, self.replicas
-        currents = within_tiles(self._net @ self._net.T + self._both @ self._both.T, hardware)
-        lines = self._variance @ (by_noise * self._readout**2 / count)
-        lines += by_power * count * self._heat
-        return np.asarray(np.diag(lines) + by_power * count * hardware.r_tia / 2 * currents)
+        watts = within_tiles(self._model.power_per_moment(), self._stage.hardware)
+        return np.asarray(np.diag(self._model.variance_per_line(by_noise)) + by_power * watts)
 
     def rescale(self, factor: Array) -> None:
         """Multiply each output, and keep the conductances."""
@@ -99,11 +61,12 @@ class OpenStage:
         self.kappa /= factor
 
     def settled(self) -> Stage:
-        top = self.pairs.span / np.maximum(column_peaks(self.weights), 1e-300)
-        return Stage(self.weights, np.minimum(self.kappa, top), self.replicas)
+        """The stage as it stands, with no column above the conductance range."""
+        top = self.devices.span / np.maximum(column_peaks(self.weights), 1e-300)
+        return Stage(self.weights, np.minimum(self.kappa, top), self._stage.replicas)
 
 
-class Landscape(NamedTuple):
+class DescentObjective(NamedTuple):
     """One or two `stages` that stand for `matrix`, on voltages with these second `moments`."""
 
     stages: Sequence[OpenStage]
@@ -119,14 +82,17 @@ class Landscape(NamedTuple):
             last.forward(hidden)
             weights = first.mean @ last.mean
             mse = float(first.noise @ np.sum(last.mean**2, axis=1) + last.noise.sum())
-        pull = self.moments @ (weights - self.matrix)
-        mse += float(np.vdot(weights - self.matrix, pull))
-        return Figures(mse, sum(stage.power for stage in self.stages), pull, np.diag(hidden))
+        gradient = self.moments @ (weights - self.matrix)
+        mse += float(np.vdot(weights - self.matrix, gradient))
+        return Figures(mse, sum(stage.power for stage in self.stages), gradient, np.diag(hidden))
 
     def gradients(self, at: "Figures", by_mse: float, by_power: float) -> list[Array]:
-        """Of by_mse · MSE + by_power · power, with each V² between the stages held."""
+        """The gradients of by_mse · MSE + by_power · power in each stage's weights and log κ.
+
+        Each line's mean V² between the stages is held as it is.
+        """
         first, last = self.stages[0], self.stages[-1]
-        by_weights, by_noise = 2 * by_mse * at.pull, np.full(len(last.kappa), by_mse)
+        by_weights, by_noise = 2 * by_mse * at.gradient, np.full(len(last.kappa), by_mse)
         if last is first:
             return first.backward(by_weights, by_noise, by_power)
         by_hidden = last.by_moments(by_noise, by_power)
@@ -146,51 +112,57 @@ class Landscape(NamedTuple):
 
 
 class Figures(NamedTuple):
-    """`pull` is the moments times the weights' error, and `hidden` each V² between the stages."""
+    """A design's `mse` and `power`, with two by-products.
+
+    `gradient` is half the MSE's gradient in the product of the stages' mean weights, and `hidden`
+    is each line's mean V² between the stages.
+    """
 
     mse: float
     power: float
-    pull: Array
+    gradient: Array
     hidden: Array
 
 
 def descend(
     stages: Sequence[Stage], matrix: Array, moments: Array, hardware: Hardware, goal: Constraint
 ) -> list[Stage] | None:
-    """Better stages near the goal's limit, by Adam on log power + λ log MSE with λ as feedback.
+    """Better stages near the goal's limit, by Adam on log power + λ log MSE.
 
-    The result is only a proposal: the limit is not met exactly. There is none if it breaks down.
+    The Lagrange multiplier λ rises while the MSE is too high for the goal, and falls otherwise. The
+    limit is not met exactly, so the result is only a proposal. It is None if a figure reaches zero
+    or overflows.
     """
-    pairs = DevicePairs(hardware)
-    opened = [OpenStage(stage, pairs) for stage in stages]
-    landscape, signal = Landscape(opened, matrix, moments), np.vdot(matrix, moments @ matrix)
-    start = landscape.figures()
+    devices = MomentTable(hardware, steps=256, roots=1)
+    opened = [OpenStage(stage, devices) for stage in stages]
+    objective, signal = DescentObjective(opened, matrix, moments), np.vdot(matrix, moments @ matrix)
+    start = objective.figures()
     if not (start.mse > 0 and start.power > 0 and signal > 0):
         return None
     # A weight's steps must stay small beside the error that is allowed.
     reach = _WEIGHT_RATE * math.sqrt(min(start.mse / signal, 0.1))
     rates = [r for s in opened for r in (reach * np.sqrt(np.mean(s.weights**2, 0)), _SCALE_RATE)]
     means, squares = ([np.zeros(1) for _ in rates] for _ in range(2))
-    log_price = 0.0
+    log_multiplier = 0.0
     steps = min(max(10_000_000 // matrix.size, 200), 600)
     for step in range(1, steps + 1):
-        at = landscape.figures()
+        at = objective.figures()
         if not (0 < at.mse < math.inf and 0 < at.power < math.inf):
             return None
         over = math.log(goal.limit / at.power if goal.on_power else at.mse / goal.limit)
         over = min(max(over, -0.3), 0.3)
-        log_price += 0.3 * over
-        price = math.exp(log_price + 3 * over)
-        weights = price / (1 + price) / at.mse, 1 / (1 + price) / at.power
+        log_multiplier += 0.3 * over
+        multiplier = math.exp(log_multiplier + 3 * over)
+        weights = multiplier / (1 + multiplier) / at.mse, 1 / (1 + multiplier) / at.power
         pace, moves = min(step / 10, 1) * math.cos(math.pi / 2 * step / (steps + 1)) ** 2, []
-        for i, gradient in enumerate(landscape.gradients(at, *weights)):
+        for i, gradient in enumerate(objective.gradients(at, *weights)):
             means[i] = 0.9 * means[i] + 0.1 * gradient
             squares[i] = 0.99 * squares[i] + 0.01 * gradient**2
             size = np.sqrt(squares[i] / (1 - 0.99**step)) + 1e-300
             moves.append(pace / (1 - 0.9**step) * rates[i] * means[i] / size)
         for stage, move, log_move in zip(opened, moves[::2], moves[1::2], strict=True):
             stage.kappa *= np.exp(-log_move)
-            most = pairs.span / stage.kappa
+            most = devices.span / stage.kappa
             stage.weights = np.clip(stage.weights - move, -most, most)
         if len(opened) > 1:
             live = (at.hidden > 0) & (start.hidden > 0)

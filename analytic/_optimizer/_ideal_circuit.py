@@ -28,6 +28,7 @@ from xbarmc.simulator._model import (
 )
 
 from .._theory import (
+    MomentTable,
     NoTheoryError,
     Prediction,
     device_moments,
@@ -39,7 +40,6 @@ from .._theory import (
 from ._branch_and_bound import PROOF, Choice, PaperModel, least_power, most_replicas
 from ._local_search import Refiner, Scan
 from ._optimum import NoLeastPower, Optimum, OutOfReach, TooNarrow, Unchecked
-from ._response import MomentTable
 from ._scaling import Constraint
 from ._schemes import CATALOGUE, Factors, check_scheme, condense, greatest_drives, greatest_rank
 

@@ -12,9 +12,10 @@ import numpy as np
 from xbarmc.simulator._base import Array, Progress
 from xbarmc.simulator._model import PANEL_ENTRIES
 
+from .._theory import MomentTable, Voltages, squares
 from ._branch_and_bound import LEAST_FRACTION, Choice, most_replicas
 from ._grids import ShareGrid, interpolation, is_smooth
-from ._response import Layer, MomentTable, StageResponse, Voltages, squares
+from ._response import Layer, StageResponse
 from ._scaling import STEPS, Constraint, Scaling
 from ._schemes import Factors, Integers
 

@@ -1,14 +1,16 @@
 """The scales of one rank and pair of replica counts, for any device model.
 
 Error and power need not be smooth or monotonic in a scale: with few conductance levels they jump.
-So each column's are tabulated over its range, one multiplier picks an entry for every column, and
-the tables close in on the picks.
+So each column's are tabulated over its range, one Lagrange multiplier picks an entry for every
+column, and finer tables are then made around the picks.
 """
 
 import copy
 import math
+from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,13 +18,17 @@ from numpy.typing import NDArray
 from xbarmc.simulator._base import Array
 from xbarmc.simulator._model import PANEL_ENTRIES
 
+from .._theory import Voltages, squares
 from ._branch_and_bound import Choice
 from ._grids import ShareGrid, full_grid, sparse_error, sparse_grid
-from ._response import Layer, StageResponse, Voltages, squares
+from ._response import Layer, StageResponse
 from ._schemes import Integers
 
 STEPS = "steps"
 """What the progress bar of an optimisation counts."""
+
+_MULTIPLIERS = 1 << 20
+"""The Lagrange multipliers to choose from, evenly in their logarithm from −30 to 30."""
 
 _Table = tuple[Array, Array]
 
@@ -45,8 +51,9 @@ class Constraint:
     def pick(self, errors: Array, powers: Array, doubt: float | None = None) -> Integers:
         """An entry for each column: within the limit if possible, or else nearest to it.
 
-        Interpolated tables may be off by the share `doubt` of their spread, which is kept spare.
-        Being smooth, they need only one exchange to use up the rest.
+        The tables are entries × columns. Interpolated ones may be off by the share `doubt` of their
+        spread, so that much of the limit is kept spare. Being smooth, they need only one
+        `_exchange` to use up the rest.
         """
         limited, minimised = (powers, errors) if self.on_power else (errors, powers)
         columns = np.arange(limited.shape[1])
@@ -54,17 +61,17 @@ class Constraint:
         unit = (np.ptp(minimised, axis=0).sum() or 1.0) / (spread or 1.0)
         limit = self.limit - (doubt or 0.0) * spread
         costs, values = np.ascontiguousarray(limited.T), np.ascontiguousarray(minimised.T / unit)
-        low, high = -30.0, 30.0
-        picks: Integers = (values + math.exp(high) * costs).argmin(axis=1)
-        if costs[columns, picks].sum() > limit:
+
+        @cache
+        def best(step: int) -> tuple[Integers, bool]:
+            """The picks at one Lagrange multiplier, and whether they keep to the limit."""
+            picks = (values + math.exp(60 * step / _MULTIPLIERS - 30) * costs).argmin(axis=1)
+            return picks, costs[columns, picks].sum() <= limit
+
+        picks, within = best(_MULTIPLIERS)
+        if not within:
             return picks
-        for _ in range(20):
-            middle = (low + high) / 2
-            tried = (values + math.exp(middle) * costs).argmin(axis=1)
-            if costs[columns, tried].sum() <= limit:
-                high, picks = middle, tried
-            else:
-                low = middle
+        picks = best(bisect_left(range(_MULTIPLIERS), True, 1, key=lambda step: best(step)[1]))[0]
         for bit in range(((len(columns) - 1).bit_length() or 1) if doubt is None else 1):
             _exchange(picks, limited, minimised, limit, columns >> bit & 1 == 0)
         return picks
@@ -96,7 +103,10 @@ def _exchange(
 
 
 class Scaling:
-    """The layers at `fractions` of the range, with their `mse` and `power`."""
+    """The layers at `fractions` of the range, with their `mse` and `power`.
+
+    `rows` are the condensed inputs, and `exact` is the outputs that they should give.
+    """
 
     def __init__(self, layers: list[Layer], fractions: list[Array], rows: Array, exact: Array):
         self.layers, self.fractions, self._rows, self._exact = layers, fractions, rows, exact
@@ -129,7 +139,7 @@ class Scaling:
         return moved._with(len(grids) - 1, grids[-1], picks)
 
     def _settle(self, first: int) -> None:
-        """Work out the stages from `first` on."""
+        """Work out the responses of the stages from `first` on, and the totals."""
         self._gains, self._now = self._gains[:first], self._now[:first]
         for stage in range(first, len(self.layers)):
             self._gains.append(self.layers[stage].gain(self.fractions[stage]))
@@ -152,6 +162,7 @@ class Scaling:
         return Voltages(mean, first.variance[0])
 
     def _with(self, stage: int, grid: ShareGrid, picks: Integers) -> "Scaling":
+        """A copy in which one stage's columns have the picked entries of `_table`."""
         moved, columns = copy.copy(self), np.arange(grid.entries.shape[1])
         moved.fractions = list(self.fractions)
         entries = np.vstack([self.fractions[stage], grid.entries])
@@ -189,13 +200,13 @@ class Scaling:
         """
         first, second = self._now
         weights = second.weights[0]
-        pull = (first.mean[0] @ weights - self._exact) @ weights.T
+        gradient = (first.mean[0] @ weights - self._exact) @ weights.T
         reach, present = squares(weights.T), squares(first.mean)
 
         def changes(tried: StageResponse) -> _Table:
             shift, noise = tried.mean - first.mean, tried.variance - first.variance
             energy = noise + squares(tried.mean) - present
-            errors = 2 * np.einsum("srj,rj->sj", shift, pull) + (squares(shift) + noise) * reach
+            errors = 2 * np.einsum("srj,rj->sj", shift, gradient) + (squares(shift) + noise) * reach
             return errors + energy * second.spread, tried.power - first.power + energy * second.load
 
         return self._table(0, grid, changes)

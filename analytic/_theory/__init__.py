@@ -1,8 +1,8 @@
 """Error and power in closed form: the paper's theorems, and the moments of real devices."""
 
-from ._arrays import LARGEST_SIDE, effective_weights, is_solvable
-from ._codes import step_of
-from ._moments import device_moments, power_is_free
+from ._adc import step_of
+from ._columns import ColumnModel, MomentTable, Pairs, Voltages, power_polynomial, squares
+from ._devices import NoTheoryError, device_moments, power_is_free
 from ._predict import (
     THEORIES,
     Exactness,
@@ -13,11 +13,12 @@ from ._predict import (
     ideal_circuit_note,
     predict,
 )
-from ._programming import NoTheoryError
 from ._theorems import paper_sigma
+from ._wires import LARGEST_SIDE, effective_weights, is_solvable
 
 __all__ = [
-    "LARGEST_SIDE", "THEORIES", "Exactness", "NoTheoryError", "Prediction", "Theory",
-    "check_theory", "device_moments", "effective_weights", "evaluate", "ideal_circuit_note",
-    "is_solvable", "paper_sigma", "power_is_free", "predict", "step_of",
+    "LARGEST_SIDE", "THEORIES", "ColumnModel", "Exactness", "MomentTable", "NoTheoryError", "Pairs",
+    "Prediction", "Theory", "Voltages", "check_theory", "device_moments", "effective_weights",
+    "evaluate", "ideal_circuit_note", "is_solvable", "paper_sigma", "power_is_free",
+    "power_polynomial", "predict", "squares", "step_of",
 ]  # fmt: skip

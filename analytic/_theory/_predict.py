@@ -15,6 +15,7 @@ from xbarmc.simulator._model import (
     Hardware,
     Power,
     Problem,
+    Readout,
     altered,
     by_term,
     is_resistive,
@@ -26,11 +27,9 @@ from xbarmc.simulator._model import (
 )
 
 from . import _theorems as paper
-from ._arrays import LARGEST_SIDE, is_solvable
-from ._chain import Signal, carry
-from ._moments import reads_gaussian
-from ._passage import carry_built
-from ._programming import NoTheoryError, negative_share
+from ._devices import NoTheoryError, negative_share, reads_gaussian
+from ._propagation import propagate
+from ._wires import LARGEST_SIDE, is_solvable
 
 Theory = Literal["auto", "paper", "ideal-circuit"]
 THEORIES = get_args(Theory)
@@ -148,11 +147,12 @@ def evaluate(problem: Problem, theory: Theory = "auto") -> Prediction:
         caveats = _left_out(problem, theory)
         name = "ideal-circuit" if caveats else "circuit"
     terms = _theorems(problem, modelled) if name == "paper" else None
-    if name == "circuit":
-        signal, variances, powers, caveats = _with_circuit(problem)
-    else:
-        signal, powers = carry(batch, layout, powered=terms is None)
-        variances = signal.variances()
+    circuit = name == "circuit"
+    readouts = problem.readouts if circuit else [Readout(stage) for stage in layout.stages]
+    wired = circuit and is_resistive(modelled)
+    signal, powers, met = propagate(batch, readouts, wired=wired, powered=terms is None)
+    caveats = (*_approximations(problem), *met) if circuit else caveats
+    variances = signal.variances()
     nominal_error = signal.nominal - problem.exact
     error = nominal_error + signal.shift
     truncation = _mean_energy(nominal_error)
@@ -194,22 +194,15 @@ def _left_out(problem: Problem, theory: Theory) -> tuple[str, ...]:
     return (f"{note}, since it solves arrays of up to about {largest}; set {option('tile')}",)
 
 
-def _with_circuit(problem: Problem) -> tuple[Signal, list[Array], list[Array], tuple[str, ...]]:
-    """The outputs, each stage's variances and power, and what is approximate in them."""
-    hardware, nominal, stages = problem.hardware, problem.batch, problem.layout.stages
-    if hardware.adc is None and not is_resistive(hardware):
-        signal, powers = carry(nominal, problem.layout, problem.readouts[0].dac)
-        return signal, signal.variances(), powers, ()
-    built, noisy, caveats = carry_built(problem), problem.effects.random, []
-    for stage in stages:
-        nominal = stage.outputs(nominal)
+def _approximations(problem: Problem) -> list[str]:
+    """What the theory of wires and ADCs approximates on this hardware, in sentences."""
+    hardware, noisy, caveats = problem.hardware, problem.effects.random, []
     if noisy and is_resistive(hardware):
         caveats.append("with wires, the theory takes the devices' noise to first order")
-    if noisy and hardware.adc and (caveats or len(stages) > 1 or not reads_gaussian(hardware)):
+    chained = len(problem.layout.stages) > 1
+    if noisy and hardware.adc and (caveats or chained or not reads_gaussian(hardware)):
         caveats.append("the theory takes each ADC's input as Gaussian, which it is not exactly")
-    if built.tied:
-        caveats.append("an ADC's input lies on a threshold, where rounding decides its code")
-    return Signal(nominal, built.mean - nominal), built.variances, built.powers, tuple(caveats)
+    return caveats
 
 
 def _theorems(

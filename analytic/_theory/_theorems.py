@@ -13,7 +13,7 @@ import numpy as np
 from xbarmc.simulator._base import Array
 from xbarmc.simulator._model import Hardware, MappedStage, Shape, Stage
 
-from ._programming import unclipped_moments
+from ._devices import unclipped_moments
 
 
 class Constants(NamedTuple):

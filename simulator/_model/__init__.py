@@ -39,7 +39,7 @@ from ._quantities import (
     series_names,
     summed_power,
 )
-from ._readout import Readout, readouts_of
+from ._readout import Read, Readout, readouts_of
 from ._schemes import Decomposition, baseline, decompose, flas, paper_example, scaled_stage
 from ._traits import Effect, Effects, Rare, Tail
 from .laws import SHAPES, Custom, Gaussian, Law, LogNormal, Shape, Spread, Table
@@ -48,12 +48,13 @@ __all__ = [
     "HERMES", "NANDAKUMAR", "PANEL_ENTRIES", "POWER_PARTS", "POWER_TERMS", "PRESETS", "SHAPES",
     "UNITS", "Converter", "Costs", "Counts", "Custom", "Decomposition", "Design", "Drift", "Effect",
     "Effects", "Energy", "Gaussian", "Hardware", "Law", "Layout", "LogNormal", "MappedStage",
-    "PcmReadNoise", "Power", "Problem", "Quantiser", "Ranges", "Rare", "ReadNoise", "Readout",
-    "Shape", "Spread", "Stage", "Stuck", "Table", "Tail", "Wires", "altered", "as_design",
-    "as_hardware", "as_models", "baseline", "borrowed_fit_note", "by_term", "calibrate",
-    "check_yield_limit", "column_peaks", "decompose", "design_lines", "design_name", "duration",
-    "effects_of", "energy_of", "fit_named", "flas", "hardware_lines", "is_resistive", "lay_out",
-    "level_count", "models_lines", "named", "named_power", "overdrive_notes", "paper_example",
-    "preset", "quantities", "readouts_of", "scaled_stage", "series_names", "signal_energy",
-    "summed_power", "unfixed", "warn_of_overdrive", "with_ranges", "without", "written",
+    "PcmReadNoise", "Power", "Problem", "Quantiser", "Ranges", "Rare", "Read", "ReadNoise",
+    "Readout", "Shape", "Spread", "Stage", "Stuck", "Table", "Tail", "Wires", "altered",
+    "as_design", "as_hardware", "as_models", "baseline", "borrowed_fit_note", "by_term",
+    "calibrate", "check_yield_limit", "column_peaks", "decompose", "design_lines", "design_name",
+    "duration", "effects_of", "energy_of", "fit_named", "flas", "hardware_lines", "is_resistive",
+    "lay_out", "level_count", "models_lines", "named", "named_power", "overdrive_notes",
+    "paper_example", "preset", "quantities", "readouts_of", "scaled_stage", "series_names",
+    "signal_energy", "summed_power", "unfixed", "warn_of_overdrive", "with_ranges", "without",
+    "written",
 ]  # fmt: skip

@@ -8,8 +8,8 @@ from scipy.stats import norm
 from support import A, B, assert_within, close
 
 from xbarmc.analytic import predict
-from xbarmc.analytic._theory import _arrays
-from xbarmc.analytic._theory._codes import coded
+from xbarmc.analytic._theory import _wires
+from xbarmc.analytic._theory._adc import adc_moments
 from xbarmc.simulator import (
     Converter,
     Hardware,
@@ -58,7 +58,7 @@ def test_the_mean_chip_and_its_noise_are_those_of_nodal_analysis(shape, ohms):
     (stage,), x = lay_out(design).stages, BATCH[0, : shape[0]]
     plus, minus = pair = stage.targets(stage.built)
     weights = (nodal_transfer(plus, *ohms) - nodal_transfer(minus, *ohms)) / stage.kappa
-    np.testing.assert_allclose(_arrays.effective_weights(stage), weights, rtol=1e-6)
+    np.testing.assert_allclose(_wires.effective_weights(stage), weights, rtol=1e-6)
     slopes = [
         x @ (nodal_transfer(g + step, *ohms) - nodal_transfer(g - step, *ohms)) / 2e-8
         for g in pair
@@ -71,7 +71,7 @@ def test_the_mean_chip_and_its_noise_are_those_of_nodal_analysis(shape, ohms):
 def test_effective_weights_give_the_outputs_of_a_chip_without_noise():
     design = design_of(wires=(20, 5), r_driver=80, tile=(6, 4), weight_bits=6, slices=2, **BIASED)
     outputs = simulate(design, BATCH, trials=2, keep_outputs=True).outputs[0]
-    weights = _arrays.effective_weights(lay_out(design).stages[0])
+    weights = _wires.effective_weights(lay_out(design).stages[0])
     np.testing.assert_allclose(BATCH @ weights, outputs, atol=1e-6)
     assert not np.allclose(BATCH @ MATRIX, outputs, atol=1e-3)
 
@@ -88,7 +88,7 @@ def test_an_adc_s_moments_are_the_sums_over_all_its_codes(bits, signed, steps):
     first = chances @ levels
     variance = (chances * (levels - first[:, None]) ** 2).sum(axis=1)
     slope = step * norm.pdf(edges, mean, steps * step).sum(axis=1)
-    found = coded(adc, mean, np.full_like(mean, (steps * step) ** 2))
+    found = adc_moments(adc, mean, np.full_like(mean, (steps * step) ** 2))
     np.testing.assert_allclose(found.mean[:, 0], first, rtol=0, atol=2e-6 * step)
     np.testing.assert_allclose(found.variance[:, 0], variance, rtol=2e-5, atol=2e-5 * step**2)
     np.testing.assert_allclose(found.slope[:, 0], slope, rtol=1e-3, atol=1e-3)
@@ -159,7 +159,7 @@ def test_the_wires_soften_the_jump_of_a_stuck_device():
 def test_a_batch_gives_the_same_in_pieces_and_when_it_is_reduced(monkeypatch):
     batch = np.random.default_rng(2).uniform(0, 0.2, (40, 14))
     reduced = named(predict(design_of(2, wires=20), batch))
-    monkeypatch.setattr(_arrays, "_VOLTAGES_AT_ONCE", 500)
+    monkeypatch.setattr(_wires, "_VOLTAGES_AT_ONCE", 500)
     assert named(predict(design_of(2, wires=20, adc=(32, 20.0)), batch)) == close(reduced)
 
 

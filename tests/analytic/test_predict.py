@@ -11,11 +11,12 @@ from support import A, B
 from support import close as within
 
 from xbarmc.analytic import predict
-from xbarmc.analytic._theory._chain import carry
-from xbarmc.analytic._theory._moments import device_moments
+from xbarmc.analytic._theory._devices import device_moments
+from xbarmc.analytic._theory._propagation import propagate
 from xbarmc.analytic._theory._shapes import _LogNormal, normal_density
 from xbarmc.simulator import Hardware, InputError, Wires, baseline, flas, noise, paper_example
 from xbarmc.simulator._model._layout import lay_out
+from xbarmc.simulator._model._readout import Readout
 
 close = partial(within, rel=1e-12)
 WORKED = Hardware(noise=noise.Gaussian(0.5e-6))
@@ -55,7 +56,7 @@ def test_the_general_theory_equals_the_papers_under_its_noise(seed):
         flas(matrix, factors=factors, replicas=(3, 1), g_upper=uppers),
     ):
         paper = predict(design, batch)
-        signal, powers = carry(batch, lay_out(design))
+        signal, powers, _ = propagate(batch, [Readout(stage) for stage in lay_out(design).stages])
         assert [variance.sum() for variance in signal.variances()] == close(paper.stage_noise)
         for stage, power in zip(paper.power.stages, powers, strict=True):
             assert power == close([stage.memristor, stage.tia, 0])

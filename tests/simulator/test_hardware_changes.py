@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from support import assert_mean, close
 
-from xbarmc.analytic._theory._moments import device_moments
+from xbarmc.analytic._theory._devices import device_moments
 from xbarmc.cli._hardware import parse_hardware
 from xbarmc.simulator import Converter, Hardware, Wires, noise, sample_conductances
 from xbarmc.simulator._io._serial import from_data, to_data

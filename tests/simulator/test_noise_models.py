@@ -9,7 +9,7 @@ from scipy import stats
 from support import A, B, assert_mean, assert_within, close
 
 from xbarmc.analytic import predict
-from xbarmc.analytic._theory._moments import device_moments
+from xbarmc.analytic._theory._devices import device_moments
 from xbarmc.simulator import (
     Design,
     Hardware,

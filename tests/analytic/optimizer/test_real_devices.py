@@ -9,9 +9,10 @@ import pytest
 from support import A, B, close
 
 from xbarmc.analytic import optimize, predict
-from xbarmc.analytic._optimizer._response import Layer, MomentTable
+from xbarmc.analytic._optimizer._response import Layer
 from xbarmc.analytic._optimizer._scaling import Scaling
 from xbarmc.analytic._optimizer._schemes import condense
+from xbarmc.analytic._theory._columns import MomentTable
 from xbarmc.simulator import (
     Converter,
     Hardware,

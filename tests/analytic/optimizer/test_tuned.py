@@ -9,10 +9,11 @@ import pytest
 from support import assert_within, close, shared_data
 
 from xbarmc.analytic import optimize, predict
-from xbarmc.analytic._optimizer._descent import DevicePairs, Landscape, OpenStage, descend
+from xbarmc.analytic._optimizer._descent import DescentObjective, OpenStage, descend
 from xbarmc.analytic._optimizer._digital import cancelling_signs, centring_offset, second_moments
 from xbarmc.analytic._optimizer._optimize import Optimizer
 from xbarmc.analytic._optimizer._scaling import Constraint
+from xbarmc.analytic._theory._columns import MomentTable
 from xbarmc.simulator import Converter, Hardware, InputError, baseline, flas, noise, simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::xbarmc.simulator.XbarmcWarning")
@@ -108,7 +109,9 @@ def test_descent_keeps_each_voltage_between_the_stages():
     goal = Constraint(predict(design, x).mse)
     stages = descend(design.stages, matrix, moments, design.hardware, goal)
     before, after = (
-        Landscape([OpenStage(s, DevicePairs(design.hardware)) for s in chain], matrix, moments)
+        DescentObjective(
+            [OpenStage(s, MomentTable(design.hardware)) for s in chain], matrix, moments
+        )
         for chain in (design.stages, stages)
     )
     assert after.figures().power < before.figures().power / 2
@@ -183,19 +186,19 @@ def test_the_descent_has_the_closed_forms_and_their_gradients(rank):
     design = baseline(matrix, hardware, g_upper=15e-6)
     if rank:
         design = flas(matrix, hardware, rank=rank, replicas=(2, 3), g_upper=15e-6)
-    stages = [OpenStage(stage, DevicePairs(hardware)) for stage in design.stages]
-    landscape, exact = Landscape(stages, matrix, second_moments(x)), predict(design, x)
-    at = landscape.figures()
+    stages = [OpenStage(stage, MomentTable(hardware)) for stage in design.stages]
+    descent, exact = DescentObjective(stages, matrix, second_moments(x)), predict(design, x)
+    at = descent.figures()
     assert (at.mse, at.power) == close((exact.mse, exact.power.total), 1e-3)
-    gradients = landscape.gradients(at, 1 / at.mse, 2 / at.power)
+    gradients = descent.gradients(at, 1 / at.mse, 2 / at.power)
 
     def objective(stage, name, step):
         kept = [(item.weights.copy(), item.kappa.copy()) for item in stages]
         value = getattr(stage, name)
         setattr(stage, name, value * np.exp(step) if name == "kappa" else value + step)
         if rank:
-            stages[0].rescale(np.sqrt(at.hidden / landscape.figures().hidden))
-        moved = landscape.figures()
+            stages[0].rescale(np.sqrt(at.hidden / descent.figures().hidden))
+        moved = descent.figures()
         for item, (weights, kappa) in zip(stages, kept, strict=True):
             item.weights, item.kappa = weights, kappa
         return moved.mse / at.mse + 2 * moved.power / at.power

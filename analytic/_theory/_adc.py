@@ -17,7 +17,7 @@ _TIE = 1e-6
 """Within this share of the range, a simulator's rounding can decide between two codes."""
 
 
-class Coded(NamedTuple):
+class AdcMoments(NamedTuple):
     """Each output's `mean` and `variance`, and its covariance with the input over the input's
     variance, the `slope`. A column is `tied` if rounding decides one of its codes."""
 
@@ -32,17 +32,17 @@ def step_of(adc: Quantiser) -> Array:
     return np.asarray(adc.full_scale / adc.steps if adc.steps else 2 * adc.full_scale)
 
 
-def coded(adc: Quantiser, mean: Array, variance: Array) -> Coded:
-    """The conversion of Gaussian voltages, rows × columns."""
+def adc_moments(adc: Quantiser, mean: Array, variance: Array) -> AdcMoments:
+    """The moments of `adc`'s outputs for Gaussian inputs of these moments, rows × columns."""
     top, step = adc.full_scale, step_of(adc)
     level, unit = adc.convert(mean), np.where(step > 0, step, 1.0)
     offset, sigma = (mean - level) / unit, np.sqrt(variance) / unit
     # Counting from the nearest level leaves only tails to add up, however narrow the noise is.
     above, below = np.rint((top - level) / unit), np.rint((level + top * adc.signed) / unit)
-    up, down = _climbed(offset, sigma, above), _climbed(-offset, sigma, below)
+    up, down = _levels_crossed(offset, sigma, above), _levels_crossed(-offset, sigma, below)
     moved, blur = up[0] - down[0], _TIE * top / unit
     near = (np.abs(np.abs(offset) - 0.5) < blur) & (np.where(offset > 0, above, below) > 0)
-    return Coded(
+    return AdcMoments(
         level + step * moved,
         step**2 * np.maximum(up[1] + down[1] - moved**2, 0),
         up[2] + down[2],
@@ -51,10 +51,12 @@ def coded(adc: Quantiser, mean: Array, variance: Array) -> Coded:
 
 
 def shared_rounding(adc: Quantiser, own: Array, variance: Array) -> Array:
-    """About the correlation of two replicas' rounding errors, where each has its `own` variance.
+    """An estimate of the correlation between the rounding errors of two replicas' ADCs.
 
-    Their own noise damps each harmonic of the sawtooth, and no nonlinear part of a Gaussian is
-    more alike than the square of the inputs' correlation.
+    Each ADC's input has this `variance`, of which the part `own` is not shared with the other.
+    The rounding error is a sawtooth in the input, and the own noise damps each of its harmonics.
+    The result is capped at the square of the inputs' correlation, which bounds that of the
+    nonlinear part of any function of a Gaussian.
     """
     step, harmonics = step_of(adc), np.arange(1, 33)[:, None] ** 2.0
     damping = np.exp(-4 * np.pi**2 * harmonics * own / np.where(step > 0, step, 1.0) ** 2)
@@ -63,12 +65,16 @@ def shared_rounding(adc: Quantiser, own: Array, variance: Array) -> Array:
     return np.asarray(np.minimum(sawtooth, correlation**2))
 
 
-def _climbed(offset: Array, sigma: Array, levels: Array) -> Array:
-    """E[N], E[N²] and dE[N]/d offset, for the number N of so many `levels` that noise climbs."""
+def _levels_crossed(offset: Array, sigma: Array, levels: Array) -> Array:
+    """E[N], E[N²] and dE[N]/d offset, where noise lifts the output by N levels.
+
+    The input lies `offset` above its nearest level and has the deviation `sigma`, both in steps.
+    There are so many `levels` above that one.
+    """
     shape, sums, wide = offset.shape, np.zeros((3, offset.size)), sigma.ravel() >= _WIDE
     offset, sigma, levels = offset.ravel(), sigma.ravel(), levels.ravel()
     spread = offset[wide], sigma[wide]
-    sums[:, wide] = _past(0.0, *spread) - _past(levels[wide], *spread)
+    sums[:, wide] = _sums_beyond(0.0, *spread) - _sums_beyond(levels[wide], *spread)
     live, count = np.flatnonzero(~wide & (sigma > 0)), 0
     while len(live):
         count += 1
@@ -80,8 +86,8 @@ def _climbed(offset: Array, sigma: Array, levels: Array) -> Array:
     return sums.reshape(3, *shape)
 
 
-def _past(level: Array | float, offset: Array, sigma: Array) -> Array:
-    """The terms of those sums from all thresholds above a level, for wide noise."""
+def _sums_beyond(level: Array | float, offset: Array, sigma: Array) -> Array:
+    """What all thresholds above `level` add to `_levels_crossed`, by Euler–Maclaurin."""
     z = (level - offset) / sigma
     (first, second), tail, density = Normal().above(z), special().ndtr(-z), normal_density(z)
     bend = z * density / sigma**2

@@ -1,0 +1,263 @@
+"""Moment propagation: the means and variances of the voltages, from one stage to the next.
+
+Each stage's `Readout` gives the structure: the reads of a product, the rows of tiles that are
+added, and the ADCs. With ideal wires and no ADC the result is exact.
+
+An ADC treats each row of the batch differently, so with ADCs each row keeps its own variances.
+Covariances between lines are always a mean over the rows. They pass an ADC by the slope of its
+output's regression on its input, and what that leaves counts as new, independent noise.
+"""
+
+import copy
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import nullcontext
+from typing import NamedTuple
+
+import numpy as np
+
+from xbarmc.simulator._base import Array, single_threaded_blas
+from xbarmc.simulator._model import MappedStage, Quantiser, Read, Readout, by_term, without
+
+from ._adc import adc_moments, shared_rounding
+from ._columns import ColumnModel, Pairs, Voltages, squares
+from ._devices import device_moments, read_noise_is_additive
+from ._wires import wired_currents
+
+
+class Signal(NamedTuple):
+    """The voltages between two stages.
+
+    Their covariance, as a mean over the batch, is diag(fresh) + Σ FᵀF over the F in `factors`.
+
+    Attributes:
+        nominal: What a chip without noise, wires or converters gives: rows × lines.
+        shift: The mean's distance from that, kept apart so that a tiny bias is not rounded away.
+        by_row: Each row's variances, if there is noise and an ADC needs them.
+        fresh: The variance that the last stage added, if it is independent from line to line.
+        factors: One for the noise of each other stage so far, in their order.
+    """
+
+    nominal: Array
+    shift: Array
+    by_row: Array | None = None
+    fresh: Array | None = None
+    factors: tuple[Array, ...] = ()
+
+    def variances(self) -> list[Array]:
+        """Each line's variance, from each stage so far."""
+        return [*map(squares, self.factors), *([] if self.fresh is None else [self.fresh])]
+
+    def factors_after(self, weights: Array) -> list[Array]:
+        """Each stage's factor of the covariance of these voltages times `weights`."""
+        last = [] if self.fresh is None else [np.sqrt(self.fresh)[:, None] * weights]
+        return [*(factor @ weights for factor in self.factors), *last]
+
+    def on_lines(self, lines: slice) -> "Signal":
+        *own, factors = self
+        parts = (part if part is None else part[..., lines] for part in own)
+        return Signal._make([*parts, tuple(factor[:, lines] for factor in factors)])
+
+    def driven_at(self, volts: Array) -> "Signal":
+        """With the mean `volts`, and the same noise."""
+        return self._replace(shift=self.shift + (volts - (self.nominal + self.shift)))
+
+
+class Propagated(NamedTuple):
+    """The `outputs`, each stage's mean watts as `by_term` gives them, and any `caveats`."""
+
+    outputs: Signal
+    powers: list[Array]
+    caveats: tuple[str, ...]
+
+
+class _Detail(NamedTuple):
+    """What is worked out: wires, each row's variance, covariance between outputs, and power."""
+
+    wired: bool
+    by_row: bool
+    coupled: bool
+    powered: bool
+
+
+def propagate(
+    batch: Array, readouts: Sequence[Readout], *, wired: bool = False, powered: bool = True
+) -> Propagated:
+    """The moments of the last stage's outputs for the input volts `batch`.
+
+    The wires count only if `wired`. Without `powered`, the powers are not worked out.
+    """
+    signal, powers, caveats = Signal(batch, np.zeros_like(batch)), [], []
+    by_row = any(readout.adc or readout.tile_adcs for readout in readouts)
+    with single_threaded_blas() if wired or by_row else nullcontext():
+        for readout in readouts:
+            detail = _Detail(wired, by_row, wired and readout is not readouts[-1], powered)
+            outputs = _read_stage(readout, signal, detail)
+            signal = outputs.as_signal()
+            powers.append(outputs.power)
+            caveats += outputs.caveats
+    return Propagated(signal, powers, tuple(dict.fromkeys(caveats)))
+
+
+class _Outputs:
+    """The outputs of a stage, or of a part of one, for `inputs`. They start at zero.
+
+    `nominal`, `shift` and `by_row` are as in `Signal`. Their noise is that of the inputs times
+    `weights`, plus the stage's own, which has the variance `fresh` and, between different outputs,
+    the covariance `coupling`. `slope` is what an ADC has passed on of both.
+    """
+
+    def __init__(self, stage: MappedStage, inputs: Signal, detail: _Detail) -> None:
+        rows, width = len(inputs.nominal), stage.width
+        self._inputs, self._detail, self._built = inputs, detail, stage.kappa > 0
+        self.noisy_inputs = inputs.fresh is not None or bool(inputs.factors)
+        self.nominal, self.shift = np.zeros((2, rows, width))
+        self.by_row = np.zeros((rows if detail.by_row else 1, width))
+        self.weights = np.zeros((stage.lines if self.noisy_inputs else 0, width))
+        self.fresh, self.slope, self.power = np.zeros(width), np.ones(width), by_term(tia=0.0)
+        self.coupling = np.zeros((width, width) if detail.coupled else ())
+        self.caveats: list[str] = []
+
+    def add(self, part: "_Outputs", lines: slice, copies: int, read: Read, share: float) -> None:
+        """Add one `read` of so many replicas of `part`. It has `share` of all reads' weights."""
+        self.nominal += copies * share * part.nominal
+        self.shift += copies * (read.weight * part.shift + (read.weight - share) * part.nominal)
+        self.weights[lines] += copies * share * part.weights
+        self.power += copies * read.duration * part.power
+        self.caveats += part.caveats
+        self.add_noise(part, copies * read.weight**2, np.ones(1))
+
+    def add_noise(self, part: "_Outputs", factor: float, slope: Array) -> None:
+        """Add `factor` times the covariance of `part`'s noise, as it is after this `slope`."""
+        self.by_row += factor * slope**2 * part.by_row
+        self.fresh += factor * slope**2 * part.fresh
+        if self._detail.coupled:
+            self.coupling += factor * np.outer(slope, slope) * part.coupling
+
+    def inherited(self) -> Array:
+        """Each output's variance from the inputs' noise."""
+        return np.asarray(sum(map(squares, self._inputs.factors_after(self.weights))))
+
+    def convert(self, adc: Quantiser, copies: int = 1) -> None:
+        """Pass the outputs through `adc`. So many `copies` share their inputs, and are added."""
+        found = adc_moments(adc, self.nominal + self.shift, self.by_row)
+        before = self.by_row.mean(axis=0)
+        self.slope = slope = _ratio((found.slope * self.by_row).mean(axis=0), before)
+        added = np.maximum(found.variance.mean(axis=0) - slope**2 * before, 0)
+        if copies > 1:
+            added *= 1 + (copies - 1) * shared_rounding(adc, self.fresh, before)
+        # A column that is not built has no ADC, and one bit has no level at zero.
+        self.shift, self.by_row = found.mean * self._built - self.nominal, found.variance
+        self.weights *= slope
+        self.fresh = slope**2 * self.fresh + added
+        if self._detail.coupled:
+            self.coupling *= np.outer(slope, slope)
+        if found.tied[self._built].any():
+            self.caveats += ["an ADC's input lies on a threshold, where rounding decides its code"]
+
+    def as_signal(self) -> Signal:
+        factors = self._inputs.factors_after(self.weights)
+        by_row = self.by_row if self._detail.by_row else None
+        if not self._detail.coupled:
+            return Signal(self.nominal, self.shift, by_row, self.fresh, tuple(factors))
+        values, vectors = np.linalg.eigh(self.coupling + np.diag(self.fresh))
+        own = (vectors * np.sqrt(np.maximum(values, 0))).T
+        return Signal(self.nominal, self.shift, by_row, None, (*factors, own))
+
+
+def _read_stage(readout: Readout, inputs: Signal, detail: _Detail) -> _Outputs:
+    """Add up a stage's parts and reads, and convert them where `readout` does."""
+    stage, total = readout.stage, _Outputs(readout.stage, inputs, detail)
+    reads = readout.reads(inputs.nominal + inputs.shift)
+    # The column model adds a slice's tiles itself, unless wires or ADCs set them apart.
+    parts = [(part, slice(None)) for part in stage.slices]
+    if detail.wired or detail.by_row:
+        parts = [(row.stage, row.lines) for row in stage.tile_rows]
+    replicas, all_weights = Counter(part for part, _ in parts), sum(read.weight for read in reads)
+    for index, (part, lines) in enumerate(parts):
+        if not (copies := replicas.pop(part, 0)):
+            continue
+        own, slope = inputs.on_lines(lines), np.zeros(stage.width)
+        own_reads = [read._replace(volts=read.volts[:, lines]) for read in reads]
+        for read in own_reads:
+            found = _read_arrays(part, own.driven_at(read.volts), detail)
+            if readout.tile_adcs:
+                found.convert(readout.tile_adcs[index], copies)
+            total.add(found, lines, copies, read, read.weight / all_weights)
+            slope += found.slope / len(reads)
+        for factor, found in _between_reads(part, own, own_reads, detail):
+            total.add_noise(found, copies * factor, slope)
+    if inputs.by_row is not None:
+        total.by_row = _scaled_to(total.inherited() + total.fresh, total.by_row)
+    if readout.adc is not None:
+        total.convert(readout.adc)
+    additive = read_noise_is_additive(stage.hardware)
+    if len(reads) > 1 and (total.noisy_inputs or readout.tile_adcs or not additive):
+        total.caveats += ["the theory takes the noise that a product's reads share to first order"]
+    return total
+
+
+def _between_reads(
+    part: MappedStage, inputs: Signal, reads: list[Read], detail: _Detail
+) -> list[tuple[float, _Outputs]]:
+    """The covariance between different reads, as outputs whose noise adds up with these factors.
+
+    Read noise and TIA noise are new in each read, but all reads see the same programmed devices.
+    With V the variance from those alone, the reads' covariances add up to V(Σ w u) − Σ w² V(u).
+    """
+    if len(reads) == 1:
+        return []
+    lasting = copy.copy(part)
+    lasting.hardware = without(part.hardware, ["read_noise", "tia_noise"])
+    drives = [(-(read.weight**2), read.volts) for read in reads]
+    drives.append((1.0, np.sum([read.weight * read.volts for read in reads], axis=0)))
+    return [(k, _read_arrays(lasting, inputs.driven_at(volts), detail)) for k, volts in drives]
+
+
+def _read_arrays(part: MappedStage, inputs: Signal, detail: _Detail) -> _Outputs:
+    """One read of one slice's arrays, before any ADC, with the replicas averaged."""
+    found, mean = _Outputs(part, inputs, detail), inputs.nominal + inputs.shift
+    fresh = np.zeros(part.lines) if inputs.fresh is None else inputs.fresh
+    drive = Voltages(np.vstack([mean / np.sqrt(len(mean)), *inputs.factors]), fresh)
+    row_noise = np.zeros((1, 1)) if inputs.by_row is None else inputs.by_row
+    x2 = mean**2 + row_noise if detail.by_row else drive.mean_squares[None]
+    shifted = inputs.shift.any()
+    for columns in part.panels(part.tile[1] if detail.wired else None):
+        targets, kappa = part.targets(columns), part.kappa[columns]
+        bias, variance = device_moments(part.hardware, targets)
+        ideal = (targets[0] - targets[1]) / kappa
+        targets += bias
+        model = ColumnModel(part, Pairs.of(targets, variance), kappa, part.gain)
+        if detail.wired:
+            apart = np.broadcast_to(row_noise, mean.shape) if detail.by_row else None
+            net, noise, covariance, power = wired_currents(
+                part.hardware, targets, variance, drive, apart, coupled=detail.coupled
+            )
+            error = net * model.scale - ideal
+            found.power += part.replicas * power
+            if detail.coupled:
+                block = np.outer(model.scale, model.scale) * covariance / part.replicas
+                found.coupling[np.ix_(columns, columns)] = block - np.diag(np.diag(block))
+        else:
+            error = (part.gain - 1) * ideal + (bias[0] - bias[1]) * model.scale
+            noise = x2 @ model.pairs.variance
+            found.power += model.read(drive)[2].sum(axis=1) if detail.powered else 0.0
+        found.nominal[:, columns] = inputs.nominal @ ideal
+        if shifted or error.any():
+            found.shift[:, columns] = (inputs.shift @ ideal if shifted else 0.0) + mean @ error
+        found.by_row[:, columns] = model.output_variance(noise)
+        if found.noisy_inputs:
+            found.weights[:, columns] = ideal + error
+    found.fresh = found.by_row.mean(axis=0)
+    if inputs.by_row is not None:
+        found.by_row += _scaled_to(found.inherited(), inputs.by_row @ found.weights**2)
+    return found
+
+
+def _scaled_to(means: Array, variances: Array) -> Array:
+    """The rows' `variances`, which ignore correlations, scaled to the `means` that do not."""
+    return variances * _ratio(means, variances.mean(axis=0))
+
+
+def _ratio(part: Array, whole: Array) -> Array:
+    return np.asarray(part / np.where(whole > 0, whole, np.inf))
