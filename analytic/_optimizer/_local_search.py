@@ -233,7 +233,8 @@ class Refiner:
             overrun = goal.score(mse, power)[0]
             if hopeless or overrun == 0:
                 break
-            aim = replace(aim, limit=aim.limit - 2 * overrun)
+            tabulated = choice.power if goal.on_power else choice.mse
+            aim = replace(aim, limit=min(aim.limit, tabulated) - 2 * overrun)
         return replace(choice, mse=mse, power=power)
 
     def _neighbours(self, choice: Choice) -> list[_Triple]:
