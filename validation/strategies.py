@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -11,14 +12,16 @@ from xbarmc.analytic._optimizer import PAPER_SCHEMES
 from xbarmc.simulator import noise as _noise
 from xbarmc.simulator._base import Array, InputError, as_matrix, integer, real_array, require
 from xbarmc.simulator._model import (
+    Converter,
+    Costs,
     Design,
     Hardware,
     Law,
     Problem,
+    Wires,
     baseline,
     decompose,
     flas,
-    overdrive_notes,
 )
 
 if TYPE_CHECKING:
@@ -54,30 +57,98 @@ _EFFECTS: dict[str, tuple[Any, ...]] = {
     "tia_noise": (1e-3, 1e-4),
     "tile": (2, (1, 3)),
 }
+"""What `effects` draws. Users' seeded tests depend on it, so new values go in `_EVERYTHING`."""
+
+_CONVERTERS = (
+    Converter(4),
+    Converter(8),
+    Converter(1),
+    Converter(5, 0.23),
+    Converter(3, signed=False),
+    Converter(4, per_column=True),
+    Converter(3, calibration="least-error"),
+    Converter(3, signed=False, per_column=True, calibration="least-error"),
+)
+_EVERYTHING: dict[str, tuple[Any, ...]] = _EFFECTS | {
+    "levels": (*_EFFECTS["levels"], (10e-6, 14e-6, 25e-6)),
+    "drift": (*_EFFECTS["drift"], _noise.Drift(3600), _noise.Drift(1e6, compensate=True)),
+    "read_noise": (*_EFFECTS["read_noise"], _noise.PcmReadNoise()),
+    "weight_bits": (6, 4, 9),
+    "slices": (1, 2, 3),
+    "wires": (Wires(2), Wires(20, 50), Wires(0, 50), Wires(50, 0)),
+    "r_driver": (100.0, 500.0),
+    "dac": _CONVERTERS,
+    "adc": _CONVERTERS,
+    "adc_at": ("stage", "tile", "output"),
+    "v_max": (10.0, 1.0),
+    "read_time": (100e-9, 1e-6),
+    "tia_static": (0.0, 10e-6),
+    "costs": (None, Costs(scale=7.5), Costs(dac=1e-13, adc=2e-12, addition=5e-14)),
+}
+"""The values that `everything` draws for each field of `Hardware`. A new field is one more line."""
+
+_NEEDS = {"slices": "weight_bits", "adc_at": "adc", "tia_static": "read_time", "costs": "read_time"}
+"""Fields that mean something only beside another, which stands above them in `_EVERYTHING`."""
+
+_ONE_IN_THREE = st.sampled_from((False, False, True))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Case:
-    """A design, and its `inputs` in volts. It prints as the code that builds them."""
+    """A design, and its `inputs` in volts. It prints as the code that builds them.
+
+    If there are `calibration` inputs, they fix the ranges of the design's converters.
+    """
 
     design: Design
     inputs: Array
+    calibration: Array | None = None
+
+    def __post_init__(self) -> None:
+        if self.calibration is not None:
+            problem = Problem.of(replace(self.design, ranges=None), self.calibration)
+            object.__setattr__(self, "design", problem.calibrated)
 
     def __repr__(self) -> str:
-        design = self.design
-        chip, default = design.hardware, Hardware(noise=design.hardware.noise)
-        law = f"preset({chip.noise.name!r})" if chip.noise.name else repr(chip.noise)
-        settings = [f"noise={law}"] + [
-            f"{field.name}={getattr(chip, field.name)!r}"
-            for field in fields(chip)
-            if getattr(chip, field.name) != getattr(default, field.name)
-        ]
-        parts = [str(design.matrix.tolist()), f"Hardware({', '.join(settings)})"]
-        parts += [f"rank={design.rank}, replicas={design.replicas}"] if design.rank else []
-        return f"Case({design.scheme}({', '.join(parts)}), inputs={self.inputs.tolist()})"
+        volts = _array_arguments(inputs=self.inputs, calibration=self.calibration)
+        return f"Case({_design_code(self.design)}, {volts})"
 
     def _repr_pretty_(self, printer: Any, _cycle: bool) -> None:
         printer.text(repr(self))
+
+
+def _design_code(design: Design) -> str:
+    """The call that builds a design of `cases`, but for its converters' ranges."""
+    signs = design.input_signs
+    held = design.matrix if signs is None else signs[:, None] * design.matrix
+    parts = [str(held.tolist()), _hardware_code(design.hardware)]
+    parts += [f"rank={design.rank}, replicas={design.replicas}"] if design.rank else []
+    code = f"{design.scheme}({', '.join(parts)})"
+    steps = _array_arguments(
+        matrix=None if signs is None else design.matrix,
+        input_signs=signs,
+        input_offset=design.input_offset,
+    )
+    return f"replace({code}, {steps})" if steps else code
+
+
+def _hardware_code(chip: Hardware) -> str:
+    """The call that builds `chip`, without the arguments that it does not need."""
+    default = Hardware(noise=chip.noise)
+    # A list of levels brings a default range of its own.
+    needed = ("g_min", "g_max") if isinstance(chip.levels, tuple) else ()
+    law = f"preset({chip.noise.name!r})" if chip.noise.name else repr(chip.noise)
+    settings = [
+        f"{field.name}={getattr(chip, field.name)!r}"
+        for field in fields(chip)
+        if field.name in needed or getattr(chip, field.name) != getattr(default, field.name)
+    ]
+    return f"Hardware({', '.join([f'noise={law}', *settings])})"
+
+
+def _array_arguments(**arrays: Array | None) -> str:
+    given = {name: array for name, array in arrays.items() if array is not None}
+    return ", ".join(f"{name}={np.asarray(array).tolist()}" for name, array in given.items())
 
 
 def noise_models(*, effects: bool = False) -> "st.SearchStrategy[Law]":
@@ -98,17 +169,24 @@ def noise_models(*, effects: bool = False) -> "st.SearchStrategy[Law]":
 
 
 def hardware(
-    *, noise: "Law | st.SearchStrategy[Law] | None" = None, effects: bool = False
+    *,
+    noise: "Law | st.SearchStrategy[Law] | None" = None,
+    effects: bool = False,
+    everything: bool = False,
 ) -> "st.SearchStrategy[Hardware]":
-    """Chips that the paper's formulas cover exactly, unless you give `noise` or ask for `effects`.
+    """Chips that the paper's formulas cover exactly, unless you give `noise` or ask for more.
 
     Args:
         noise: A law, or a strategy.
         effects: Also draw every kind of law, and up to three of clipping, levels, stuck devices,
             drift, read noise, TIA noise and tiles. `predict` is exact for all of them.
+        everything: Draw every field of `Hardware`, in any combination: those effects, slices,
+            wires, drivers, converters, phase-change fits and the terms of the energy. `predict`
+            may be approximate, and later releases will draw their new fields too.
     """
-    laws = _strategy(noise, noise_models(effects=effects))
-    extras = st.lists(st.sampled_from(list(_EFFECTS)), max_size=3 * bool(effects), unique=True)
+    laws = _strategy(noise, noise_models(effects=effects or everything))
+    most = 3 if effects and not everything else 0
+    extras = st.lists(st.sampled_from(list(_EFFECTS)), max_size=most, unique=True)
 
     @st.composite
     def chips(draw: st.DrawFn) -> Hardware:
@@ -121,7 +199,19 @@ def hardware(
             options["g_max"] = draw(st.sampled_from((100e-6, 25e-6, 1e-3)))
         return Hardware(noise=law, r_tia=draw(st.sampled_from((5e3, 1e3, 100e3))), **options)
 
-    return chips()
+    return _with_everything(chips()) if everything else chips()
+
+
+@st.composite
+def _with_everything(draw: st.DrawFn, chips: "st.SearchStrategy[Hardware]") -> Hardware:
+    """One of `chips`, with about a third of the fields in `_EVERYTHING` switched on."""
+    chip = draw(chips)
+    for name, values in _EVERYTHING.items():
+        if getattr(chip, _NEEDS[name]) if name in _NEEDS else draw(_ONE_IN_THREE):
+            # Some values do not suit this chip, such as a phase-change fit beyond its range.
+            with suppress(InputError):
+                chip = replace(chip, **{name: draw(st.sampled_from(values))})
+    return chip
 
 
 _hardware = hardware
@@ -172,6 +262,7 @@ def cases(
     hardware: "Hardware | st.SearchStrategy[Hardware] | None" = None,
     max_batch: int = 1,
     max_replicas: int = 3,
+    everything: bool = False,
 ) -> "st.SearchStrategy[Case]":
     """Designs with inputs. By default the paper's formulas are exact for every one.
 
@@ -179,28 +270,48 @@ def cases(
         schemes: "baseline", "flas" or both. FLAS takes any usable rank.
         matrix: A matrix, or a strategy; by default `matrices()`.
         hardware: A `Hardware`, or a strategy; by default `hardware()`. It is given a `v_max`
-            if it has none and FLAS would warn of its second stage's voltage.
+            if it has none and the design would warn of a stage's voltage.
         max_batch: As in `inputs`.
+        everything: Also draw centred inputs, signs on the word lines, and converters that were
+            calibrated on other inputs. The default hardware is then `hardware(everything=True)`.
     """
     names = st.sampled_from(_choices("schemes", schemes, PAPER_SCHEMES))
     replicas = st.integers(1, integer("max_replicas", max_replicas))
-    weights, chips = _strategy(matrix, matrices()), _strategy(hardware, _hardware())
+    weights = _strategy(matrix, matrices())
+    chips = _strategy(hardware, _hardware(everything=everything))
     max_batch = integer("max_batch", max_batch)
 
     @st.composite
     def drawn(draw: st.DrawFn) -> Case:
         scheme, a, chip = draw(names), as_matrix(draw(weights)), draw(chips)
         volts = draw(inputs(len(a), max_batch=max_batch))
+        signs = offset = calibration = None
+        if everything and draw(_ONE_IN_THREE):
+            signs = draw(_filled(1, len(a), (-1.0, 1.0)))[0]
+        if everything and draw(_ONE_IN_THREE):
+            offset = draw(inputs(len(a))) / 2
+        if everything and (chip.dac or chip.adc) and draw(st.booleans()):
+            calibration = draw(inputs(len(a), max_batch=4))
+        held = a if signs is None else signs[:, None] * a
         if scheme == "baseline":
-            return Case(baseline(a, chip), volts)
-        rank = draw(st.integers(1, max(1, len(decompose(a).s))))
-        design = flas(a, chip, rank=rank, replicas=(draw(replicas), draw(replicas)))
-        peaks = Problem.of(design, volts).peak_voltages
-        if chip.v_max is None and overdrive_notes(chip, peaks, peaks[0]):
-            design = replace(design, hardware=replace(chip, v_max=math.ceil(max(peaks))))
-        return Case(design, volts)
+            design = baseline(held, chip)
+        else:
+            rank = draw(st.integers(1, max(1, len(decompose(held).s))))
+            design = flas(held, chip, rank=rank, replicas=(draw(replicas), draw(replicas)))
+        design = replace(design, matrix=a, input_signs=signs, input_offset=offset)
+        case = Case(design, volts, calibration)
+        return _with_headroom(case) if everything or scheme == "flas" else case
 
     return drawn()
+
+
+def _with_headroom(case: Case) -> Case:
+    """`case`, with a `v_max` if it has none and a word line would pass the inputs' peak."""
+    chip, problem = case.design.hardware, Problem.of(case.design, case.inputs)
+    if chip.v_max is not None or not problem.overdrive_notes():
+        return case
+    chip = replace(chip, v_max=math.ceil(max(problem.peak_voltages)))
+    return replace(case, design=replace(case.design, hardware=chip))
 
 
 def _strategy(given: Any, default: "st.SearchStrategy[T]") -> "st.SearchStrategy[T]":

@@ -1,6 +1,8 @@
+from dataclasses import fields, replace
+
 import numpy as np
 import pytest
-from hypothesis import find, given, settings
+from hypothesis import Phase, find, given, settings
 from support import A
 
 from xbarmc import simulator
@@ -17,14 +19,57 @@ def test_cases_shrink_to_one_weight():
     )
 
 
-@quick
-@given(strategies.cases(hardware=strategies.hardware(effects=True), max_batch=2))
-def test_a_case_prints_as_the_code_that_builds_it(case):
-    again = eval(repr(case), vars(simulator) | vars(noise) | {"Case": strategies.Case})
-    assert again.design.hardware == case.design.hardware
-    assert again.design.replicas == case.design.replicas
-    np.testing.assert_array_equal(again.design.stages[-1].weights, case.design.stages[-1].weights)
-    np.testing.assert_array_equal(again.inputs, case.inputs)
+def test_everything_shrinks_to_the_feature_that_fails():
+    plain = settings(search, phases=[Phase.generate, Phase.shrink])
+    sliced = find(strategies.hardware(everything=True), lambda c: c.slices > 1, settings=plain)
+    assert sliced == Hardware(noise=noise.Gaussian(1e-6), weight_bits=6, slices=2)
+
+
+@pytest.fixture(scope="module")
+def drawn():
+    found = []
+
+    @settings(search, max_examples=150, deadline=None, phases=[Phase.generate])
+    @given(strategies.cases(matrix=strategies.matrices(max_side=3), everything=True, max_batch=2))
+    def collect(case):
+        found.append(case)
+
+    collect()
+    return found
+
+
+@pytest.mark.parametrize("name", [field.name for field in fields(Hardware)])
+def test_everything_draws_each_field_of_the_hardware(name):
+    """A new field needs a line in the strategies' table."""
+    default, first = getattr(Hardware(), name), settings(search, phases=[Phase.generate])
+    chips = strategies.hardware(everything=True)
+    assert find(chips, lambda chip: getattr(chip, name) != default, settings=first)
+
+
+def test_everything_draws_each_kind_of_design(drawn):
+    designs = [case.design for case in drawn]
+    for name in ("input_offset", "input_signs", "ranges", "rank"):
+        assert {getattr(design, name) is None for design in designs} == {True, False}, name
+    chips = [design.hardware for design in designs]
+    assert {chip.adc_at for chip in chips if chip.adc} == {"stage", "tile", "output"}
+    assert any(chip.drift and chip.drift.nu is None for chip in chips)
+    assert any(isinstance(chip.read_noise, noise.PcmReadNoise) for chip in chips)
+    assert any(isinstance(chip.levels, tuple) for chip in chips)
+
+
+def test_a_case_prints_as_the_code_that_builds_it(drawn):
+    names = vars(simulator) | vars(noise) | {"Case": strategies.Case, "replace": replace}
+
+    def contents(case):
+        design, ranges = case.design, case.design.ranges
+        stages = [(stage.weights, stage.kappa, stage.replicas) for stage in design.stages]
+        steps = design.input_offset, design.input_signs, ranges and (ranges.dac, ranges.adcs)
+        return design.matrix, stages, steps, case.inputs
+
+    for case in drawn:
+        again = eval(repr(case), names)
+        assert again.design.hardware == case.design.hardware
+        np.testing.assert_equal(contents(again), contents(case))
 
 
 @pytest.mark.filterwarnings("error")
