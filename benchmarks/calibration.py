@@ -155,7 +155,7 @@ def false_alarms(table, seeds, cases, combined=False):
                 for judge, tally in zip(judges, tallies, strict=True):
                     tally[verdict(judge, fixed or problem.run(seed, need=judge.need))] += 1
             alarms = [
-                table.count(tally["disagrees"], seeds, judge.test.false_alarm)
+                table.count(tally["disagrees"], seeds, judge.false_alarm)
                 for judge, tally in zip(judges, tallies, strict=True)
             ]
             shown = f"{trials:,}" if trials else "automatic"

@@ -13,7 +13,7 @@ from xbarmc.simulator._results import Run
 from xbarmc.simulator._running import Sampler
 
 from .._testing.session import SESSIONS
-from ._claims import claims_for, one_nmse
+from ._claims import claims_for, own_values
 from ._judge import DEFAULT_FALSE_ALARM, DEFAULT_TOLERANCE, Judge, check_rates, overall
 from ._report import Report
 from ._validate import most_trials, report_on
@@ -67,13 +67,12 @@ def assert_agrees(
         'agrees'
     """
     __tracebackhide__ = True
+    own = own_values(locals())
     session, problem = SESSIONS[-1], Problem.of(design, inputs)
     if tolerance is None:
         tolerance = session.tolerance or DEFAULT_TOLERANCE
     false_alarm, tolerance = check_rates(false_alarm, tolerance)
     trials = None if trials is None else check_trials(trials)
-    own = {"mse": mse, "nmse": one_nmse(nmse, predicted_nmse), "noise_mse": noise_mse}
-    own |= {"power_total": power_total, "power_memristor": power_memristor, "power_tia": power_tia}
     claims = claims_for(problem, theory, own)
     if not claims.expected:
         raise InputError(f"there is nothing to assert: {claims.notes[0]}; or give mse=")
@@ -86,7 +85,8 @@ def assert_agrees(
     report = report_on(run, judge)
     session.counts.update(checks=1, trials=run.trials)
     if report.verdict == "disagrees":
-        report = _confirm(report, judge.at(false_alarm / _LOOKS), sampler)
+        judge.false_alarm = false_alarm / _LOOKS
+        report = _retest(report, judge, sampler)
         session.counts.update(trials=report.run.trials, cleared=int(report.verdict == "agrees"))
     report = replace(report, false_alarm=false_alarm)
     session.counts[report.verdict] += 1
@@ -111,7 +111,7 @@ def _settle(judge: Judge, sampler: Sampler, *, agree_from: int = 0) -> Run:
     return sampler.run(most, need, progress=False)
 
 
-def _confirm(suspicion: Report, judge: Judge, sampler: Sampler) -> Report:
+def _retest(suspicion: Report, judge: Judge, sampler: Sampler) -> Report:
     """The verdict of trials that share nothing with those that raised the suspicion."""
     first = suspicion.run
     sampler.seed = int(np.random.SeedSequence([first.seed, 1]).generate_state(1, np.uint64)[0])
@@ -122,6 +122,7 @@ def _confirm(suspicion: Report, judge: Judge, sampler: Sampler) -> Report:
 
 
 def _explain(report: Report, batch: Array, options: dict[str, Any]) -> str:
+    """The message of a failure: the report, the problem, and the call that repeats it."""
     design = report.design
     headline = "the prediction disagrees with the simulation"
     if report.verdict == "inconclusive":

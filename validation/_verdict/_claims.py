@@ -14,15 +14,19 @@ from ._rounding import rounding_of
 _OWN_PRECISION = 1e-12
 """The relative rounding of a user's own formula, worked out in float64."""
 
-_KNOWN: WeakKeyDictionary[Problem, Prediction] = WeakKeyDictionary()
-"""Many claims on one problem share its theory."""
+_OWN_VALUES = ("mse", "nmse", "noise_mse", "power_total", "power_memristor", "power_tia")
+
+_IDEAL: WeakKeyDictionary[Problem, Prediction] = WeakKeyDictionary()
 
 
 class Claims(NamedTuple):
     """Values for a `Judge`, with what a `Report` says of their source.
 
-    `slack` marks values that were derived from the others, with the rounding that this left on
-    them. `scatter` is the part of the MSE that is known to vary from chip to chip.
+    Attributes:
+        theory: As in `Report`.
+        expected: The predicted value of each quantity that is to be judged.
+        slack: For values that were derived from the others, the rounding that this left on them.
+        scatter: The part of the MSE that is known to vary from chip to chip.
     """
 
     theory: str
@@ -38,18 +42,20 @@ class Claims(NamedTuple):
         return self.prediction is not None and self.prediction.exactness == "approximate"
 
 
-def one_nmse(nmse: float | None, predicted_nmse: float | None) -> float | None:
-    if nmse is not None and predicted_nmse is not None:
-        raise InputError("nmse and predicted_nmse are the same argument; give only one")
-    return predicted_nmse if nmse is None else nmse
+def own_values(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The user's own predictions among the arguments of `validate` or `assert_agrees`."""
+    if (alias := arguments["predicted_nmse"]) is not None:
+        if arguments["nmse"] is not None:
+            raise InputError("nmse and predicted_nmse are the same argument; give only one")
+        arguments = {**arguments, "nmse": alias}
+    return {name: arguments[name] for name in _OWN_VALUES if arguments[name] is not None}
 
 
-def claims_for(problem: Problem, theory: Theory, own: dict[str, Any]) -> Claims:
-    """The user's values that are not None, or without any, our theory's."""
-    given = {name: value for name, value in own.items() if value is not None}
-    if given and theory != "auto":
-        raise InputError(f"your own {', '.join(given)} replace the theory; leave theory out")
-    return own_claims(problem, given) if given else our_claims(problem, theory)
+def claims_for(problem: Problem, theory: Theory, own: Mapping[str, Any]) -> Claims:
+    """The user's `own` values, or without any, our theory's."""
+    if own and theory != "auto":
+        raise InputError(f"your own {', '.join(own)} replace the theory; leave theory out")
+    return own_claims(problem, own) if own else our_claims(problem, theory)
 
 
 def our_claims(problem: Problem, theory: Theory) -> Claims:
@@ -96,9 +102,14 @@ def _known(problem: Problem) -> Prediction | None:
     effects = problem.effects
     if isinstance(problem.hardware.noise, Custom) or not effects.random or effects.under("circuit"):
         return None
-    if problem not in _KNOWN:
-        _KNOWN[problem] = evaluate(problem)
-    return _KNOWN[problem]
+    return ideal_circuit_theory(problem)
+
+
+def ideal_circuit_theory(problem: Problem) -> Prediction:
+    """The prediction without wires and converters, worked out once for all of a problem's tests."""
+    if problem not in _IDEAL:
+        _IDEAL[problem] = evaluate(problem, "ideal-circuit")
+    return _IDEAL[problem]
 
 
 def _scatter(prediction: Prediction | None) -> float:

@@ -44,6 +44,7 @@ _THEORIES = {
 }
 _EXACTNESS = {"exact": "exact", "approximate": "approximate", "absent": "not exact"}
 _QUANTILES = (0.05, 0.5, 0.95)
+_Z95 = 1.96
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -93,9 +94,17 @@ class Report(Result):
 
     def plot(self, axes: Any = None, *, ax: Any = None) -> Any:
         """Draw the MSE's convergence and its spread over chips on two axes, and return them."""
-        return plot_report(
-            self.design, self.run, self.quantities["mse"], given_axes(axes, ax, 1, 2)
-        )
+        convergence, distribution = axes = given_axes(axes, ax, 1, 2)
+        _plot_convergence(convergence, self.run)
+        _plot_distribution(distribution, self.run)
+        if (predicted := self.quantities["mse"].predicted) is not None:
+            style = {"color": COLOURS[1], "linestyle": "--", "label": "predicted MSE"}
+            convergence.axhline(predicted, **style)
+            distribution.axvline(predicted, **style)
+        convergence.set_title(label(design_name(self.design)), loc="left")
+        convergence.legend(frameon=False)
+        distribution.legend(frameon=False)
+        return axes
 
     def to_dict(self) -> dict[str, Any]:
         """The report as plain data, in SI units."""
@@ -149,12 +158,14 @@ class Report(Result):
         route = ""
         if self.run.combinations:
             route = f", each on {self.run.combinations} combinations of the rows"
+        # Only the samples of another simulator have no seed.
+        source = " of your own" if self.run.seed is None else f"{route}, seed {self.run.seed}"
         return [
             f"{design_name(design)}: {m} inputs × {n} outputs, "
             f"{design.devices:,} memristors (budget {design.device_budget:,})",
             *design_lines(design),
             f"theory: {_THEORIES[self.theory]}{exactness}",
-            f"simulation: {self.run.trials:,} trials{route}, seed {self.run.seed}",
+            f"simulation: {self.run.trials:,} trials{source}",
         ]
 
     def _facts(self) -> list[str]:
@@ -173,9 +184,12 @@ class Report(Result):
         if prediction is not None and (prediction.negative_share or 0) >= 1e-6:
             share = percent(prediction.negative_share)
             facts.append(f"idle devices programmed below zero: {share}, since nothing is clipped")
-        return facts + ["NMSE is undefined, since inputs @ matrix is zero"] * (run.nmse is None)
+        return facts + (
+            ["NMSE is undefined, since inputs @ matrix is zero"] if run.nmse is None else []
+        )
 
     def _meaning(self) -> str:
+        """What the verdict says, or for "inconclusive" what would settle it."""
         rate = f"false-alarm rate {self.false_alarm:g}"
         approximate = self.exactness == "approximate"
         if self.verdict == "agrees":
@@ -214,25 +228,7 @@ def _row(name: str, comparison: Comparison, unit: str) -> tuple[str, ...]:
     )
 
 
-_Z95 = 1.96
-
-
-def plot_report(design: Design, run: Run, mse: Comparison, axes: Any) -> Any:
-    """The convergence of the MSE on the first axes, and its distribution on the second."""
-    convergence, distribution = axes
-    _convergence(convergence, run)
-    _distribution(distribution, run)
-    if mse.predicted is not None:
-        style = {"color": COLOURS[1], "linestyle": "--", "label": "predicted MSE"}
-        convergence.axhline(mse.predicted, **style)
-        distribution.axvline(mse.predicted, **style)
-    convergence.set_title(label(design_name(design)), loc="left")
-    for ax in axes:
-        ax.legend(frameon=False)
-    return axes
-
-
-def _convergence(ax: Any, run: Run) -> None:
+def _plot_convergence(ax: Any, run: Run) -> None:
     trials, mean, stderr = run.history.T
     band = mean - _Z95 * stderr, mean + _Z95 * stderr
     ax.fill_between(trials, *band, color=COLOURS[0], alpha=0.2, linewidth=0, label="95% interval")
@@ -245,7 +241,7 @@ def _convergence(ax: Any, run: Run) -> None:
     ax.ticklabel_format(axis="y", style="sci", scilimits=(-2, 3), useOffset=False)
 
 
-def _distribution(ax: Any, run: Run) -> None:
+def _plot_distribution(ax: Any, run: Run) -> None:
     low, high = (run.chips.mse_quantile(share).value for share in (0.0005, 0.9995))
     if high - low > 1e-12 * high:
         edges = np.linspace(low, high, int(np.clip(np.sqrt(run.chips.count), 8, 60)) + 1)

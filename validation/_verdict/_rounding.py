@@ -24,24 +24,25 @@ class Rounding(NamedTuple):
     """Allowances in volts on each output, and in watts on each stage's power."""
 
     outputs: Array
+    """On each output's distance from the exact product."""
     deviations: Array
     """On the distance from the noise-free chip's outputs, which skips the float64 sums."""
     power: Array
-    """For each stage: on the memristors' heat, and the TIAs' heat of the currents' errors alone."""
+    """For each stage: on the memristors' power, and the TIAs' power from the currents' errors."""
     zero_error: float
     zero_power: Array
     """What float64 leaves of a squared error, and of each stage's power, that is exactly zero."""
     cancelled: Array
     """On each stage's TIA power, where a fixed deviation of its inputs takes most of it away."""
     wired: float
-    """The most heat in the wires for each watt in the memristors, up to 1."""
+    """The most power in the wires for each watt in the memristors, up to 1."""
 
     def of_power(self, value: float, part: str = "total", stages: slice = slice(None)) -> float:
         """On one part of the power of some stages."""
-        heat, tia = map(float, self.power[stages].sum(axis=0))
+        memristor, tia = map(float, self.power[stages].sum(axis=0))
         tia += 2 * math.sqrt(tia * abs(value)) + float(self.cancelled[stages].sum())
-        parts = {"memristor": heat, "tia": tia, "wire": 2 * self.wired * heat}
-        return SINGLE * abs(value) + parts.get(part, heat + tia)
+        parts = {"memristor": memristor, "tia": tia, "wire": 2 * self.wired * memristor}
+        return SINGLE * abs(value) + parts.get(part, memristor + tia)
 
     def of_squared_error(self, value: float, fixed: float, *, from_noise_free: bool) -> float:
         """On a squared error, of which `fixed` is the same on every chip.
@@ -68,12 +69,14 @@ def rounding_of(problem: Problem, *, all_single: bool = False) -> Rounding:
     for stage in problem.layout.stages:
         (double, single, fixed), volts = carried, _rms(batch)
         slip, signs = double + single, np.sign(batch.sum(axis=0))
-        heat = (DOUBLE + solver + SINGLE * slope) * (volts + fixed) ** 2 + slip * (2 * volts + slip)
-        heat += SINGLE * fixed * (2 * volts + fixed)
+        memristor = (DOUBLE + solver + SINGLE * slope) * (volts + fixed) ** 2 + slip * (
+            2 * volts + slip
+        )
+        memristor += SINGLE * fixed * (2 * volts + fixed)
         # Each pair's two conductances together, in units of weight.
         pair = 2 / np.where(stage.kappa > 0, stage.kappa, np.inf)
         both = np.abs(stage.weights) + hardware.g_min * pair
-        sums = np.array([volts, fixed, heat, double**2]) @ both
+        sums = np.array([volts, fixed, memristor, double**2]) @ both
         slipped, blurred, shifted = _passed_on(np.array([slip, double, fixed]), signs, both)
 
         outputs = problem.through(batch, stage.weights)
@@ -107,6 +110,7 @@ def rounding_of(problem: Problem, *, all_single: bool = False) -> Rounding:
 
 
 def _wired_share(stage: MappedStage) -> float:
+    """A bound on a stage's watts in wires and drivers for each watt in its memristors."""
     (lines, columns), hardware, wires = stage.tile, stage.hardware, stage.hardware.wires
     ohms = wires.r_word * columns**2 + wires.r_bit * lines**2 if wires else 0.0
     return min(1.0, hardware.g_max * (ohms + hardware.r_driver * columns))

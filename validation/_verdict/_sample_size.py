@@ -8,10 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xbarmc.analytic._theory import NoTheoryError, evaluate, step_of
+from xbarmc.analytic._theory import NoTheoryError, step_of
 from xbarmc.simulator._base import Array
 from xbarmc.simulator._model import Hardware, MappedStage, Problem, Rare, ReadNoise, Shape, Tail
 from xbarmc.simulator._results import Run
+
+from ._claims import ideal_circuit_theory
 
 LEAST_TRIALS = 200
 """A mean of fewer random trials is too far from normal to judge."""
@@ -21,13 +23,19 @@ _EVENTS = 50
 
 
 class Trust(NamedTuple):
-    """The least trials for sums over all outputs, and for single outputs. Both may be infinite."""
+    """The least number of trials from which a run's standard errors can be believed.
+
+    Attributes:
+        total: For sums over all outputs, such as the MSE. Infinite if no number will do.
+        per_output: The same for the bias and the variance of single outputs.
+        reason: What makes `total` so large, as a note for the report.
+        tail: The order from which the errors' moments are infinite.
+    """
 
     total: float
     per_output: float
     reason: str
     tail: float = math.inf
-    """The order from which the errors' moments are infinite."""
 
     def widening(self, trials: int) -> float:
         """The factor by which a sample's standard error may fall short under such a tail.
@@ -41,7 +49,7 @@ class Trust(NamedTuple):
 
 
 def trust_in(problem: Problem) -> Trust:
-    """The strictest of the demands that the hardware's effects make."""
+    """The least trials for a problem: the most that any heavy tail or rare event calls for."""
     if not problem.effects.random:
         return Trust(0, 0, "")
     tails = [tail for effect in problem.effects.values() for tail in effect.tails]
@@ -51,7 +59,9 @@ def trust_in(problem: Problem) -> Trust:
         batch = problem.batch
         for stage in problem.layout.stages:
             squares = np.einsum("rj,rj->j", batch, batch)
-            demands += [_demand(event, part, squares) for event in rare for part in stage.slices]
+            demands += [
+                _of_rare_event(event, part, squares) for event in rare for part in stage.slices
+            ]
             batch = problem.through(batch, stage.weights)
     strictest = max(demands, key=lambda demand: demand.total)
     return strictest._replace(
@@ -76,7 +86,7 @@ def code_steps(problem: Problem) -> Array:
     if not steps.any():
         return steps
     try:
-        return np.asarray(np.maximum(steps, np.sqrt(evaluate(problem, "ideal-circuit").variance)))
+        return np.asarray(np.maximum(steps, np.sqrt(ideal_circuit_theory(problem).variance)))
     except NoTheoryError:
         return steps
 
@@ -97,6 +107,7 @@ def idles_below_zero(hardware: Hardware) -> bool:
 
 
 def _of_tail(tail: Tail) -> Trust:
+    """The MSE's standard error needs a fourth moment, and that of a variance an eighth."""
     if tail.order <= 4 and not tail.cut:
         return Trust(math.inf, math.inf, f"{tail.reason}: its squared error has no finite variance")
     if tail.order <= 8:
@@ -104,8 +115,11 @@ def _of_tail(tail: Tail) -> Trust:
     return Trust(_EVENTS * tail.kurtosis, 10 * _EVENTS * tail.kurtosis, tail.reason)
 
 
-def _demand(event: Rare, stage: MappedStage, squares: Array) -> Trust:
-    """A rare event must be met often among the devices where it matters."""
+def _of_rare_event(event: Rare, stage: MappedStage, squares: Array) -> Trust:
+    """The trials that meet `event` often among the devices where it matters.
+
+    `squares` is the sum of each word line's squared volts over the batch.
+    """
     if not squares.any() or not len(stage.built):
         return Trust(0, 0, "")
     devices = _devices_that_matter(stage, squares / squares.max(), event)
@@ -114,7 +128,7 @@ def _demand(event: Rare, stage: MappedStage, squares: Array) -> Trust:
 
 
 def _devices_that_matter(stage: MappedStage, squares: Array, event: Rare) -> float:
-    """(Σw)² / Σw², where w is the squared error that the event causes in a device."""
+    """The effective number (Σw)² / Σw², where w is the event's squared error in a device."""
     first = second = 0.0
     smallest = stage.kappa[stage.built].min()
     for columns in stage.panels():

@@ -1,25 +1,17 @@
 """Simulation against theory, with one verdict: our own simulation, or samples of another."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 
 from xbarmc.analytic._theory import Theory
 from xbarmc.simulator._base import Array, InputError, check_trials, real_array
-from xbarmc.simulator._model import (
-    Design,
-    Problem,
-    named,
-    named_power,
-    quantities,
-    series_names,
-    summed_power,
-)
-from xbarmc.simulator._results import Block, Estimate, Reference, Run, Tally, summarise
+from xbarmc.simulator._model import Design, Problem, named, named_power, series_names, summed_power
+from xbarmc.simulator._results import Block, Reference, Run, Tally, summarise
 from xbarmc.simulator._running import Sampler
 
-from ._claims import claims_for, one_nmse, our_claims
+from ._claims import claims_for, our_claims, own_values
 from ._judge import DEFAULT_FALSE_ALARM, DEFAULT_TOLERANCE, Judge
 from ._report import Report
 from ._rounding import SINGLE, rounding_of
@@ -30,6 +22,8 @@ _FREE_WORK, _FREE_TRIALS = 3e7, 1 << 17
 
 _MOST_WORK, _MOST_TRIALS = 3e10, 1 << 26
 """An automatic run gives up here, after about half a minute."""
+
+_BLOCK_ENTRIES = 1 << 20
 
 
 def validate(
@@ -77,15 +71,8 @@ def validate(
         >>> [validation.validate(design, b, theory=name).verdict for name in ("auto", "paper")]
         ['agrees', 'disagrees']
     """
+    own = own_values(locals())
     problem = Problem.of(design, inputs)
-    own = {
-        "mse": mse,
-        "nmse": one_nmse(nmse, predicted_nmse),
-        "noise_mse": noise_mse,
-        "power_total": power_total,
-        "power_memristor": power_memristor,
-        "power_tia": power_tia,
-    }
     claims = claims_for(problem, theory, own)
     judge = Judge(problem, claims, false_alarm=false_alarm, tolerance=tolerance)
     trials = None if trials is None else check_trials(trials)
@@ -122,25 +109,25 @@ def most_trials(sampler: Sampler) -> int:
 
 def report_on(run: Run, judge: Judge) -> Report:
     """The verdict on a finished run."""
-    claims = judge.claims
-    doubts: tuple[str, ...] = (
-        (judge.trust.reason,) if claims.expected and run.trials < judge.trust.total else ()
-    )
+    claims, notes = judge.claims, list(judge.claims.notes)
+    if claims.expected and run.trials < judge.trust.total:
+        notes.append(judge.trust.reason)
     found = judge.compare(run)
     if blurred := [name for name, comparison in found.items() if comparison.blurred]:
         wires = judge.problem.hardware.wires
         loose = wires is not None and wires.tolerance > SINGLE / 100
-        doubts += (
+        notes.append(
             f"the wires' tolerance may hide an error in {', '.join(blurred)}; lower it"
             if loose
-            else f"rounding may hide an error of the tolerance in {', '.join(blurred)}",
+            else f"rounding may hide an error of the tolerance in {', '.join(blurred)}"
         )
-    if zeros := judge.zeros(run):
-        doubts += (f"zero but for rounding, and so without a relative error: {', '.join(zeros)}",)
-    if cancelled := judge.cancelled(run):
-        doubts += (
+    zeros, cancelled = judge.without_relative_error(run)
+    if zeros:
+        notes.append(f"zero but for rounding, and so without a relative error: {', '.join(zeros)}")
+    if cancelled:
+        notes.append(
             f"negative conductances cancel {', '.join(cancelled)}, "
-            "so there the tolerance is relative to the spread over chips",
+            "so there the tolerance is relative to the spread over chips"
         )
     return Report(
         design=judge.problem.design,
@@ -148,21 +135,11 @@ def report_on(run: Run, judge: Judge) -> Report:
         quantities=found,
         theory=claims.theory,
         prediction=claims.prediction,
-        false_alarm=judge.test.false_alarm,
-        tolerance=judge.test.tolerance,
-        notes=claims.notes + doubts,
+        false_alarm=judge.false_alarm,
+        tolerance=judge.tolerance,
+        notes=tuple(notes),
         exceptions=(*zeros, *cancelled),
     )
-
-
-_BLOCK_ENTRIES = 1 << 20
-
-
-class _SamplesReport(Report):
-    """A report on a run that is not ours, and so has no seed."""
-
-    def _heading(self) -> list[str]:
-        return [*super()._heading()[:-1], f"simulation: {self.run.trials:,} trials of your own"]
 
 
 def validate_samples(
@@ -190,16 +167,13 @@ def validate_samples(
     problem = Problem.of(design, inputs)
     samples = _as_samples(outputs, len(problem.batch), design.matrix.shape[1])
     given = {"power_total": power_total, "power_memristor": power_memristor, "power_tia": power_tia}
-    power = named_power(
-        {key: _estimate(key, given.get(key), len(samples)) for key in quantities()}, 0
-    )
-    run = replace(_run_of(problem, samples), power=cast(Any, power))
+    watts = {k: _as_watts(k, v, len(samples)) for k, v in given.items() if v is not None}
+    run = _run_of(problem, samples, watts)
     claims, sampled = our_claims(problem, theory), {*named(run), "bias", "variance"}
     expected = {name: value for name, value in claims.expected.items() if name in sampled}
     claims, rounding = claims._replace(expected=expected), rounding_of(problem, all_single=True)
     judge = Judge(problem, claims, false_alarm=false_alarm, tolerance=tolerance, rounding=rounding)
-    report = report_on(run, judge)
-    return _SamplesReport(*(getattr(report, field.name) for field in fields(report)))
+    return report_on(run, judge)
 
 
 def _as_samples(outputs: Any, rows: int, columns: int) -> Array:
@@ -215,22 +189,17 @@ def _as_samples(outputs: Any, rows: int, columns: int) -> Array:
     return samples.reshape(-1, rows, columns)
 
 
-def _estimate(name: str, value: Any, trials: int) -> Estimate[float] | None:
-    if value is None:
-        return None
+def _as_watts(name: str, value: Any, trials: int) -> Array:
     watts = real_array(name, value)
     if watts.shape != (trials,):
         raise InputError(
             f"{name} has shape {watts.shape}; give one value for each of {trials} trials"
         )
-    mean, second, third, fourth = _moments(watts[None])[:, 0].tolist()
-    stderr = (second / (trials - 1) / trials) ** 0.5
-    if second**2 == 0:
-        return Estimate(mean, stderr)
-    return Estimate(mean, stderr, third * trials**0.5 / second**1.5, fourth * trials / second**2)
+    return watts
 
 
-def _run_of(problem: Problem, samples: Array) -> Run:
+def _run_of(problem: Problem, samples: Array, watts: dict[str, Array]) -> Run:
+    """The run that our simulator would report for these samples. Other powers are None."""
     noise_free = batch = problem.batch
     for stage in problem.layout.stages:
         noise_free = stage.outputs(noise_free)
@@ -246,23 +215,27 @@ def _run_of(problem: Problem, samples: Array) -> Run:
     )
     # Many blocks bound the temporaries, and give the plot of convergence its points.
     size = max(2, min(_BLOCK_ENTRIES // error.size, max(256, len(samples) // 64)))
-    tally = Tally.of(_block(samples[:size] - noise_free, error))
-    for first in range(size, len(samples), size):
-        tally.add(_block(samples[first : first + size] - noise_free, error))
-    return summarise(reference, tally, cast(int, None))
+    powers = np.array([watts.get(name, np.zeros(len(samples))) for name in series_names(0)[2:]])
+    parts = (slice(first, first + size) for first in range(0, len(samples), size))
+    blocks = (_block(samples[part] - noise_free, error, powers[:, part]) for part in parts)
+    tally = Tally.of(next(blocks))
+    for block in blocks:
+        tally.add(block)
+    run = summarise(reference, tally, cast(int, None))
+    sampled = {name: found if name in watts else None for name, found in named(run).items()}
+    return replace(run, power=cast(Any, named_power(sampled, 0)))
 
 
-def _block(deviations: Array, error: Array) -> Block:
-    """The statistics that the kernel gathers, from trials × rows × outputs."""
+def _block(deviations: Array, error: Array, powers: Array) -> Block:
+    """The statistics that the kernel gathers, as `Block` defines them.
+
+    `deviations` from the noise-free chip are trials × rows × outputs, `error` is that chip's own,
+    rows × outputs, and `powers` has a row for each series of power.
+    """
     bias, a, square = error.mean(axis=0), deviations.mean(axis=1), (deviations**2).mean(axis=1)
     s = square + 2 * (deviations * (error - bias)).mean(axis=1)
-    series = np.zeros((len(series_names(0)), len(deviations)))
-    series[:2] = (s + 2 * a * bias).sum(axis=1), square.sum(axis=1)
+    series = np.vstack([(s + 2 * a * bias).sum(axis=1), square.sum(axis=1), powers])
     sums = np.array([part.sum(axis=0) for part in (a, a * a, s, s * s, a * s)])
-    return Block(len(deviations), _moments(series), sums, series[0])
-
-
-def _moments(series: Array) -> Array:
-    """Each row's mean, and its sums of centred squares, cubes and fourth powers."""
     mean = series.mean(axis=1)
-    return np.array([mean, *(((series - mean[:, None]) ** k).sum(axis=1) for k in (2, 3, 4))])
+    centred = (((series - mean[:, None]) ** k).sum(axis=1) for k in (2, 3, 4))
+    return Block(len(deviations), np.array([mean, *centred]), sums, series[0])
