@@ -90,6 +90,7 @@ _EVERYTHING: dict[str, tuple[Any, ...]] = _EFFECTS | {
 _NEEDS = {"slices": "weight_bits", "adc_at": "adc", "tia_static": "read_time", "costs": "read_time"}
 """Fields that mean something only beside another, which stands above them in `_EVERYTHING`."""
 
+_PCM_G_MAX = 25e-6
 _ONE_IN_THREE = st.sampled_from((False, False, True))
 
 
@@ -208,9 +209,15 @@ def _with_everything(draw: st.DrawFn, chips: "st.SearchStrategy[Hardware]") -> H
     chip = draw(chips)
     for name, values in _EVERYTHING.items():
         if getattr(chip, _NEEDS[name]) if name in _NEEDS else draw(_ONE_IN_THREE):
-            # Some values do not suit this chip, such as a phase-change fit beyond its range.
-            with suppress(InputError):
-                chip = replace(chip, **{name: draw(st.sampled_from(values))})
+            chip = _where_possible(chip, {name: draw(st.sampled_from(values))})
+    return chip
+
+
+def _where_possible(chip: Hardware, change: dict[str, Any]) -> Hardware:
+    """`chip` with the change, if need be in the phase-change fits' range, or else without it."""
+    for g_max in (chip.g_max, min(chip.g_max, _PCM_G_MAX)):
+        with suppress(InputError):
+            return replace(chip, g_max=g_max, **change)
     return chip
 
 

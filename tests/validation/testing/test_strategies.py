@@ -50,11 +50,21 @@ def test_everything_draws_each_kind_of_design(drawn):
     designs = [case.design for case in drawn]
     for name in ("input_offset", "input_signs", "ranges", "rank"):
         assert {getattr(design, name) is None for design in designs} == {True, False}, name
-    chips = [design.hardware for design in designs]
-    assert {chip.adc_at for chip in chips if chip.adc} == {"stage", "tile", "output"}
-    assert any(chip.drift and chip.drift.nu is None for chip in chips)
-    assert any(isinstance(chip.read_noise, noise.PcmReadNoise) for chip in chips)
-    assert any(isinstance(chip.levels, tuple) for chip in chips)
+
+
+@pytest.mark.parametrize(
+    "holds",
+    [
+        lambda chip: chip.adc_at == "tile" and chip.slices > 1,
+        lambda chip: chip.adc_at == "output" and chip.adc.per_column,
+        lambda chip: chip.drift and chip.drift.nu is None,
+        lambda chip: isinstance(chip.read_noise, noise.PcmReadNoise),
+        lambda chip: isinstance(chip.levels, tuple),
+    ],
+)
+def test_everything_draws_values_that_not_every_chip_can_take(holds):
+    first = settings(search, max_examples=2000, phases=[Phase.generate])
+    assert holds(find(strategies.hardware(everything=True), holds, settings=first))
 
 
 def test_a_case_prints_as_the_code_that_builds_it(drawn):
