@@ -229,3 +229,8 @@ def test_help_leads_with_an_example_and_help_all_has_the_rest(command):
     assert len(short.splitlines()) < 80
     assert "--read-noise" not in short
     assert "--read-noise" in whole
+
+
+def test_the_reports_of_one_command_share_its_false_alarm_rate(command):
+    found = json.loads(command("validate --false-alarm 0.01 --trials 10 --json").out)
+    assert [report["false_alarm"] for report in found["designs"]] == [0.005, 0.005]

@@ -221,3 +221,11 @@ def test_an_export_without_ranges_says_so(tmp_path):
         simulator.save_conductances(chain(adc=4, dac=(4, 0.2)), tmp_path / "chip.npz")
     file = np.load(tmp_path / "chip.npz")
     assert (file["version"], file["stage1_dac_range"][0]) == (3, 0.2)
+
+
+@pytest.mark.parametrize("change", [{"tile": 2}, {"tile": 4}, {"slices": 3}, {"weight_bits": 7}])
+def test_ranges_on_tiles_are_dropped_when_the_tiles_sum_other_terms(change):
+    options = {"adc": 5, "adc_at": "tile", "tile": 3, "weight_bits": 6, "slices": 2}
+    design = simulator.calibrate(chain(**options), BATCH)
+    with pytest.warns(XbarmcWarning, match="no range for these ADCs"):
+        assert replace(design, hardware=replace(design.hardware, **change)).ranges is None

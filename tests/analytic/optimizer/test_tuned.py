@@ -165,9 +165,10 @@ def test_unsigned_converters_get_no_negative_voltages():
 
 
 @pytest.mark.parametrize("tile", [None, 3])
-def test_no_single_flip_lowers_the_power(tile):
+@pytest.mark.parametrize("g_min", [1e-6, 80e-6])
+def test_no_single_flip_lowers_the_power(tile, g_min):
     matrix, x, _ = layer(50, 7, 4)
-    hardware = Hardware(tile=tile)
+    hardware = Hardware(tile=tile, g_min=g_min)
 
     def power(signs):
         stages = baseline(signs[:, None] * matrix, hardware).stages

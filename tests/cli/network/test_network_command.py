@@ -81,3 +81,11 @@ def test_a_limit_out_of_reach_fails_and_writes_nothing(command):
 def test_bad_input_gets_a_clear_message(command, line, message):
     status, _, err = command(line)
     assert (status, message in err) == (2, True), err
+
+
+@pytest.mark.parametrize(
+    ("options", "rows"),
+    [("--noise paper --noise pcm-joshi", 2), ("--noise pcm-joshi --times 1d", 1)],
+)
+def test_each_option_that_asks_for_a_table_gives_one_alone(command, options, rows):
+    assert len(json.loads(command(f"{RUN} {options} --json").out)["rows"]) == rows

@@ -475,3 +475,12 @@ def test_npy_and_csv_need_no_heavy_module(write):
     )
     heavy = {"scipy", "quantiphy", "h5py", "openpyxl", "safetensors", "pandas", "numba"}
     assert not heavy & {*loaded.stdout.split()}
+
+
+@pytest.mark.parametrize("storage", [np.asarray, scipy.sparse.coo_array])
+@pytest.mark.parametrize("symmetry", ["general", "symmetric", "skew-symmetric"])
+def test_each_kind_of_matrix_market_file_is_read_as_scipy_wrote_it(storage, symmetry, tmp_path):
+    square = np.arange(1.0, 17).reshape(4, 4) ** 2
+    matrix = square + {"general": 0, "symmetric": 1, "skew-symmetric": -1}[symmetry] * square.T
+    scipy.io.mmwrite(tmp_path / "a.mtx", storage(matrix), symmetry=symmetry)
+    np.testing.assert_array_equal(read_matrix(tmp_path / "a.mtx"), matrix)
