@@ -7,9 +7,9 @@ from array_peers import check_same_work, numpy_chips, torch_chips
 from timing import Race, Work, ours, problem, row
 
 from xbarmc.simulator import Design
-from xbarmc.simulator._sampling._kernel._program import aligned
-from xbarmc.simulator._sampling._vectors._generator import fill_bits, seed_state
-from xbarmc.simulator._sampling._vectors._lanes import LANES
+from xbarmc.simulator._sampling._kernel._devices import aligned
+from xbarmc.simulator._sampling._vectors._random import fill_bits, seed_state
+from xbarmc.simulator._sampling._vectors._simd import LANES
 
 SIZES = (24, 256, 1024)
 HAS_TORCH = importlib.util.find_spec("torch") is not None

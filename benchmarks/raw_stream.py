@@ -12,8 +12,8 @@ import sys
 
 import numpy as np
 
-from xbarmc.simulator._sampling._vectors._generator import fill_bits, seed_state
-from xbarmc.simulator._sampling._vectors._lanes import LANES
+from xbarmc.simulator._sampling._vectors._random import fill_bits, seed_state
+from xbarmc.simulator._sampling._vectors._simd import LANES
 
 SEED = 0
 BLOCK_WORDS = 1 << 23

@@ -1,7 +1,14 @@
 """Stored designs and noise laws, exported conductances, and netlists."""
 
-from ._archive import Archive, Format, read_archive, write_archive
-from ._design_file import DIGITAL_STEPS, load_design, save_design
+from ._design_file import (
+    DIGITAL_STEPS,
+    Archive,
+    Format,
+    load_design,
+    read_archive,
+    save_design,
+    write_archive,
+)
 from ._export import (
     conductance_suffix,
     csv_lines,
@@ -13,9 +20,8 @@ from ._export import (
     save_conductances,
     target_conductances,
 )
-from ._netlist import OperatingPoint, sample_netlist, save_netlist
-from ._noise_file import load, save
-from ._serial import to_data
+from ._serial import load, save, to_data
+from ._spice import OperatingPoint, sample_netlist, save_netlist
 
 __all__ = [
     "DIGITAL_STEPS", "Archive", "Format", "OperatingPoint", "conductance_suffix", "csv_lines",

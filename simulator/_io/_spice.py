@@ -1,13 +1,87 @@
-"""The lines of a chip's netlist. No text of the user's goes into them, only numbers."""
+"""One sampled chip as a SPICE netlist. No text of the user's goes into it, only numbers."""
 
+import os
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._base import Array
-from .._model import POWER_TERMS, Hardware, Quantiser, Wires
-from .._sampling._circuit import Chip, Tile
+from .._base import (
+    Array,
+    InputError,
+    Result,
+    Spelling,
+    atomic_write,
+    check_seed,
+    integer,
+    quantity,
+    table,
+)
+from .._model import POWER_PARTS, POWER_TERMS, Design, Hardware, Power, Problem, Quantiser, Wires
+
+if TYPE_CHECKING:
+    from .._sampling import RecordedChip, RecordedTile
+
+MAX_NETLIST_DEVICES = 1 << 21
+_OUTPUTS_SHOWN = 8
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OperatingPoint(Result):
+    """One chip's `outputs`, in volts, and its `power`, in watts, for one input vector."""
+
+    outputs: Array
+    power: Power[float]
+
+    def _lines(self) -> list[str]:
+        """The solution, under the names that the netlist prints."""
+        shown = enumerate(self.outputs[:_OUTPUTS_SHOWN].tolist())
+        rows = [(f"v(out{k})", quantity(volts, "V", 7)) for k, volts in shown]
+        if (more := len(self.outputs) - _OUTPUTS_SHOWN) > 0:
+            rows.append((f"({more:,} more in {'--json' if Spelling.flags else 'outputs'})", ""))
+        rows += [(f"power_{t}", quantity(getattr(self.power, t), "W", 7)) for t in POWER_PARTS]
+        return [table(("", "xbarmc"), rows)]
+
+    def _summary(self) -> str:
+        return f"{len(self.outputs):,} outputs, {quantity(self.power.total, 'W')}"
+
+
+def save_netlist(
+    design: Design, inputs: Any, path: str | os.PathLike[str], *, seed: int = 0, row: int = 0
+) -> OperatingPoint:
+    """Program one chip, write it as a netlist, and return xbarmc's own solution of it.
+
+    `ngspice -b PATH` prints the same outputs and power terms. With wires or drivers and a single
+    input vector, the chip is the first one that `simulate` draws from the same seed.
+
+    Args:
+        inputs: One vector in volts, or a batch. All of a batch calibrates the converters.
+        row: The vector of a batch that drives the chip, from 0.
+    """
+    point, lines = sample_netlist(design, inputs, seed=seed, row=row)
+    with atomic_write(path) as file:
+        file.writelines(line.encode() for line in lines)
+    return point
+
+
+def sample_netlist(
+    design: Design, inputs: Any, *, seed: int, row: int
+) -> tuple[OperatingPoint, Iterator[str]]:
+    """The solution and the lines, with their endings, that `save_netlist` saves."""
+    problem = Problem.of(design, inputs)
+    row, seed = integer("row", row, at_least=0, at_most=len(problem.batch) - 1), check_seed(seed)
+    if design.devices > MAX_NETLIST_DEVICES:
+        raise InputError(
+            f"the design has {design.devices:,} memristors, and a netlist holds at most "
+            f"{MAX_NETLIST_DEVICES:,}; use a part of the matrix"
+        )
+    problem.warn()
+    from .._sampling import RecordedChip
+
+    chip = RecordedChip(problem, row, seed)
+    return OperatingPoint(chip.outputs, chip.power), (f"{line}\n" for line in netlist(chip, seed))
+
 
 _HEADING = """\
 xbarmc netlist, format 1
@@ -27,24 +101,24 @@ class _Sheet(NamedTuple):
     """The elements of a stage, and for each power term the SPICE expressions that add up to it."""
 
     lines: list[str]
-    heat: dict[str, list[str]]
+    power: dict[str, list[str]]
 
     def resistor(self, term: str, name: str, nodes: tuple[str, str], ohms: float) -> None:
         self.lines.append(f"{name} {nodes[0]} {nodes[1]} {ohms!r}")
-        self.heat[term].append(f"@{name.lower()}[p]")
+        self.power[term].append(f"@{name.lower()}[p]")
 
 
-def netlist(chip: Chip, seed: int) -> Iterator[str]:
+def netlist(chip: "RecordedChip", seed: int) -> Iterator[str]:
     """The circuit, and then ngspice commands that solve it and print the results."""
     yield _HEADING.format(seed=seed)
     front: list[str] = []
-    (nodes, sources), heats = _add_inputs(front, chip), []
+    (nodes, sources), powers = _add_inputs(front, chip), []
     yield from front
     # ngspice looks a name up in time that grows with all that it has saved, so it saves little.
     saved = []
     for index, mapped in enumerate(chip.layout.stages):
         sheet = _Sheet([f"* Stage {index + 1}"], {term: [] for term in POWER_TERMS})
-        sheet.heat["source"] = [f"-v({n})*i({s})" for n, s in zip(nodes, sources, strict=True)]
+        sheet.power["source"] = [f"-v({n})*i({s})" for n, s in zip(nodes, sources, strict=True)]
         saved += [f"v({n}) i({s})" for n, s in zip(nodes, sources, strict=True)]
         for number, tile in enumerate(chip.tiles[index]):
             _add_tile(sheet, chip, index, number, tile, nodes)
@@ -52,12 +126,12 @@ def netlist(chip: Chip, seed: int) -> Iterator[str]:
         nodes = [f"{prefix}{k}" for k in range(mapped.width)]
         sources = [_add_output(sheet, chip, index, k, node) for k, node in enumerate(nodes)]
         yield from sheet.lines
-        heats.append(sheet.heat)
+        powers.append(sheet.power)
     yield from (f".save {names}" for names in [*saved, *(f"v({node})" for node in nodes)])
-    yield from _commands(nodes, heats)
+    yield from _commands(nodes, powers)
 
 
-def _add_inputs(lines: list[str], chip: Chip) -> tuple[list[str], list[str]]:
+def _add_inputs(lines: list[str], chip: "RecordedChip") -> tuple[list[str], list[str]]:
     """The nodes that drive the first stage, after any digital step, and their sources."""
     offset, signs, count = chip.layout.input_offset, chip.layout.input_signs, len(chip.inputs)
     plain = offset is None and signs is None
@@ -81,7 +155,12 @@ def _add_inputs(lines: list[str], chip: Chip) -> tuple[list[str], list[str]]:
 
 
 def _add_tile(
-    sheet: _Sheet, chip: Chip, index: int, number: int, tile: Tile, inputs: list[str]
+    sheet: _Sheet,
+    chip: "RecordedChip",
+    index: int,
+    number: int,
+    tile: "RecordedTile",
+    inputs: list[str],
 ) -> None:
     """All arrays of a tile. Each TIA's output is scaled into a current at its column's sum.
 
@@ -140,7 +219,7 @@ def _add_array(
                 sheet.resistor("memristor", f"Rm{place}", (word, bit), 1 / siemens)
 
 
-def _add_output(sheet: _Sheet, chip: Chip, index: int, column: int, node: str) -> str:
+def _add_output(sheet: _Sheet, chip: "RecordedChip", index: int, column: int, node: str) -> str:
     """The source that holds one output of a stage. Returns its name."""
     total, adc = f"sum{index + 1}_{column}", chip.readouts[index].adc
     sheet.lines.append(f"R{total} {total} 0 1")
@@ -165,14 +244,14 @@ def _converted(node: str, converter: Quantiser, column: int, half: float = 0.5) 
     return f"{step!r} * floor(min(max(v({node}), {bottom!r}), {top!r}) / {step!r} + {half!r})"
 
 
-def _commands(outputs: list[str], heats: list[dict[str, list[str]]]) -> Iterator[str]:
+def _commands(outputs: list[str], powers: list[dict[str, list[str]]]) -> Iterator[str]:
     yield from (".control", "set numdgt=12", "op")
     yield from (f"print v({node})" for node in outputs)
-    stages = [f"stage{index + 1}_power" for index in range(len(heats))]
-    for stage, heat in zip(stages, heats, strict=True):
-        for term, parts in heat.items():
+    stages = [f"stage{index + 1}_power" for index in range(len(powers))]
+    for stage, power in zip(stages, powers, strict=True):
+        for term, parts in power.items():
             yield from _print_sum(f"{stage}_{term}", parts)
-    for term in heats[0]:
+    for term in powers[0]:
         yield from _print_sum(f"power_{term}", [f"{stage}_{term}" for stage in stages])
     yield from _print_sum("power_total", [f"power_{term}" for term in POWER_TERMS])
     yield from ("quit", ".endc", ".end")

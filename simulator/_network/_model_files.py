@@ -1,20 +1,25 @@
-"""Networks, and their inputs and labels, from files. Nothing is ever unpickled."""
+"""Networks, and their inputs and labels, from files. No file of the user's is ever unpickled.
+
+An ONNX file becomes a PyTorch module, which must give the outputs that ONNX Runtime gives.
+"""
 
 import importlib.util
 import os
+import pickle
+import re
+import subprocess
 import sys
 import warnings
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._base import InputError, printable
+from .._base import InputError, printable, require
 from .._readers import detect_format, read_array, read_labels, read_npz, reading, split_spec
-from ._examples import Examples
-from ._onnx import onnx_module
-from ._trained import keep_random_state
+from ._trained import Examples, keep_random_state, need_torch, shape_text
 
 _PICKLES = (".pt", ".pth", ".ckpt", ".pkl", ".pickle", ".bin", ".joblib")
 
@@ -94,3 +99,240 @@ def read_examples(spec: str | os.PathLike[str], *, labels_of: int | None = None)
         if kind == ".npz":
             return np.asarray(read_npz(request))
         return read_array(request) if labels_of is None else read_labels(request, labels_of)
+
+
+_CHECKED_INPUTS, _TOLERANCE = 5, 1e-4
+_WEIGHTED = ("Conv", "ConvTranspose", "Gemm", "MatMul")
+_SECONDS, _SECONDS_PER_BYTE = 10.0, 1e-6
+_MEMORY, _MEMORY_PER_BYTE = 1 << 30, 16
+"""The limits of the trial run, and what each byte of the model and its inputs adds to them."""
+
+
+def onnx_module(path: Path, inputs: Examples) -> Any:
+    """The model's module. It takes batches of any size, even if the file fixes one."""
+    need_torch()
+    onnx, name = _needed("onnx"), printable(path)
+    try:
+        model = onnx.load(path, format="protobuf")
+        onnx.checker.check_model(model)
+    except Exception as error:  # Protobuf and ONNX each fail in several ways.
+        raise InputError(
+            f"{name} is not a valid ONNX file ({_cause(error)}); export it again"
+        ) from error
+    _check_operators(model, name)
+    feed, sizes = _input_of(model, inputs, name)
+    sample = inputs[:: max(1, len(inputs) // _CHECKED_INPUTS)][:_CHECKED_INPUTS]
+    x = sample.read(onnx.helper.tensor_dtype_to_np_dtype(feed.type.tensor_type.elem_type))
+    folded = _constant_nodes(model)
+    keys = [key for node in folded for key in node.output if key]
+    expected, values = _trial_run(model, keys, feed.name, x, sizes[0], name)
+    # With these nodes worked out, a reshaped weight is a weight.
+    model.graph.initializer.extend(map(onnx.numpy_helper.from_array, values, keys))
+    for node in folded:
+        model.graph.node.remove(node)
+    if sizes[0]:
+        _free_batch(model, sizes[0])
+    module = _converted(model, name)
+    if fault := _difference(module, x, expected):
+        raise InputError(
+            f"{name} is refused, since in PyTorch it {fault}; export it with a free batch size "
+            "and plain operators, or give the module itself as file.py:function"
+        )
+    return module
+
+
+def _needed(package: str) -> Any:
+    return require(package, extra="network", purpose="running an ONNX model")
+
+
+def _cause(error: Exception | str) -> str:
+    return printable(" ".join(str(error).split())[:300]) or type(error).__name__
+
+
+def _check_operators(model: Any, name: str) -> None:
+    for node in model.graph.node:
+        if node.domain not in ("", "ai.onnx") or "Quantize" in node.op_type:
+            raise InputError(
+                f"{name} has the unsupported operator {printable(node.op_type)}; export it with "
+                "the standard operators in floating point, or give it as file.py:function"
+            )
+
+
+def _input_of(model: Any, inputs: Examples, name: str) -> tuple[Any, list[int]]:
+    """The graph's one input, and its sizes, with 0 for those that are free."""
+    constants = {tensor.name for tensor in model.graph.initializer}
+    feeds = [value for value in model.graph.input if value.name not in constants]
+    if len(feeds) != 1 or len(model.graph.output) != 1:
+        raise InputError(
+            f"{name} has {len(feeds)} inputs and {len(model.graph.output)} outputs; export it "
+            "with one of each"
+        )
+    sizes = [max(dim.dim_value, 0) for dim in feeds[0].type.tensor_type.shape.dim]
+    given = inputs.values.shape[1:]
+    fits = all(size in (0, own) for size, own in zip(sizes[1:], given, strict=False))
+    if sizes and not (fits and len(given) == len(sizes) - 1):
+        raise InputError(
+            f"{name} takes inputs of {shape_text(size or 'any' for size in sizes[1:])} each, but "
+            f"those given are {shape_text(given)}; reshape or transpose them"
+        )
+    return feeds[0], sizes or [0]
+
+
+def _constant_nodes(model: Any) -> list[Any]:
+    """The nodes that no input reaches and that give the same tensors on each run."""
+    constants, found = {tensor.name for tensor in model.graph.initializer}, []
+    for node in model.graph.node:
+        nested = any(attribute.HasField("g") for attribute in node.attribute)
+        fixed = not nested and not re.search("Random|Sequence|Optional", node.op_type)
+        if fixed and constants.issuperset(node.input):
+            constants.update(filter(None, node.output))
+            found.append(node)
+    return found
+
+
+def _trial_run(
+    model: Any, keys: list[str], feed: str, x: Any, batch: int, name: str
+) -> tuple[Any, list[Any]]:
+    """ONNX Runtime's outputs for `x`, and its values of the tensors named by `keys`."""
+    _needed("onnxruntime")
+    for key in keys:
+        model.graph.output.add(name=key)
+    content = model.SerializeToString()
+    del model.graph.output[1:]
+    size = len(content) + x.nbytes
+    seconds, memory = _SECONDS + _SECONDS_PER_BYTE * size, _MEMORY + _MEMORY_PER_BYTE * size
+    done = subprocess.run(
+        [sys.executable, "-P", Path(__file__).with_name("_onnx_trial.py")],
+        input=pickle.dumps((content, feed, x, batch or len(x), seconds, memory)),
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"},
+        capture_output=True,
+        check=False,
+    )
+    if done.returncode == 0:
+        outputs, values = pickle.loads(done.stdout)
+        return outputs[: len(x)] if batch else outputs, values
+    cause = done.stderr.decode(errors="replace") or f"exit status {done.returncode}"
+    if "Timeout (" in cause:
+        limit = f"{seconds:.0f} s"
+    elif re.search("MemoryError|bad.alloc|Available memory|Failed to allocate", cause):
+        limit = f"{memory / 2**30:.1f} GiB of memory, a quarter of it for constants and outputs"
+    else:
+        raise InputError(
+            f"ONNX Runtime cannot run {name} on these inputs ({_cause(cause)}); check their "
+            "shape, or export the model with standard operators"
+        )
+    raise InputError(
+        f"{name} is refused, since a run on {len(x)} inputs passes the limit of {limit}; export "
+        "it with a free batch size or, if you trust it, give the module as file.py:function"
+    )
+
+
+def _free_batch(model: Any, batch: int) -> None:
+    """Let each reshape that starts with the fixed batch size start with any."""
+    from onnx import numpy_helper
+
+    constants = {tensor.name: tensor for tensor in model.graph.initializer}
+    for index, node in enumerate(model.graph.node):
+        if node.op_type == "Reshape" and node.input[-1] in constants:
+            shape = numpy_helper.to_array(constants[node.input[-1]]).copy()
+            if shape[:1].tolist() == [batch]:
+                shape[0] = 0 if -1 in shape else -1  # 0 keeps the size that comes in.
+                node.input[-1] = f"{node.input[-1]}_free{index}"
+                del node.attribute[:]
+                model.graph.initializer.append(numpy_helper.from_array(shape, node.input[-1]))
+
+
+def _converted(model: Any, name: str) -> Any:
+    converter = _converter()
+    try:
+        with warnings.catch_warnings(action="ignore"):  # Its guesses are checked afterwards.
+            module = converter.ConvertModel(model).eval()
+    except Exception as error:
+        raise InputError(
+            f"{name} has an unsupported operator ({_cause(error)}); replace it, or give the "
+            "module itself as file.py:function"
+        ) from error
+    for part in module.modules():
+        if isinstance(part, converter.operations.Gather | converter.operations.Slice):
+            part.register_forward_pre_hook(_Indexed.first_argument)
+    shared: dict[str, Any] = {}
+    taken: set[str] = set()
+    for node in model.graph.node:
+        step = getattr(module, module.mapping[node.output[0]])
+        for part in step.modules() if node.op_type in _WEIGHTED else ():
+            part.onnx_name = node.output[0] if node.name in ("", *taken) else node.name
+            if (weight := getattr(part, "weight", None)) is not None:
+                first = shared.setdefault(node.input[1], weight)
+                part.weight = first if first.equal(weight) else weight
+        taken.add(node.name)
+    return module
+
+
+class _Indexed:
+    """A tensor for onnx2pytorch's Gather and Slice, whose indices make PyTorch warn on each call.
+
+    They index with a list where a tuple is due, and with slices that end at the greatest integer.
+    """
+
+    def __init__(self, tensor: Any) -> None:
+        self.tensor = tensor
+        self.shape, self.ndim, self.device = tensor.shape, tensor.ndim, tensor.device
+
+    def __getitem__(self, indices: list[Any]) -> Any:
+        pairs = zip(indices, self.shape, strict=False)
+        return self.tensor[
+            tuple(slice(*it.indices(size)) if isinstance(it, slice) else it for it, size in pairs)
+        ]
+
+    @staticmethod
+    def first_argument(_: Any, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+        return _Indexed(arguments[0]), *arguments[1:]
+
+
+def _converter() -> Any:
+    """onnx2pytorch imports torchvision, but uses it only in a few operators for detection.
+
+    PyPI's torchvision does not load beside PyTorch's CPU build, and then only those must fail.
+    """
+    if "onnx2pytorch" in sys.modules:
+        return _needed("onnx2pytorch")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            __import__("torchvision")
+    except (ImportError, OSError, RuntimeError, AttributeError):
+        names = ("torchvision", "torchvision.io", "torchvision.ops")
+        sys.modules.update({name: _Absent(name) for name in names})
+        try:
+            return _needed("onnx2pytorch")
+        finally:
+            for name in names:
+                del sys.modules[name]
+    return _needed("onnx2pytorch")
+
+
+class _Absent(ModuleType):
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return self
+
+    def __call__(self, *_: Any, **__: Any) -> None:
+        raise NotImplementedError("this operator needs a torchvision that fits your PyTorch")
+
+
+def _difference(module: Any, x: Any, expected: Any) -> str | None:
+    """How the module departs from ONNX Runtime, on a batch or on one input, if it does."""
+    import torch
+
+    for count in (len(x), 1):
+        try:
+            with torch.no_grad():
+                found = np.asarray(module(torch.from_numpy(x[:count].copy())), np.float64)
+        except Exception as error:
+            return f"fails ({_cause(error)})"
+        if found.shape != (wanted := np.asarray(expected[:count], np.float64)).shape:
+            return f"gives outputs of {shape_text(found.shape)}, not {shape_text(wanted.shape)}"
+        distance, size = np.linalg.norm(found - wanted), np.linalg.norm(expected)
+        if not distance <= _TOLERANCE * size:
+            return f"differs from ONNX Runtime by {distance / (size or 1):.2%} of the outputs"
+    return None

@@ -1,8 +1,7 @@
 """What a simulation gathers and returns."""
 
 from ._chips import Chips, Histogram, Interval
-from ._run import Estimate, Run, summarise
-from ._tally import Block, Reference, Tally
+from ._run import Block, Estimate, Reference, Run, Tally, summarise
 
 __all__ = [
     "Block", "Chips", "Estimate", "Histogram", "Interval", "Reference", "Run", "Tally", "summarise",

@@ -1,16 +1,32 @@
-"""Runs blocks of trials, on threads or on Dask, until a run has what it was asked for."""
+"""`simulate`, which runs blocks of trials until a run has what it was asked for.
+
+`sample_conductances` draws single devices, to look at a noise model on its own.
+"""
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base import MAX_ENTRIES, Array, InputError, Progress, check_seed, check_trials, number, warn
-from .._model import Design, Problem
+from .._base import (
+    MAX_ENTRIES,
+    Array,
+    InputError,
+    Progress,
+    SimulationError,
+    check_seed,
+    check_trials,
+    integer,
+    number,
+    real_array,
+    warn,
+)
+from .._model import Design, Hardware, Problem, as_hardware, written
 from .._results import Block, Reference, Run, Tally, summarise
-from ._workers import block_sizes, check_threads, in_order, local_mapper, open_workers
+from ._workers import Workers, block_sizes, check_threads, in_order, local_mapper, open_threads
 
 if TYPE_CHECKING:
     from .._sampling import Plan
@@ -91,9 +107,9 @@ class Sampler:
     ) -> None:  # fmt: skip
         self.seed, self._threads = check_seed(seed), check_threads(threads, client)
         self._client = client
-        from .._sampling import Plan, combining_pays
+        from .._sampling import Plan, projecting_pays
 
-        combine = for_means and client is None and not keep_outputs and combining_pays(problem)
+        combine = for_means and client is None and not keep_outputs and projecting_pays(problem)
         with local_mapper(self._threads) as mapper:
             self.whole = Plan(
                 problem, keep_outputs=keep_outputs, mapper=mapper, powered=not combine
@@ -123,6 +139,17 @@ class Sampler:
                     plan.sample(seed, *size) for size in block_sizes(plan.block_trials, trials)
                 )
             return gather(plan.reference, blocks, seed, trials, need, progress)
+
+
+def open_workers(
+    threads: int, client: Any = None, depth: int = 2
+) -> AbstractContextManager[Workers]:
+    """The Dask cluster of `client`, or else local threads with `depth` tasks queued for each."""
+    if client is None:
+        return open_threads(threads, depth)
+    from ._cluster import open_cluster
+
+    return open_cluster(client)
 
 
 def gather(
@@ -173,3 +200,53 @@ def _check_kept(entries: int) -> None:
             f"keep_outputs would hold {entries:,} values, and the limit is {MAX_ENTRIES:,}; "
             "use fewer trials or fewer inputs"
         )
+
+
+_DEVICES_AT_ONCE = 1 << 14
+
+
+def sample_conductances(
+    hardware: Hardware, targets: Any, *, trials: int = 1, seed: int = 0
+) -> Array:
+    """Program devices to `targets`, in siemens, and read each once: trials × the targets' shape.
+
+    The draws come from the same compiled steps as those of `simulate`.
+    """
+    from .._sampling._kernel import Devices
+    from .._sampling._vectors import LANES, seed_state
+
+    hardware, wanted = as_hardware(hardware), real_array("targets", targets)
+    if wanted.min() < hardware.g_min * (1 - 1e-12) or wanted.max() > hardware.g_max * (1 + 1e-12):
+        raise InputError(
+            f"targets run from {wanted.min():g} to {wanted.max():g} S; they must lie between "
+            f"g_min = {hardware.g_min:g} S and g_max = {hardware.g_max:g} S"
+        )
+    trials = integer("trials", trials, at_most=MAX_ENTRIES // wanted.size)
+    state = seed_state(check_seed(seed))
+    # Devices are drawn in pairs, so few targets are repeated an even number of times.
+    copies = 2 * max(1, min(_DEVICES_AT_ONCE // wanted.size, trials // LANES) // 2)
+    nominal = written(np.tile(wanted.ravel() - hardware.g_min, (copies, 1)), hardware)
+    devices = Devices(hardware, nominal)
+    samples = np.empty((trials, wanted.size))
+    for first in range(0, trials, copies * LANES):
+        cells = devices.read(state, *devices.program(state)).astype(np.float64)
+        drawn = (nominal[:, None] + cells.transpose(0, 2, 1) * devices.unit).reshape(
+            -1, wanted.size
+        )
+        samples[first : first + len(drawn)] = drawn[: trials - first]
+    if not np.isfinite(samples).all():
+        raise SimulationError("the noise law returned NaN or raised; make it finite on the range")
+    return _within_clip(samples, hardware).reshape(trials, *wanted.shape)
+
+
+def _within_clip(samples: Array, hardware: Hardware) -> Array:
+    """Undo the float32 rounding that leaves a clipped device a hair outside its bound."""
+    slack = 1e-6 * hardware.g_max
+    for bound, outward in {
+        "none": (),
+        "zero": ((0.0, -1),),
+        "range": ((hardware.g_min, -1), (hardware.g_max, 1)),
+    }[hardware.clip]:
+        beyond = (samples - bound) * outward
+        samples[(beyond > 0) & (beyond < slack)] = bound
+    return samples

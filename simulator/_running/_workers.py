@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from operator import length_hint
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar
 
 from .._base import InputError, thread_count
 from .._results import Block
@@ -56,17 +56,11 @@ def block_sizes(block_trials: int, trials: int, first: int = 0) -> Iterator[tupl
 
 
 @contextmanager
-def open_workers(threads: int, client: Any = None, depth: int = 2) -> Iterator[Workers]:
-    """A cluster, or threads with `depth` tasks queued for each. Leaving stops the work promptly."""
-    if client is not None:
-        from ._cluster import open_cluster
-
-        with open_cluster(client) as cluster:
-            yield cluster
-        return
-    # A block that waits for its panels holds a thread, so panels have a pool of their own.
-    with local_mapper(threads) as panels, _pool(threads) as blocks:
-        local = _Threads(threads, depth * threads, blocks, panels, threading.Event())
+def open_threads(threads: int, depth: int) -> Iterator[Workers]:
+    """Local workers, with `depth` tasks queued for each. Leaving stops the work promptly."""
+    # A block of trials holds a thread while it waits for its columns, so those have their own pool.
+    with local_mapper(threads) as columns, _pool(threads) as blocks:
+        local = _Threads(threads, depth * threads, blocks, columns, threading.Event())
         try:
             yield local
         finally:
@@ -122,7 +116,7 @@ class _Threads(NamedTuple):
     threads: int
     window: int
     blocks: ThreadPoolExecutor
-    panels: "Map"
+    columns: "Map"
     leaving: threading.Event
 
     def check(self) -> None:
@@ -132,8 +126,8 @@ class _Threads(NamedTuple):
     def tasks(self, plan: "Plan", seed: int, trials: int, first: int) -> Iterator[Task]:
         # Where blocks are too few to share out evenly, all threads work on each one.
         blocks = trials / plan.block_trials - first
-        shared = blocks < 8 * self.threads and plan.panels >= 2 * self.threads
-        mapper: Map = self.panels if shared else map
+        shared = blocks < 8 * self.threads and plan.column_blocks >= 2 * self.threads
+        mapper: Map = self.columns if shared else map
         for size in block_sizes(plan.block_trials, trials, first):
             future = self.blocks.submit(plan.sample, seed, *size, mapper=mapper, check=self.check)
             yield _LocalTask(future, 4 * self.threads if shared else 1)

@@ -1,7 +1,8 @@
 """The compiled Monte Carlo. Importing it imports numba."""
 
-from ._combinations import combining_pays
-from ._panel import Map
+from ._column_block import Map
 from ._plan import SAMPLER_VERSION, Plan
+from ._projections import projecting_pays
+from ._recorded_chip import RecordedChip, RecordedTile
 
-__all__ = ["SAMPLER_VERSION", "Map", "Plan", "combining_pays"]
+__all__ = ["SAMPLER_VERSION", "Map", "Plan", "RecordedChip", "RecordedTile", "projecting_pays"]

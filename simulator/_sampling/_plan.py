@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from copy import copy
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,15 +12,19 @@ from numpy.typing import NDArray
 from .._base import Array, SimulationError, peak, single_threaded_blas
 from .._model import POWER_TERMS, Problem, Readout, by_term, series_names, summed_power
 from .._results import Block, Reference
-from ._batch import rows_to_run
-from ._combinations import Combinations
-from ._kernel import BatchPanel, OutputSums, batched_cut, direct_cut, is_batched, reduce_outputs
-from ._panel import Deviations, Drive, Map, Panel, PanelSample
-from ._reduce import central_moments
+from ._circuit import Circuit
+from ._column_block import ColumnBlock, ColumnSample, Deviations, Drive, Map
+from ._kernel import (
+    LongBatchColumns,
+    OutputSums,
+    central_moments,
+    is_long_batch,
+    long_batch_cut,
+    reduce_outputs,
+    short_batch_cut,
+)
+from ._projections import RandomProjections
 from ._vectors import LANES, seed_state
-
-if TYPE_CHECKING:
-    from ._circuit import Circuit
 
 SAMPLER_VERSION = 2
 """Raised by any change that alters the bits of a seeded run, so that stores never mix the two."""
@@ -32,7 +36,7 @@ _MAX_GROUPS = 512
 class _Share(NamedTuple):
     """One panel's part of a block."""
 
-    sample: PanelSample | None
+    sample: ColumnSample | None
     power: Array
     chips: Array | float = 0.0
     sums: Array | float = 0.0
@@ -53,12 +57,12 @@ class Plan:
 
     def __init__(
         self, problem: Problem, *, keep_outputs: bool = False, mapper: Map = map,
-        circuit: "Circuit | None" = None, powered: bool = True,
+        circuit: Circuit | None = None, powered: bool = True,
     ) -> None:  # fmt: skip
         self.problem, self.keep_outputs, self._count = problem, keep_outputs, len(problem.batch)
-        self._stages: list[list[Panel]] = []
+        self._stages: list[list[ColumnBlock]] = []
         self._drives: list[Drive] = []
-        self.combinations: Combinations | None = None
+        self.combinations: RandomProjections | None = None
         # Once it has freed an array this large, glibc keeps a block's smaller ones for the next
         # block. Otherwise each faults its pages in again, which costs a tenth on small matrices.
         np.empty(1 << 21, np.uint8)
@@ -74,10 +78,12 @@ class Plan:
         """The cost of a trial, in units of one random draw."""
 
     def combined(self, mapper: Map = map) -> Self:
-        """The plan whose chips read `Combinations`. Its means, power included, are those of the
+        """The plan whose chips read `RandomProjections`. Its means, power included, are those of the
         whole batch, but one chip's error is only an estimate of its error on that batch."""
         other, errors = copy(self), (self._centred, self._means, self._rows.weights)
-        other.combinations = Combinations(self.problem, self._drives, self._outputs, errors, mapper)
+        other.combinations = RandomProjections(
+            self.problem, self._drives, self._outputs, errors, mapper
+        )
         other.work = other.combinations.work
         return other
 
@@ -87,7 +93,7 @@ class Plan:
         return LANES * min(groups, _MAX_GROUPS)
 
     @property
-    def panels(self) -> int:
+    def column_blocks(self) -> int:
         """How many threads one block can keep busy."""
         return max(map(len, self._stages))
 
@@ -123,7 +129,7 @@ class Plan:
         sums = np.zeros((5, self._outputs.shape[1]))
         incoming: Deviations | None = None
         for index, panels in enumerate(self._stages):
-            task = partial(self._sample_panel, (seed, block, index), trials, incoming, check)
+            task = partial(self._sample_columns, (seed, block, index), trials, incoming, check)
             width, incoming = self.problem.layout.stages[index].width, None
             # Each share is let go as it comes in, so that a stage's deviations are held only once.
             for panel, share in zip(panels, mapper(task, range(len(panels))), strict=True):
@@ -152,10 +158,10 @@ class Plan:
             )
             if self._circuit:
                 cut = self._circuit.cut(drive)
-            elif is_batched(drive, readout := Readout(stage)):
-                cut = batched_cut(drive, readout)
+            elif is_long_batch(drive, readout := Readout(stage)):
+                cut = long_batch_cut(drive, readout)
             else:
-                cut = direct_cut(drive)
+                cut = short_batch_cut(drive)
             panels = list(mapper(lambda build: build(), cut.builders))
             work += cut.work + len(voltages) * stage.width
             voltages, unit = np.zeros((len(voltages), stage.width)), drive.output_unit
@@ -195,7 +201,7 @@ class Plan:
             peak_voltages=peaks,
         )
 
-    def _sample_panel(
+    def _sample_columns(
         self,
         stream: tuple[int, int, int],
         trials: int,
@@ -211,7 +217,7 @@ class Plan:
             return _Share(sample, sample.power)
         errors = self._centred[panel.columns], self._means[panel.columns]
         sums, kept = OutputSums.of(*errors, self._rows.weights, trials), None
-        if isinstance(panel, BatchPanel) and not self.keep_outputs:
+        if isinstance(panel, LongBatchColumns) and not self.keep_outputs:
             power = panel.reduce(state, incoming, sums)
         else:
             sample = panel.sample(state, incoming, groups, check)
@@ -242,7 +248,7 @@ def _joined(
     return whole
 
 
-def _circuit_of(problem: Problem) -> "Circuit | None":
+def _circuit_of(problem: Problem) -> Circuit | None:
     """None where the direct kernel does all. With ideal wires, a tile's width changes nothing."""
     tiled = (
         any(len(stage.tile_lines) > 1 for stage in problem.layout.stages)
@@ -250,8 +256,6 @@ def _circuit_of(problem: Problem) -> "Circuit | None":
     )
     if not tiled and problem.effects.keys() == problem.effects.under("exact").keys():
         return None
-    from ._circuit import Circuit
-
     return Circuit(problem)
 
 
@@ -272,3 +276,26 @@ def _check_finite(*arrays: Array) -> None:
             "returned NaN or raised; otherwise the matrix, inputs or noise are too large, so "
             "rescale them"
         )
+
+
+class ReducedBatch(NamedTuple):
+    """The rows that are run in a batch's place, and each one's weight in a mean over the batch."""
+
+    voltages: Array
+    weights: Array
+    triangular: bool
+
+
+def rows_to_run(problem: Problem, *, reduce: bool) -> ReducedBatch:
+    """The batch, or the triangle R of its QR factorisation where that gives the same result.
+
+    On a chip that is linear and reads alike every time, error and power are quadratic in the
+    inputs. They depend on the batch only through batchᵀ·batch = Rᵀ·R, and R has at most m rows.
+    """
+    batch, (count, lines) = problem.batch, problem.batch.shape
+    if not (reduce and count > 1 and problem.effects.all_are("linear", "reads_alike")):
+        return ReducedBatch(batch, np.full(count, 1 / count), triangular=False)
+    # The column appended to the batch turns into the weights of the mean.
+    widened: Array = np.column_stack([batch, np.full(count, 1 / count)])
+    triangle = np.asarray(np.linalg.qr(widened, mode="r"))[:lines]
+    return ReducedBatch(triangle[:, :-1].copy(), triangle[:, -1].copy(), triangular=True)

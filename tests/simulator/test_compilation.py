@@ -98,7 +98,7 @@ def draw(copied, tmp_path):
 def test_the_cache_is_used_and_sees_an_edit_to_a_callee(copied, draw):
     assert draw() == [COMPILING, "0.7"]
     assert draw() == ["0.7"]
-    callee = copied / "_sampling" / "_vectors" / "_functions.py"
+    callee = copied / "_sampling" / "_vectors" / "_random.py"
     callee.write_text(callee.read_text().replace("_RADIUS_UNIT = ", "_RADIUS_UNIT = 2 * "))
     assert draw() == [COMPILING, "1.4"]
 
@@ -106,7 +106,7 @@ def test_the_cache_is_used_and_sees_an_edit_to_a_callee(copied, draw):
 def test_the_fingerprint_covers_sub_folders(copied, monkeypatch):
     monkeypatch.setattr(_cache, "__file__", str(copied / "_sampling" / "_vectors" / "_cache.py"))
     before = _cache._fingerprint()
-    (copied / "_sampling" / "_circuit" / "_sweeps.py").write_text("")
+    (copied / "_sampling" / "_circuit" / "_solver.py").write_text("")
     assert _cache._fingerprint() != before
 
 

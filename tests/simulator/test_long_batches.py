@@ -8,8 +8,8 @@ from support import close
 
 from xbarmc.simulator import Converter, Hardware, SimulationError, baseline, flas, noise, simulate
 from xbarmc.simulator._model._problem import Problem
-from xbarmc.simulator._sampling._kernel import _batched, _product
-from xbarmc.simulator._sampling._kernel._batched import BatchPanel
+from xbarmc.simulator._sampling._kernel import _long_batch, _long_batch_kernel
+from xbarmc.simulator._sampling._kernel._long_batch import LongBatchColumns
 from xbarmc.simulator._sampling._plan import Plan
 from xbarmc.validation._verdict._rounding import SINGLE
 
@@ -58,11 +58,11 @@ def both(monkeypatch):
 
     def run(design, inputs=BATCH, **options):
         runs = []
-        for rows in (_batched._LEAST_ROWS, 10**9):
+        for rows in (_long_batch._LEAST_ROWS, 10**9):
             with monkeypatch.context() as patch:
-                patch.setattr(_batched, "_LEAST_ROWS", rows)
+                patch.setattr(_long_batch, "_LEAST_ROWS", rows)
                 stages = Plan(Problem.of(design, inputs))._stages
-                assert {isinstance(stage[0], BatchPanel) for stage in stages} == {not runs}
+                assert {isinstance(stage[0], LongBatchColumns) for stage in stages} == {not runs}
                 runs.append(simulate(design, inputs, threads=1, **options))
         return runs
 
@@ -124,7 +124,7 @@ def test_thousands_of_equal_terms_round_within_the_verdicts_allowance(tile, volt
 def test_wide_and_narrow_registers_give_the_same_bits(monkeypatch):
     design, runs = design_of("flas", adc=Converter(8)), []
     for wide in (True, False):
-        monkeypatch.setattr(_product, "has_wide_registers", lambda wide=wide: wide)
+        monkeypatch.setattr(_long_batch_kernel, "has_wide_registers", lambda wide=wide: wide)
         runs.append(simulate(design, BATCH, trials=20))
     assert (runs[0].mse, runs[0].power) == (runs[1].mse, runs[1].power)
 
@@ -137,7 +137,7 @@ def test_a_chip_depends_neither_on_the_threads_nor_on_the_trials():
         simulate(design, inputs, trials=trials, threads=threads)
         for trials, threads in ((40, 1), (40, 3), (19, 2))
     )
-    assert Plan(Problem.of(design, inputs)).panels > 1
+    assert Plan(Problem.of(design, inputs)).column_blocks > 1
     assert (one.mse, one.power) == (three.mse, three.power)
     assert np.array_equal(one.variance.mean, three.variance.mean)
     kept = simulate(design, inputs, trials=40, keep_outputs=True).outputs[:19]

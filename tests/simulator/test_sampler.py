@@ -7,10 +7,14 @@ from scipy import stats
 from support import assert_mean
 
 from xbarmc.simulator import Hardware, baseline, simulate
-from xbarmc.simulator._sampling._vectors._functions import box_muller, expm1, log
-from xbarmc.simulator._sampling._vectors._generator import fill_bits, seed_state
-from xbarmc.simulator._sampling._vectors._lanes import LANES
-from xbarmc.simulator._sampling._vectors._simd import load, start, store
+from xbarmc.simulator._sampling._vectors._random import (
+    box_muller,
+    expm1,
+    fill_bits,
+    log,
+    seed_state,
+)
+from xbarmc.simulator._sampling._vectors._simd import LANES, load, start, store
 
 TAIL_END = np.sqrt(62 * np.log(2))
 

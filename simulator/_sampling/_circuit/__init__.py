@@ -1,7 +1,7 @@
 """Wires, tiles and converters. Only a run that has one of them imports this."""
 
-from ._chip import Chip, Tile
 from ._solver import Solver
-from ._wiring import MAX_WIRED_DEVICES, Circuit
+from ._tile import Drawn, WiredTile
+from ._tiled_stage import MAX_WIRED_DEVICES, Circuit
 
-__all__ = ["MAX_WIRED_DEVICES", "Chip", "Circuit", "Solver", "Tile"]
+__all__ = ["MAX_WIRED_DEVICES", "Circuit", "Drawn", "Solver", "WiredTile"]

@@ -1,15 +1,297 @@
-"""Drives the solver's kernel: its memory, its cost, pauses for Ctrl-C, and its failures."""
+"""Solves arrays with resistive wires, by conjugate gradients. `Solver`, at the end, is the way in.
+
+Device currents i cause voltage drops u = Z·i along the wires. With x the word lines' sources and G
+the conductances, the drops obey (Z⁻¹ + G)·u = G·x. Preconditioned by Z, that needs no factorisation
+and no division by a resistance or a conductance, so any of them may be 0. The matrix is positive
+definite whenever the circuit is stable, negative conductances or not.
+
+A line is a chain, so a product with Z is two running sums: `gather` adds currents up from the
+lines' open ends, and `spread` adds the drops up on the way back, from the one in the word line's
+driver. Devices are stored from the corner where both lines are open, so that one sweep runs
+forwards through memory and the other starts on what is still in the cache.
+"""
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from numba import types
+from numpy.typing import NDArray
 
 from ..._base import Array, SimulationError, option
 from ..._model import Hardware, Wires
 from .._kernel import Floats, aligned
-from .._vectors import LANES
-from ._gradients import RUNNING, SOLVED, UNSTABLE, Job, advance, memory_size
+from .._vectors import (
+    LANES,
+    Emitter,
+    Lanes,
+    Pointer,
+    Vector,
+    at,
+    fma,
+    inline,
+    kernel,
+    primitive,
+    start,
+)
+
+WIDTH = 4
+
+_DOUBLES = Vector(types.float64, WIDTH)
+
+
+def _emit_get(call: Emitter) -> Lanes:
+    stored = call.builder.load(call.address(Vector(call.types[0].dtype, WIDTH)), align=4)
+    return call.builder.fpext(stored, call.llvm_result)
+
+
+def _emit_put(call: Emitter) -> None:
+    call.builder.store(call.vector(2, _DOUBLES), call.address(_DOUBLES), align=8)
+
+
+@primitive(_emit_get, lambda *_: _DOUBLES)
+def get(pointer: Pointer, index: int) -> Lanes:
+    """The vector number `index` after a pointer to float32 or float64, as float64."""
+    return pointer[np.arange(index * WIDTH, (index + 1) * WIDTH)].astype(np.float64)
+
+
+@primitive(_emit_put, lambda *_: types.none)
+def put(pointer: Pointer, index: int, value: Lanes) -> None:
+    """Write a vector of float64, or one scalar to every lane."""
+    pointer[np.arange(index * WIDTH, (index + 1) * WIDTH)] = value
+
+
+@primitive(lambda call: call.vector(0), lambda _: _DOUBLES)
+def doubles(value: float) -> Lanes:
+    """A float64 in every lane."""
+    return np.full(WIDTH, value, np.float64)
+
+
+CONDUCTANCE, CURRENT, RESIDUAL, DROP, FLOW = range(5)
+"""A device's vectors. The search direction is held as a `FLOW` and as the `DROP` that it causes."""
+FIELDS = 5
+
+START, STEP, FINISH = range(3)
+"""What a sweep is for. It is a constant at each call, so the compiler keeps only that branch."""
+
+PARTS = LANES // WIDTH
+
+
+class Mesh(NamedTuple):
+    """One array of WIDTH chips, and its working memory."""
+
+    lines: int
+    columns: int
+    r_word: float
+    r_bit: float
+    r_driver: float
+    devices: Pointer
+    word_currents: Pointer
+    bit_currents: Pointer
+    bit_drops: Pointer
+
+
+@inline
+def gather(grid: Mesh, purpose: int, x: Pointer, length: Lanes) -> Lanes:
+    """Sum the residual r along each line, and return r·Z·r, the power it would cause in the wires.
+
+    `START` first sets currents and residual to those of ideal wires under the voltages `x`, and
+    `STEP` moves them by `length` along the search direction. `FINISH` sums the currents instead.
+    """
+    zero = word_power = bit_power = driver_power = doubles(0.0)
+    back = zero - length
+    for k in range(grid.columns):
+        put(grid.bit_currents, k, zero)
+    for j in range(grid.lines):
+        word, volts = zero, get(x, j * PARTS)
+        for k in range(grid.columns):
+            device = at(grid.devices, (j * grid.columns + k) * FIELDS * WIDTH)
+            if purpose == START:
+                current = residual = get(device, CONDUCTANCE) * volts
+            elif purpose == STEP:
+                lost = get(device, CONDUCTANCE) * get(device, DROP)
+                current = fma(back, lost, get(device, CURRENT))
+                residual = fma(back, lost + get(device, FLOW), get(device, RESIDUAL))
+            else:
+                current = residual = get(device, CURRENT)
+            if purpose != FINISH:
+                put(device, CURRENT, current)
+                put(device, RESIDUAL, residual)
+            word, bit = word + residual, get(grid.bit_currents, k) + residual
+            put(grid.bit_currents, k, bit)
+            word_power, bit_power = fma(word, word, word_power), fma(bit, bit, bit_power)
+        put(grid.word_currents, j, word)
+        driver_power = fma(word, word, driver_power)
+    return fma(driver_power, grid.r_driver, word_power * grid.r_word + bit_power * grid.r_bit)
+
+
+@inline
+def spread(grid: Mesh, purpose: int, x: Pointer, memory: Lanes) -> Lanes:
+    """Find the drops that the last `gather` implies, and use up its sums.
+
+    `STEP` makes them the search direction, with `memory` times the old one, and returns the
+    curvature along it. `FINISH` returns the power in the devices.
+    """
+    zero = total = doubles(0.0)
+    for k in range(grid.columns):
+        put(grid.bit_drops, k, zero)
+    for j in range(grid.lines - 1, -1, -1):
+        word, volts = get(grid.word_currents, j), get(x, j * PARTS)
+        word_drop = word * grid.r_driver
+        for k in range(grid.columns - 1, -1, -1):
+            device = at(grid.devices, (j * grid.columns + k) * FIELDS * WIDTH)
+            residual = get(device, RESIDUAL if purpose == STEP else CURRENT)
+            bit, g = get(grid.bit_currents, k), get(device, CONDUCTANCE)
+            word_drop = fma(word, grid.r_word, word_drop)
+            bit_drop = fma(bit, grid.r_bit, get(grid.bit_drops, k))
+            word = word - residual
+            put(grid.bit_currents, k, bit - residual)
+            put(grid.bit_drops, k, bit_drop)
+            if purpose == STEP:
+                drop = fma(memory, get(device, DROP), word_drop + bit_drop)
+                flow = fma(memory, get(device, FLOW), residual)
+                put(device, DROP, drop)
+                put(device, FLOW, flow)
+                total = fma(drop, fma(g, drop, flow), total)
+            else:
+                across = volts - (word_drop + bit_drop)
+                total = fma(g * across, across, total)
+    return total
+
+
+RUNNING, SOLVED, UNSTABLE, STALLED = range(4)
+
+_MARGIN = 0.1
+"""The residual bounds the error of all wire currents together. This leaves room for each output."""
+_ROUNDING = 2.0**-53
+
+_SWEPT, _ERROR, _FIRST_ERROR, _LENGTH, _MEMORY, _POWER, _CROSS, _DIRECTION = range(
+    0, 8 * WIDTH, WIDTH
+)
+"""Where each chip's scalars are. `_POWER`, `_CROSS` and `_DIRECTION` are the products u·u, u·p and
+p·p under Z⁻¹, for the direction p; Steihaug's recurrences give them without a sweep."""
+_SCALARS = 8
+
+
+class SolveJob(NamedTuple):
+    """Differential pairs to solve for some rows of voltages, in any consistent units."""
+
+    targets: Array
+    """(+, −) × lines × columns."""
+    cells: Floats
+    """Deviations from the targets, in units of `scale`: groups × the targets' shape × LANES."""
+    scale: float
+    x: Array
+    """Groups × rows × lines × LANES."""
+    r_word: float
+    r_bit: float
+    r_driver: float
+    tolerance: float
+    most_steps: int
+    currents: Array
+    """Receives the TIAs' currents: groups × rows × (+, −) × columns × LANES."""
+    power: Array
+    """Gains the power of all rows: (memristor, wire) × groups × LANES."""
+
+
+def memory_size(lines: int, columns: int) -> int:
+    """The float64 of working memory, all 0 at first, that `advance` needs."""
+    return (_SCALARS + lines + 2 * columns + FIELDS * lines * columns) * WIDTH
+
+
+@kernel
+def advance(job: SolveJob, memory: Array, cursor: NDArray[np.intp], steps: int) -> int:
+    """Take at most `steps` steps. `cursor` holds the solve and the step that come next."""
+    groups, rows, lines, _ = job.x.shape
+    columns, scalars = job.targets.shape[2], start(memory)
+    words = at(scalars, _SCALARS * WIDTH)
+    bits = at(words, lines * WIDTH)
+    drops, devices = at(bits, columns * WIDTH), at(bits, 2 * columns * WIDTH)
+    grid = Mesh(lines, columns, job.r_word, job.r_bit, job.r_driver, devices, words, bits, drops)
+    for _ in range(steps):
+        solve, step = cursor[0], cursor[1]
+        if solve == groups * 2 * PARTS * rows:
+            return SOLVED
+        row, part, array = solve % rows, solve // rows % PARTS, solve // (rows * PARTS)
+        group, side = array // 2, array % 2
+        x = at(start(job.x), (group * rows + row) * lines * LANES + part * WIDTH)
+        if step == 0 and row == 0:
+            _load(job, grid, array, part)
+        status = _step(grid, scalars, x, job.tolerance, step == 0)
+        if status == SOLVED:
+            first = ((group * rows + row) * 2 + side) * columns * LANES + part * WIDTH
+            power = at(start(job.power), group * LANES + part * WIDTH)
+            _finish(grid, x, at(start(job.currents), first), power, at(power, groups * LANES))
+            cursor[0], cursor[1] = solve + 1, 0
+        elif status != RUNNING:
+            return status
+        elif step == job.most_steps:
+            return STALLED
+        else:
+            cursor[1] = step + 1
+    return RUNNING
+
+
+@inline
+def _load(job: SolveJob, grid: Mesh, array: int, part: int) -> None:
+    size = grid.lines * grid.columns
+    cells = at(start(job.cells), array * size * LANES + part * WIDTH)
+    targets = at(start(job.targets), array % 2 * size)
+    for first in range(0, size, grid.columns):
+        for k in range(grid.columns):
+            g = fma(get(cells, (first + k) * PARTS), job.scale, targets[first + k])
+            put(grid.devices, (first + grid.columns - 1 - k) * FIELDS + CONDUCTANCE, g)
+
+
+@inline
+def _step(grid: Mesh, scalars: Pointer, x: Pointer, tolerance: float, first: bool) -> int:
+    """Move along the last direction, and find the next unless every chip is solved."""
+    swept = at(scalars, _SWEPT)
+    if first:
+        for index in range(_SCALARS):
+            put(scalars, index, 0.0)
+        put(swept, 0, gather(grid, START, x, doubles(0.0)))
+        put(at(scalars, _FIRST_ERROR), 0, get(swept, 0))
+    else:
+        put(swept, 0, gather(grid, STEP, x, get(at(scalars, _LENGTH), 0)))
+    goal, unsolved, blurred = (_MARGIN * tolerance) ** 2, False, False
+    for lane in range(WIDTH):
+        chip = at(scalars, lane)
+        _turn(chip, goal)
+        unsolved |= chip[_ERROR] != 0
+        # The currents are what is left of the ideal ones, and carry the rounding of those.
+        blurred |= chip[_POWER] * tolerance**2 < chip[_FIRST_ERROR] * _ROUNDING**2
+    if not unsolved:
+        return STALLED if blurred else SOLVED
+    put(swept, 0, spread(grid, STEP, x, get(at(scalars, _MEMORY), 0)))
+    for lane in range(WIDTH):
+        chip = at(scalars, lane)
+        if chip[_ERROR] != 0 and not chip[_SWEPT] > 0:
+            return UNSTABLE
+        length = chip[_LENGTH] = chip[_ERROR] / chip[_SWEPT] if chip[_ERROR] != 0 else 0.0
+        chip[_POWER] += length * (2 * chip[_CROSS] + length * chip[_DIRECTION])
+    return RUNNING
+
+
+@inline
+def _turn(chip: Pointer, goal: float) -> None:
+    """Take in a new residual. A solved chip's counts as 0, and it waits for the others unmoved."""
+    error = 0.0 if chip[_SWEPT] <= goal * chip[_POWER] else chip[_SWEPT]
+    memory = error / chip[_ERROR] if chip[_ERROR] != 0 else 0.0
+    chip[_CROSS] = memory * (chip[_CROSS] + chip[_LENGTH] * chip[_DIRECTION])
+    chip[_DIRECTION] = error + memory * memory * chip[_DIRECTION]
+    chip[_ERROR], chip[_MEMORY] = error, memory
+
+
+@inline
+def _finish(grid: Mesh, x: Pointer, currents: Pointer, memristor: Pointer, wire: Pointer) -> None:
+    zero = doubles(0.0)
+    put(wire, 0, get(wire, 0) + gather(grid, FINISH, x, zero))
+    for k in range(grid.columns):
+        put(currents, k * PARTS, get(grid.bit_currents, grid.columns - 1 - k))
+    put(memristor, 0, get(memristor, 0) + spread(grid, FINISH, x, zero))
+
 
 _IDEAL = Wires(0, 0)
 
@@ -50,9 +332,9 @@ class Solver:
         self._memory = aligned(2 * memory_size(*targets.shape[1:])).view(np.float64)
 
     def solve(self, cells: Floats, x: Array) -> tuple[Array, Array]:
-        """The currents and the heat, for `cells` under the voltages `x`, all shaped as in `Job`."""
+        """The currents and the power, for `cells` under the voltages `x`, all shaped as in `SolveJob`."""
         (groups, rows, lines, _), columns, wires = x.shape, self._targets.shape[2], self._wires
-        job = Job(
+        job = SolveJob(
             targets=self._targets,
             cells=cells,
             scale=self._scale,
@@ -63,7 +345,7 @@ class Solver:
             tolerance=wires.tolerance,
             most_steps=1000 + 100 * (lines + columns),
             currents=np.empty((groups, rows, 2, columns, LANES)),
-            heat=np.zeros((2, groups, LANES)),
+            power=np.zeros((2, groups, LANES)),
         )
         cursor, status = np.zeros(2, np.intp), RUNNING
         steps = max(1, _DEVICE_STEPS_AT_ONCE // (lines * columns + 16))
@@ -72,7 +354,7 @@ class Solver:
             status = advance(job, self._memory, cursor, steps)
         if status != SOLVED:
             raise SimulationError(self._failure(status, cells))
-        return job.currents, job.heat
+        return job.currents, job.power
 
     def _failure(self, status: int, cells: Floats) -> str:
         if not np.isfinite(cells).all():

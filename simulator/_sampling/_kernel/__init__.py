@@ -1,13 +1,22 @@
 """Draws devices under any noise model, and reads them through ideal wires."""
 
-from ._batched import BatchPanel, batched_cut, is_batched
-from ._devices import Devices
-from ._direct import cost_per_device, direct_builder, direct_cut
-from ._output_sums import OutputSums, reduce_outputs
-from ._own_rows import OwnRows
-from ._program import CHUNK, Floats, aligned
+from ._devices import (
+    CHUNK,
+    PLANE,
+    Devices,
+    Floats,
+    Program,
+    aligned,
+    build_program,
+    conductance_unit,
+    run_steps,
+)
+from ._long_batch import LongBatchColumns, is_long_batch, long_batch_cut
+from ._short_batch import cost_per_device, short_batch_builder, short_batch_cut
+from ._statistics import OutputSums, central_moments, reduce_outputs
 
 __all__ = [
-    "CHUNK", "BatchPanel", "Devices", "Floats", "OutputSums", "OwnRows", "aligned", "batched_cut",
-    "cost_per_device", "direct_builder", "direct_cut", "is_batched", "reduce_outputs",
+    "CHUNK", "PLANE", "Devices", "Floats", "LongBatchColumns", "OutputSums", "Program", "aligned",
+    "build_program", "central_moments", "conductance_unit", "cost_per_device", "is_long_batch",
+    "long_batch_cut", "reduce_outputs", "run_steps", "short_batch_builder", "short_batch_cut",
 ]  # fmt: skip

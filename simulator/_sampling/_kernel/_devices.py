@@ -1,11 +1,190 @@
-"""Draws devices into memory, for work that needs a whole array at once."""
+"""Draws devices: translates a hardware's noise model into a `Program` of steps, and runs it.
+
+The fused kernels call `run_steps` on a chunk of devices at a time, and read them at once.
+`Devices` draws whole arrays into memory, for the wire solver and for chips that are kept.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba.core.errors import NumbaError
+from numpy.typing import NDArray
 
-from ..._base import Array
-from ..._model import Hardware
-from .._vectors import LANES, State, at, kernel, start
-from ._program import CHUNK, Floats, Program, aligned, build_program, conductance_unit, run_steps
+from ..._base import Array, InputError
+from ..._model import HERMES, Custom, Hardware, LogNormal, PcmReadNoise, ReadNoise, Shape, fit_named
+from .._vectors import LANES, Pointer, Routine, State, at, call_routine, inline, kernel, start
+from . import _steps as steps
+
+Floats = NDArray[np.float32]
+
+CHUNK = 256
+"""Devices handled at a time: few enough that their cells stay in the first-level cache."""
+
+PLANE = CHUNK * LANES
+"""The floats in a chunk. Kernels divide their working memory into planes of this size."""
+
+NO_DEVIATIONS = np.empty((0, 0, 0, LANES), np.float32)
+
+_NEED_TARGETS = (steps.stick, steps.drift, steps.keep_pcm, steps.keep_hermes, steps.flicker)
+
+
+class Program(NamedTuple):
+    """The steps for a flat list of devices, with their data in units of `conductance_unit`.
+
+    A row of `steps` is a routine's address, where its table starts in `tables`, and the table's
+    floats for each device. The first `programming` rows run once a chip, and the rows from there
+    to `reading` once for each input. Any row after that acts on the TIAs' outputs.
+    """
+
+    steps: NDArray[np.intp]
+    programming: int
+    reading: int
+    tables: Floats
+    targets: Floats
+
+
+class _Step(NamedTuple):
+    routine: Routine
+    shared: tuple[float, ...] = ()
+    each: tuple[Array, ...] = ()
+
+
+def aligned(size: int) -> Floats:
+    """`size` zeros that start on a cache line, so that no vector straddles two."""
+    padded = np.zeros(size + 16, np.float32)
+    return padded[-padded.ctypes.data % 64 // 4 :][:size]
+
+
+def as_floats(array: NDArray[Any]) -> Floats:
+    return np.ascontiguousarray(array, np.float32)
+
+
+def conductance_unit(hardware: Hardware) -> float:
+    """The siemens that kernels count as 1. Choosing σ, where float32 allows, saves a step."""
+    sigma = getattr(hardware.noise, "sigma", None)
+    usable = isinstance(sigma, float) and 1e-6 <= sigma / hardware.g_max <= 1
+    return float(sigma) if sigma and usable else hardware.g_max
+
+
+def build_program(
+    hardware: Hardware, targets: Array, *, with_targets: bool = False, tia_sigma: float = 0.0
+) -> Program:
+    """The program of devices with the given `targets`, in siemens and in C order.
+
+    `with_targets` asks for them even if no step needs them. `tia_sigma` is the noise on the
+    currents, in the caller's own units.
+    """
+    unit = conductance_unit(hardware)
+    certain = hardware.stuck is not None and hardware.stuck.certain
+    first = [_Step(steps.exact)] if certain else list(_programming(hardware, targets, unit))
+    programming = [*first, *_ageing(hardware, targets, unit)]
+    reading = programming + list(_reading(hardware, unit))
+    every = reading + ([_Step(steps.add_gaussian, (tia_sigma,))] if tia_sigma else [])
+    tables = [_table(step) for step in every]
+    starts = np.cumsum([0, *map(len, tables)])
+    rows = [(step.routine.address, starts[i], len(step.each)) for i, step in enumerate(every)]
+    needed = with_targets or any(step.routine in _NEED_TARGETS for step in every)
+    return Program(
+        np.array(rows, np.intp),
+        len(programming),
+        len(reading),
+        np.concatenate(tables),
+        (targets / unit).astype(np.float32, order="C").ravel() if needed else np.empty(0, "f4"),
+    )
+
+
+@inline
+def run_steps(
+    program: Program, first: int, last: int, state: Pointer, buffers: tuple[Pointer, ...],
+    device: int, count: int,
+) -> None:  # fmt: skip
+    """Run steps `first` up to `last` on `count` devices, at most CHUNK, from number `device` on.
+
+    `buffers` are the steps' cells, scratch and kept.
+    """
+    cells, scratch, kept = buffers
+    rows, targets = start(program.steps), at(start(program.targets), device)
+    for row in range(3 * first, 3 * last, 3):
+        table = at(start(program.tables), rows[row + 1] + device * rows[row + 2])
+        call_routine(rows[row], state, cells, scratch, kept, targets, table, count)
+
+
+def _table(step: _Step) -> Floats:
+    if not step.each:
+        return np.array(step.shared, np.float32)
+    return np.stack(step.each, axis=-1, dtype=np.float32).ravel()
+
+
+def _programming(hardware: Hardware, g: Array, unit: float) -> Iterator[_Step]:
+    law = hardware.noise
+    if isinstance(law, Custom):
+        leading = (g / unit).astype(np.float32).astype(np.float64)
+        yield _Step(_compile_custom(law, unit), each=(leading, g / unit - leading))
+    elif isinstance(law, Shape):
+        yield from _shape(law, g, unit)
+    if hardware.clip != "none":
+        lowest = hardware.g_min if hardware.clip == "range" else 0.0
+        yield _Step(steps.floor, each=((lowest - g) / unit,))
+    if hardware.clip == "range":
+        yield _Step(steps.ceiling, each=((hardware.g_max - g) / unit,))
+    if (stuck := hardware.stuck) is not None:
+        levels = (hardware.g_min / unit, hardware.g_max / unit)
+        yield _Step(steps.stick, (*levels, round(stuck.low * 2**31), round(stuck.high * 2**31)))
+
+
+def _shape(law: Shape, g: Array, unit: float) -> Iterator[_Step]:
+    if law.sigma == 0:
+        yield _Step(steps.exact)
+        return
+    kind = next(kind for kind in steps.DRAWS if isinstance(law, kind))
+    yield _Step(steps.DRAWS[kind], tuple(getattr(law, name) for name in kind._parameters()))
+    if isinstance(law, LogNormal):
+        mean = g + law.bias_at(g)
+        variation = law.sigma_at(g) / np.where(mean > 0, mean, np.inf)
+        yield _Step(steps.exponentiate, each=(mean / unit, np.sqrt(np.log1p(variation**2))))
+    elif not isinstance(law.sigma, float):
+        yield _Step(steps.scale, each=(law.sigma_at(g) / unit,))
+    elif law.sigma != unit:
+        yield _Step(steps.scale, (law.sigma / unit,) * CHUNK)
+    if law.biased:
+        yield _Step(steps.shift, each=(law.bias_at(g) / unit,))
+
+
+def _ageing(hardware: Hardware, g: Array, unit: float) -> Iterator[_Step]:
+    read, drift = hardware.read_noise, hardware.drift
+    if isinstance(read, PcmReadNoise):
+        keep = steps.keep_hermes if read.fit == HERMES else steps.keep_pcm
+        yield _Step(keep, (unit / fit_named(read.fit).g_ref, read.time_factor(drift)))
+    elif read is not None and read.relative:
+        yield _Step(steps.keep_constant, (read.relative,))
+    if drift is None or drift.time == 0:
+        return
+    if drift.nu is None:
+        exponent = tuple(part * drift.log_time for part in drift.exponent_at(g))
+        yield _Step(steps.drift, each=exponent)
+    else:
+        row = (drift.nu * drift.log_time, drift.nu_sigma * drift.log_time)
+        yield _Step(steps.drift, row * CHUNK)
+
+
+def _reading(hardware: Hardware, unit: float) -> Iterator[_Step]:
+    read = hardware.read_noise
+    if isinstance(read, PcmReadNoise) or (read is not None and read.relative):
+        yield _Step(steps.flicker)
+    if isinstance(read, ReadNoise) and read.sigma:
+        yield _Step(steps.add_gaussian, (read.sigma / unit,))
+
+
+def _compile_custom(law: Custom, unit: float) -> Routine:
+    try:
+        return steps.custom(law.draw, unit)
+    except (NumbaError, TypeError) as error:
+        cause = " ".join(str(error).split("\n")[:2])
+        raise InputError(
+            "numba cannot compile the Custom law's draw(g, z, u). Make it a plain function of "
+            f"three floats that uses only arithmetic, math and numpy. numba says: {cause}"
+        ) from error
 
 
 class Devices:

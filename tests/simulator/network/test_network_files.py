@@ -32,7 +32,7 @@ from xbarmc.simulator import (
     save_network_conductances,
     simulate_network,
 )
-from xbarmc.simulator._network import _onnx
+from xbarmc.simulator._network import _model_files
 
 X = np.random.default_rng(0).random((6, 1, 8, 8))
 
@@ -57,7 +57,7 @@ def test_a_conversion_that_differs_from_onnx_runtime_is_refused(tmp_path, monkey
         next(module.parameters()).data *= 1.001
         return module
 
-    monkeypatch.setattr(_onnx, "_converted", off)
+    monkeypatch.setattr(_model_files, "_converted", off)
     with pytest.raises(InputError, match=r"differs from ONNX Runtime by 0\.\d+%"):
         read_model(awkward_onnx(tmp_path / "m.onnx"), X)
 
@@ -106,7 +106,7 @@ def looping(tmp_path, count):
 def test_an_endless_loop_is_refused_and_a_short_one_runs(tmp_path, monkeypatch):
     x = torch.tensor(X[0, 0], dtype=torch.float32)
     assert torch.allclose(read_model(looping(tmp_path, 2), X[0, 0])(x), x.tanh().tanh())
-    monkeypatch.setattr(_onnx, "_SECONDS", 1)
+    monkeypatch.setattr(_model_files, "_SECONDS", 1)
     with pytest.raises(InputError, match="limit of 1 s"):
         read_model(looping(tmp_path, 2**62), X[0, 0])
 

@@ -26,7 +26,7 @@ from xbarmc.simulator import (
     simulate,
 )
 from xbarmc.simulator._model._problem import Problem
-from xbarmc.simulator._running import _cluster, _remote
+from xbarmc.simulator._running import _cluster
 from xbarmc.simulator._running._workers import in_order
 from xbarmc.simulator._sampling._plan import Plan
 from xbarmc.validation import Study, sweep
@@ -149,7 +149,7 @@ def test_an_error_on_a_worker_is_reported_as_it_is(client, problem, monkeypatch)
     def sample(*_):
         raise OSError(28, "No space left on the worker")
 
-    monkeypatch.setattr(_remote.Recipe, "sample", staticmethod(sample))
+    monkeypatch.setattr(_cluster.Recipe, "sample", staticmethod(sample))
     with pytest.raises(OSError, match="No space left on the worker"):
         simulate(baseline(problem[0]), problem[1], client=client)
 
@@ -171,7 +171,7 @@ def test_a_worker_without_xbarmc_says_so(problem):
 
 def test_a_long_run_makes_an_adaptive_cluster_ask_for_more_workers(client, problem, monkeypatch):
     """Tasks of a known length, since the scheduler goes by the seconds of work that wait."""
-    monkeypatch.setattr(_remote.Recipe, "sample", staticmethod(lambda *_: time.sleep(0.2) or [0]))
+    monkeypatch.setattr(_cluster.Recipe, "sample", staticmethod(lambda *_: time.sleep(0.2) or [0]))
     design, batch = baseline(problem[0]), problem[1][None]
     with _cluster.open_cluster(client) as cluster:
         tasks = cluster.tasks(Plan(Problem(design, batch)), 0, 10**9, 0)

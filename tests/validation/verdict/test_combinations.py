@@ -10,8 +10,8 @@ from xbarmc.analytic import predict
 from xbarmc.cli import main
 from xbarmc.simulator import Converter, Hardware, baseline, flas, noise, simulate
 from xbarmc.simulator._model._problem import Problem
-from xbarmc.simulator._sampling import _combinations
-from xbarmc.simulator._sampling._combinations import combining_pays
+from xbarmc.simulator._sampling import _projections
+from xbarmc.simulator._sampling._projections import projecting_pays
 from xbarmc.validation import assert_agrees, validate
 
 pytestmark = pytest.mark.filterwarnings("ignore:stage . is driven")
@@ -35,8 +35,8 @@ CASES = {
 
 @pytest.fixture
 def small_too(monkeypatch):
-    monkeypatch.setattr(_combinations, "_LEAST_WORK", 0)
-    monkeypatch.setattr(_combinations, "_LEAST_GAIN", 0)
+    monkeypatch.setattr(_projections, "_LEAST_WORK", 0)
+    monkeypatch.setattr(_projections, "_LEAST_GAIN", 0)
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -47,8 +47,8 @@ def test_every_mean_is_that_of_the_whole_batch(small_too, case):
 
 
 def test_leaving_out_the_random_combinations_is_caught(small_too, monkeypatch):
-    signs = _combinations.Combinations._signs
-    monkeypatch.setattr(_combinations.Combinations, "_signs", lambda *args: 0 * signs(*args))
+    signs = _projections.RandomProjections._signs
+    monkeypatch.setattr(_projections.RandomProjections, "_signs", lambda *args: 0 * signs(*args))
     report = validate(*CASES["baseline"], trials=3000, threads=1)
     assert report.quantities["mse"].verdict == report.quantities["variance"].verdict == "disagrees"
 
@@ -99,14 +99,14 @@ def test_a_yield_runs_the_whole_batch(small_too, tmp_path, capsys, flags):
 def test_only_large_linear_problems_are_combined():
     def pays(rows=1000, **hardware):
         design = baseline(np.ones((1024, 1024)), Hardware(**hardware))
-        return combining_pays(Problem.of(design, np.full((rows, 1024), 0.1)))
+        return projecting_pays(Problem.of(design, np.full((rows, 1024), 0.1)))
 
     assert pays()
     assert pays(tile=64)
     assert not pays(tile=4)
     assert not pays(rows=1)
     assert not pays(rows=100)
-    assert not combining_pays(Problem.of(*CASES["baseline"]))
+    assert not projecting_pays(Problem.of(*CASES["baseline"]))
     others = {"adc": Converter(8), "dac": Converter(8), "tia_noise": 1e-3, "wires": 1}
     others |= {"r_driver": 1, "read_noise": noise.ReadNoise(1e-7), "noise": noise.Gaussian(0)}
     assert not [name for name, value in others.items() if pays(**{name: value})]

@@ -1,6 +1,7 @@
 """One tile with resistive wires: both arrays of all its replicas."""
 
 from collections.abc import Callable
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +9,11 @@ from numpy.typing import NDArray
 
 from ..._base import Array
 from ..._model import by_term
+from .._column_block import ColumnSample, Deviations, Drive
 from .._kernel import CHUNK, Devices, Floats
-from .._panel import Deviations, Drive, PanelSample
 from .._vectors import LANES, State, at, draw_normals, kernel, start
-from ._solved_rows import SolvedRows
 from ._solver import Solver, solve_cost
-from ._strip import noise_free
+from ._tiled_stage import noise_free
 
 _DEVICES_AT_ONCE = 1 << 13
 """Small tiles are drawn for several groups at once, so that the time goes to compiled code."""
@@ -48,7 +48,7 @@ def _bundle(devices: int, rows: int) -> int:
 
 
 class WiredTile:
-    """A `Panel` that is solved as a circuit. `record`, if given, sees what each replica drew."""
+    """A `ColumnBlock` that is solved as a circuit. `record`, if given, sees what each replica drew."""
 
     def __init__(
         self, drive: Drive, columns: NDArray[np.intp], record: Callable[[Drawn], None] | None = None
@@ -63,7 +63,7 @@ class WiredTile:
 
     def sample(
         self, state: State, incoming: Deviations | None, groups: int, check: Callable[[], None]
-    ) -> PanelSample:
+    ) -> ColumnSample:
         drive, hardware = self._drive, self._drive.hardware
         solver = Solver(hardware, self._targets, self._devices.unit / hardware.g_max, check)
         nominal = (drive.voltages / drive.unit)[None, :, :, None]
@@ -81,7 +81,7 @@ class WiredTile:
         power *= np.array([watts, hardware.r_tia * self._amperes**2, watts])[:, None, None]
         memristor, tia, wire = power.reshape(3, -1)
         heat = by_term(memristor=memristor, tia=tia, wire=wire)
-        return PanelSample(outputs, heat - self.power[:, None])
+        return ColumnSample(outputs, heat - self.power[:, None])
 
     def _run(
         self, state: State, solver: Solver, rows: SolvedRows, groups: int
@@ -132,3 +132,45 @@ def _fill_normals(state: State, out: Floats) -> None:
     count = out.size // LANES
     for first in range(0, count, CHUNK):
         draw_normals(start(state), at(start(out), first * LANES), min(CHUNK, count - first))
+
+
+_PRODUCTS_AT_ONCE = 1 << 26
+"""Beyond this, chips are taken one at a time, so that Ctrl-C is answered between them."""
+
+
+class SolvedRows:
+    """The voltages to solve for in place of `x`, which is groups × rows × lines × (LANES or 1).
+
+    With `reduce`, and more rows than lines, they are R of each chip's x = Q·R. The circuit is
+    linear, so the currents of x are Q times those of R, and both cause the same power.
+    """
+
+    def __init__(self, x: Array, check: Callable[[], None], *, reduce: bool) -> None:
+        groups, rows, lines, lanes = x.shape
+        self.voltages, self._check = x, check
+        self._mixes: list[Array] = []
+        if not reduce or rows <= lines:
+            return
+        self.voltages = np.empty((groups, lines, lines, lanes))
+        step = LANES if rows * lines * lines * LANES < _PRODUCTS_AT_ONCE else 1
+        self._chips = [slice(first, first + step) for first in range(0, LANES, step)]
+        for chips in self._chips[:lanes]:
+            check()
+            by_chip = np.moveaxis(x[..., chips], 3, 1)
+            mix, triangle = np.linalg.qr(by_chip)
+            # A row of zeros must give exactly 0, or a one-bit ADC would read the rounding.
+            self._mixes.append(mix * by_chip.any(axis=3, keepdims=True))
+            self.voltages[..., chips] = np.moveaxis(triangle, 1, 3)
+
+    def restore(self, currents: Array) -> Array:
+        """From the currents of `voltages`, groups × rows × columns × LANES, those of `x`."""
+        if not self._mixes:
+            return currents
+        groups, _, columns, _ = currents.shape
+        whole = np.empty((groups, self._mixes[0].shape[2], columns, LANES))
+        for chips, mix in zip(self._chips, cycle(self._mixes)):
+            self._check()
+            whole[..., chips] = np.moveaxis(
+                mix @ np.moveaxis(currents[..., chips], 3, 1).copy(), 1, 3
+            )
+        return whole

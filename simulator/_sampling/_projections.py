@@ -14,10 +14,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base import Array, single_threaded_blas
-from .._model import POWER_TERMS, Problem, by_term
-from ._kernel import Floats, OwnRows
-from ._panel import Drive, Map
-from ._vectors import LANES, seed_state
+from .._model import POWER_TERMS, MappedStage, Problem, by_term
+from ._column_block import Drive, Map
+from ._kernel import PLANE, Floats, Program, aligned, build_program, conductance_unit, run_steps
+from ._vectors import (
+    LANES,
+    Pointer,
+    State,
+    accumulate,
+    at,
+    floats,
+    fma,
+    inline,
+    kernel,
+    load,
+    seed_state,
+    start,
+    store,
+    to_double,
+)
 
 _FIXED, _RANDOM = 5, 4
 _ITERATIONS = 3
@@ -28,8 +43,8 @@ _LEAST_WORK, _LEAST_GAIN = 5e7, 6
 the random signs may cost."""
 
 
-def combining_pays(problem: Problem) -> bool:
-    """Whether `Combinations` can sample a problem, and is much the faster way to its means."""
+def projecting_pays(problem: Problem) -> bool:
+    """Whether `RandomProjections` can sample a problem, and is much the faster way to its means."""
     effects = problem.effects
     direct = effects.keys() == effects.under("exact").keys()
     if not (direct and effects.random and effects.all_are("linear", "reads_alike")):
@@ -74,37 +89,39 @@ class _Feed(NamedTuple):
     """What the errors add to `square`."""
 
 
-class _Strip:
+class _ProjectedColumns:
     """Some columns of a stage, through all its tiles, slices and replicas."""
 
     def __init__(self, drive: Drive, columns: NDArray[np.intp]) -> None:
         self.columns, self._drive = columns, drive
-        self._sections = [(s, OwnRows(s.stage, columns)) for s in drive.stage.tile_rows]
+        self._tile_rows = [(s, _ProjectedArrays(s.stage, columns)) for s in drive.stage.tile_rows]
 
     def sample(self, stream: tuple[int, ...], feed: _Feed) -> tuple[Array, Array]:
         """What the errors of the devices and the word lines add to the outputs and to the power."""
         drive, (groups, _, rows, _) = self._drive, feed.volts.shape
         outputs = np.zeros((groups, len(self.columns), rows, LANES))
         memristor, tia = np.zeros((2, groups, LANES))
-        for number, ((_, lines, stage), arrays) in enumerate(self._sections):
+        for number, ((_, lines, stage), arrays) in enumerate(self._tile_rows):
             amperes, clean = drive.unit * arrays.unit, arrays.currents(feed.clean[:, lines])
             gain = stage.gain * amperes / drive.output_unit / stage.replicas
             passed = None if feed.errors is None else arrays.currents(feed.errors[:, lines])
             for replica in range(stage.replicas):
                 state = seed_state(*stream, number, replica)
-                currents, heat = arrays.sample(state, feed.volts[:, lines], feed.square[:, lines])
+                currents, cell_power = arrays.sample(
+                    state, feed.volts[:, lines], feed.square[:, lines]
+                )
                 if passed is not None:
                     currents += passed
-                    heat += arrays.loads @ feed.excess[:, lines]
+                    cell_power += arrays.loads @ feed.excess[:, lines]
                 difference = currents[:, 0] - currents[:, 1]
                 outputs += difference * (gain / stage.kappa[self.columns, None, None])
                 squares = np.sum(currents * (2 * clean + currents), (1, 2, 3), np.float64)
-                memristor += drive.unit * amperes * heat
+                memristor += drive.unit * amperes * cell_power
                 tia += drive.hardware.r_tia * amperes**2 * squares
         return outputs, by_term(memristor=memristor.ravel(), tia=tia.ravel())
 
 
-class Combinations:
+class RandomProjections:
     """A chain of stages, with its noise-free `outputs`. The rest is as in `OutputSums`."""
 
     rows = _FIXED + _RANDOM
@@ -120,7 +137,9 @@ class Combinations:
             self._weights = weights @ basis
             *self._signals, self._centred = (_Rows(x, x.T @ basis) for x in (*signals, centred.T))
         self._squares = [np.einsum("rj,rj->j", d.voltages, d.voltages) / d.unit**2 for d in drives]
-        self._stages = [list(mapper(partial(_Strip, d), d.stage.panels())) for d in drives]
+        self._stages = [
+            list(mapper(partial(_ProjectedColumns, d), d.stage.panels())) for d in drives
+        ]
 
     def sample(
         self, seed: int, block: int, trials: int, mapper: Map, check: Callable[[], None]
@@ -131,13 +150,15 @@ class Combinations:
         deviations: Array | None = None
         with single_threaded_blas():
             signs = self._signs(seed, block, groups)
-            for index, (drive, strips) in enumerate(zip(self._drives, self._stages, strict=True)):
+            for index, (drive, column_blocks) in enumerate(
+                zip(self._drives, self._stages, strict=True)
+            ):
                 feed, stage = self._feed(index, signs, deviations), drive.stage
                 deviations = np.zeros((groups, stage.width, self.rows, LANES))
-                task = partial(self._sample_strip, (seed, block, index), feed, check)
-                shares = mapper(task, range(len(strips)))
-                for strip, (outputs, watts) in zip(strips, shares, strict=True):
-                    deviations[:, strip.columns] = outputs
+                task = partial(self._sample_columns, (seed, block, index), feed, check)
+                shares = mapper(task, range(len(column_blocks)))
+                for columns, (outputs, watts) in zip(column_blocks, shares, strict=True):
+                    deviations[:, columns.columns] = outputs
                     power[index] += watts
                 if stage.gain != 1:
                     clean = self._signals[index + 1].combined(signs, drive.output_unit)
@@ -164,12 +185,12 @@ class Combinations:
         volts = (clean + errors).astype(np.float32)
         return _Feed(single, errors.astype(np.float32), volts, square, excess)
 
-    def _sample_strip(
+    def _sample_columns(
         self, stream: tuple[int, int, int], feed: _Feed, check: Callable[[], None], number: int
     ) -> tuple[Array, Array]:
         check()
-        strip: _Strip = self._stages[stream[2]][number]
-        return strip.sample((*stream, number), feed)
+        columns: _ProjectedColumns = self._stages[stream[2]][number]
+        return columns.sample((*stream, number), feed)
 
     def _sums(self, deviations: Array, centred: Array, trials: int) -> tuple[Array, Array]:
         """The mean over the batch lies among the fixed combinations, so each chip's is exact."""
@@ -200,3 +221,88 @@ def _strongest(weights: Array, signals: Sequence[Array]) -> Array:
             pairs = zip(signals, energies, strict=True)
             others = np.sum([x @ (x.T @ basis[:, 1:]) / energy for x, energy in pairs], axis=0)
     return basis
+
+
+_LINES = 32
+"""Word lines at a time: few enough that their voltages stay in the first-level cache."""
+
+
+class _ProjectedArrays:
+    """Some columns of one pair of arrays, with ideal wires. Siemens count in `unit`."""
+
+    def __init__(self, stage: MappedStage, columns: NDArray[np.intp]) -> None:
+        pair, self.unit = stage.targets(columns), conductance_unit(stage.hardware)
+        self.loads: Array = pair.sum(axis=(0, 2)) / self.unit
+        """The targets on each word line, summed."""
+        runs = [pair[:, line : line + _LINES].T.ravel() for line in range(0, stage.lines, _LINES)]
+        self._program = build_program(stage.hardware, np.concatenate(runs))
+        pair /= self.unit
+        self._targets = pair.astype(np.float32).transpose(0, 2, 1)
+
+    def currents(self, volts: Floats) -> Floats:
+        """What the targets give: groups × (+, −) × columns × rows × LANES.
+
+        `volts` is groups × word lines × rows × LANES.
+        """
+        groups, lines, rows, _ = volts.shape
+        flat = self._targets @ volts.reshape(groups, 1, lines, -1)
+        return flat.reshape(groups, 2, -1, rows, LANES)
+
+    def sample(self, state: State, volts: Floats, square: Floats) -> tuple[Floats, Array]:
+        """Program new chips. Returns what their errors d add to `currents`, and Σ square·d.
+
+        The rows must be a multiple of three. `square` is groups × word lines × LANES.
+        """
+        groups, _, rows, _ = volts.shape
+        shape = groups, 2, self._targets.shape[1], rows, LANES
+        currents, power = aligned(int(np.prod(shape))).reshape(shape), np.empty((groups, LANES))
+        drive = np.ascontiguousarray(volts), np.ascontiguousarray(square)
+        _sample_arrays(self._program, state, drive, aligned(3 * PLANE), currents, power)
+        return currents, power
+
+
+@kernel
+def _sample_arrays(
+    program: Program, state: State, drive: tuple[Floats, Floats], memory: Floats, currents: Floats,
+    power: Array,
+) -> None:  # fmt: skip
+    """The devices are listed by run of word lines, column, word line and array."""
+    (groups, lines, rows, _), width = drive[0].shape, currents.shape[2]
+    cells = start(memory)
+    buffers = cells, at(cells, PLANE), at(cells, 2 * PLANE)
+    for group in range(groups):
+        total = to_double(floats(0))
+        for line in range(0, lines, _LINES):
+            height, place = min(_LINES, lines - line), (group * lines + line) * LANES
+            volts, square = at(start(drive[0]), place * rows), at(start(drive[1]), place)
+            for k in range(width):
+                device = 2 * (line * width + k * height)
+                run_steps(
+                    program, 0, program.programming, start(state), buffers, device, 2 * height
+                )
+                part = floats(0)
+                for j in range(height):
+                    part = fma(load(cells, 2 * j) + load(cells, 2 * j + 1), load(square, j), part)
+                total = total + to_double(part)
+                plus = at(start(currents), (2 * group * width + k) * rows * LANES)
+                _add_currents(cells, volts, height, rows, plus, at(plus, width * rows * LANES))
+        store(start(power), group, total)
+
+
+@inline
+def _add_currents(
+    cells: Pointer, volts: Pointer, lines: int, rows: int, up: Pointer, down: Pointer
+) -> None:
+    for r in range(0, rows, 3):
+        p0 = p1 = p2 = m0 = m1 = m2 = floats(0)
+        for j in range(lines):
+            plus, minus, x = load(cells, 2 * j), load(cells, 2 * j + 1), j * rows + r
+            a, b, c = load(volts, x), load(volts, x + 1), load(volts, x + 2)
+            p0, p1, p2 = fma(plus, a, p0), fma(plus, b, p1), fma(plus, c, p2)
+            m0, m1, m2 = fma(minus, a, m0), fma(minus, b, m1), fma(minus, c, m2)
+        accumulate(up, r, p0)
+        accumulate(up, r + 1, p1)
+        accumulate(up, r + 2, p2)
+        accumulate(down, r, m0)
+        accumulate(down, r + 1, m1)
+        accumulate(down, r + 2, m2)

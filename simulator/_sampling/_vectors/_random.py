@@ -1,13 +1,71 @@
-"""Branch-free float32 functions on vectors, and the transforms from random bits built on them.
+"""Random bits, their transforms to other distributions, and the float32 functions those need.
 
-The polynomials are minimax fits. Each is good to a few float32 roundings or better than 1e-6.
+The generator is Chris Doty-Humphrey's SFC64, as in `numpy.random.SFC64`. Eight run side by side,
+and each 64-bit output gives 32 bits to each of two lanes.
+
+The functions have no branches. Their polynomials are minimax fits, each good to a few float32
+roundings or better than 1e-6.
 """
 
 import math
 
-from ._compile import inline
-from ._generator import draw_bits
-from ._simd import Lanes, Pointer, float_bits, fma, if_less, int_bits, load, sqrt, store, to_float
+import numpy as np
+from numpy.typing import NDArray
+
+from ._compile import inline, kernel
+from ._simd import (
+    LANES,
+    Lanes,
+    Pointer,
+    float_bits,
+    fma,
+    funnel,
+    if_less,
+    int_bits,
+    load,
+    sqrt,
+    start,
+    store,
+    to_float,
+)
+
+State = NDArray[np.uint64]
+"""The words a, b, c and the counter (rows) of each generator (columns)."""
+
+_WARM_UP = 12
+
+
+def seed_state(seed: int, *stream: int) -> State:
+    """Generators for one numbered stream of a seed, mixed and warmed up as NumPy does it."""
+    state = np.ones((4, LANES // 2), np.uint64)
+    sequence = np.random.SeedSequence(seed, spawn_key=stream)
+    state[:3] = sequence.generate_state(3 * LANES // 2, np.uint64).reshape(3, -1)
+    fill_bits(state, np.empty((_WARM_UP, LANES), np.float32))
+    return state
+
+
+@inline
+def draw_bits(state: Pointer, out: Pointer, count: int) -> None:
+    """Write `count` vectors of raw bits to `out`."""
+    a, b, c, counter = load(state, 0), load(state, 1), load(state, 2), load(state, 3)
+    for index in range(count):
+        word: Lanes = a + b + counter
+        counter = counter + 1
+        a = b ^ (b >> 11)
+        b = c + (c << 3)
+        c = funnel(c, c, 24) + word
+        store(out, index, float_bits(word))
+    store(state, 0, a)
+    store(state, 1, b)
+    store(state, 2, c)
+    store(state, 3, counter)
+
+
+@kernel
+def fill_bits(state: State, out: NDArray[np.float32]) -> None:
+    """Fill `out`, of shape (any, LANES), with raw bits."""
+    draw_bits(start(state), start(out), len(out))
+
 
 _LN2 = math.log(2)
 _SIGN = -(2**31)

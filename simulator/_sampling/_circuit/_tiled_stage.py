@@ -1,16 +1,83 @@
-"""A strip is some columns of a stage: its tiles from top to bottom, between their converters."""
+"""Lays a design's stages out as strips of tiles."""
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._base import Array, single_threaded_blas
-from ..._model import Quantiser, by_term
-from .._panel import Deviations, Drive, Panel, PanelSample
+from ..._base import Array, InputError, option, single_threaded_blas
+from ..._model import PANEL_ENTRIES, Problem, Quantiser, by_term, is_resistive
+from .._column_block import ColumnBlock, ColumnSample, Cut, Deviations, Drive
+from .._kernel import cost_per_device, is_long_batch, long_batch_cut, short_batch_builder
 from .._vectors import LANES, State, seed_state
+from ._tile import WiredTile, wired_cost
+
+MAX_WIRED_DEVICES = 2048 * 2048
+"""In one array with wires. A thread needs about 300 bytes for each."""
+
+_DRAWS_A_SUM, _DRAWS_A_CONVERSION = 3, 8
+
+_LEAST_LINES = 64
+"""Lower tiles do not widen a strip any further, or its outputs would outgrow the cache."""
+
+
+class Circuit:
+    """The wires, tiles and converters of a design, with the ranges that its batch calibrates."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.layout, self.readouts = problem.layout, problem.readouts
+        self._solved = is_resistive(problem.hardware)
+
+    def cut(self, drive: Drive) -> Cut:
+        """A stage's strips. With ideal wires, the direct kernel samples each tile."""
+        readout = self.readouts[drive.index]
+        if not self._solved and is_long_batch(drive, readout):
+            return long_batch_cut(drive, readout)
+        stage, adc, own, ideal = drive.stage, readout.adc, readout.tile_adcs, bands(drive)
+        driven = ideal
+        if readout.dac is not None:
+            driven = bands(replace(drive, voltages=readout.driven(drive.voltages)))
+        rows = [
+            Band(
+                tile_row.lines, band, fed, self._tiles(tile_row.lines, fed), own[i] if own else None
+            )
+            for i, (tile_row, band, fed) in enumerate(
+                zip(stage.tile_rows, ideal, driven, strict=True)
+            )
+        ]
+        lines, width = stage.tile
+        if self._solved:
+            _check_size(lines, width)
+            column = sum(wired_cost(band.driven, width) for band in rows)
+        else:
+            column = 2 * stage.replicas * stage.lines * len(stage.slices) * cost_per_device(drive)
+            lines = max(lines, min(stage.lines, _LEAST_LINES))
+            width = max(1, PANEL_ENTRIES // (lines * stage.replicas * int(cost_per_device(drive))))
+        column += len(drive.voltages) * (
+            _DRAWS_A_SUM * len(rows) + _DRAWS_A_CONVERSION * (bool(adc) + len(own))
+        )
+        strips = [partial(TiledColumns, rows, adc, columns) for columns in stage.panels(width)]
+        return Cut(strips, column * len(stage.built))
+
+    def settle(self, outputs: Array) -> None:
+        """Put outputs that were rebuilt from deviations back on exactly the last ADC's levels."""
+        if (adc := self.readouts[-1].adc) is not None:
+            built = self.layout.stages[-1].built
+            outputs[..., built] = adc.of_columns(built).convert(outputs[..., built])
+
+    def _tiles(self, lines: slice, drive: Drive) -> Callable[[NDArray[np.intp]], ColumnBlock]:
+        return partial(WiredTile, drive) if self._solved else short_batch_builder(drive)
+
+
+def _check_size(lines: int, columns: int) -> None:
+    if lines * columns > MAX_WIRED_DEVICES:
+        raise InputError(
+            f"an array of {lines:,} × {columns:,} is too large to solve with wires: the limit is "
+            f"{MAX_WIRED_DEVICES:,} devices. Split it with {option('tile', 512)}"
+        )
 
 
 def bands(drive: Drive) -> list[Drive]:
@@ -27,7 +94,7 @@ def bands(drive: Drive) -> list[Drive]:
 
 
 def noise_free(drives: list[Drive], columns: NDArray[np.intp]) -> tuple[Array, Array]:
-    """The outputs and the power, as in `Panel`, of some bands together."""
+    """The outputs and the power, as in `ColumnBlock`, of some bands together."""
     outputs, power = np.zeros((len(drives[0].voltages), len(columns))), by_term(tia=0.0)
     for drive in drives:
         stage, x = drive.stage, drive.voltages
@@ -48,13 +115,13 @@ class Band(NamedTuple):
     ideal: Drive
     """Its drive without the DAC."""
     driven: Drive
-    tile: Callable[[NDArray[np.intp]], Panel]
+    tile: Callable[[NDArray[np.intp]], ColumnBlock]
     """Builds the tile that has the given columns."""
     adc: Quantiser | None
 
 
-class Strip:
-    """A `Panel` that adds up the outputs of its tiles, and then converts them."""
+class TiledColumns:
+    """A `ColumnBlock` that adds up the outputs of its tiles, and then converts them."""
 
     def __init__(self, bands: list[Band], adc: Quantiser | None, columns: NDArray[np.intp]) -> None:
         drive = bands[0].ideal
@@ -72,7 +139,7 @@ class Strip:
 
     def sample(
         self, state: State, incoming: Deviations | None, groups: int, check: Callable[[], None]
-    ) -> PanelSample:
+    ) -> ColumnSample:
         deviations = np.zeros((groups, *self.outputs.shape, LANES))
         power = np.repeat(self._extra_power[:, None], groups * LANES, axis=1)
         # Each tile runs through all the groups, so each needs a stream of its own.
@@ -90,7 +157,7 @@ class Strip:
         converted = self._converted(deviations, self._driven, self._adc)
         if self._driven is not self.outputs:
             converted += ((self._driven - self.outputs) / self._unit)[..., None]
-        return PanelSample(converted, power)
+        return ColumnSample(converted, power)
 
     def _converted(
         self, deviations: Deviations, outputs: Array, adc: Quantiser | None

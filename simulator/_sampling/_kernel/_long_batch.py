@@ -1,4 +1,8 @@
-"""Panels of a stage that reads a long batch through ideal wires, with its tiles and ADCs."""
+"""Column blocks for a long batch with ideal wires, with their tiles and converters.
+
+This is the float64 set-up of `_long_batch_kernel`: the noise-free outputs and power, the packed
+voltages, and the ADCs' steps.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable
@@ -11,12 +15,22 @@ from numpy.typing import NDArray
 
 from ..._base import Array
 from ..._model import PANEL_ENTRIES, MappedStage, Quantiser, Readout, by_term, effects_of
-from .._panel import Cut, Deviations, Drive, PanelSample
+from .._column_block import ColumnSample, Cut, Deviations, Drive
 from .._vectors import LANES, State
-from ._many_rows import NO_ADC, STAGE_ADC, TILE_ADC, Part, Swath, sample_rows, swath_memory
-from ._output_sums import OutputSums
-from ._product import COLUMNS, choose_product, packed
-from ._program import NO_DEVIATIONS, Floats, as_floats, build_program, conductance_unit
+from ._devices import NO_DEVIATIONS, Floats, as_floats, build_program, conductance_unit
+from ._long_batch_kernel import (
+    COLUMNS,
+    NO_ADC,
+    STAGE_ADC,
+    TILE_ADC,
+    LongBatchJob,
+    Part,
+    choose_product,
+    job_memory,
+    packed,
+    sample_rows,
+)
+from ._statistics import OutputSums
 
 _LEAST_ROWS = 48
 """From here on this kernel is the faster. With ADCs, which it fuses, a third of that will do."""
@@ -33,8 +47,8 @@ _SET_UP_COLUMNS = 256
 _NO_SUMS = OutputSums.of(np.empty((0, 0)), np.empty(0), np.empty(0), 0)
 
 
-def is_batched(drive: Drive, readout: Readout) -> bool:
-    """Whether `batched_cut` can sample a stage with ideal wires, and is the faster way."""
+def is_long_batch(drive: Drive, readout: Readout) -> bool:
+    """Whether `long_batch_cut` can sample a stage with ideal wires, and is the faster way."""
     least = _LEAST_ROWS // 3 if readout.adc or readout.tile_adcs else _LEAST_ROWS
     if len(drive.voltages) < least or drive.hardware.read_noise:
         return False
@@ -43,7 +57,7 @@ def is_batched(drive: Drive, readout: Readout) -> bool:
     return readout.adc is None or readout.adc.bits <= _MOST_BITS
 
 
-def batched_cut(drive: Drive, readout: Readout) -> Cut:
+def long_batch_cut(drive: Drive, readout: Readout) -> Cut:
     """A stage's panels."""
     mapped, rows, stage = drive.stage, len(drive.voltages), _Stage(drive, readout)
     products = sum(
@@ -53,11 +67,11 @@ def batched_cut(drive: Drive, readout: Readout) -> Cut:
     column = mapped.devices / max(1, len(mapped.built)) + products / _PRODUCTS_A_DRAW + rows
     width = COLUMNS * max(1, int(4 * PANEL_ENTRIES / column / COLUMNS))
     width = max(width, _LEAST_LATER_COLUMNS) if drive.index else width
-    builders = [partial(BatchPanel, stage, columns) for columns in mapped.panels(width)]
+    builders = [partial(LongBatchColumns, stage, columns) for columns in mapped.panels(width)]
     return Cut(builders, column * len(mapped.built))
 
 
-class _Band(NamedTuple):
+class _TileRowDrive(NamedTuple):
     """What drives a row of tiles."""
 
     x: Array
@@ -68,7 +82,7 @@ class _Band(NamedTuple):
     triangular: bool
 
     @classmethod
-    def of(cls, x: Array, triangular: bool, *, reduce: bool = True) -> "_Band":
+    def of(cls, x: Array, triangular: bool, *, reduce: bool = True) -> "_TileRowDrive":
         rows, lines = x.shape
         square = np.einsum("rj,rj->j", x, x)
         if triangular:
@@ -83,7 +97,7 @@ class _Band(NamedTuple):
                 return cls(x, square, np.linalg.cholesky(gram).T * (square > 0), True)
         return cls(x, square, np.asarray(np.linalg.qr(x, mode="r")), True)
 
-    def heat(self, mapped: MappedStage, pair: Array) -> tuple[Array, Array]:
+    def power(self, mapped: MappedStage, pair: Array) -> tuple[Array, Array]:
         """Each column's noise-free watts, and the currents of the reduced rows."""
         currents = self.reduced @ pair
         tia = mapped.hardware.r_tia * np.einsum("srk,srk->k", currents, currents)
@@ -100,7 +114,7 @@ class _Stage:
         lines = sum(own.lines for own in self._copies)
         later = drive.voltages if drive.index else np.empty((0, 0))
         self.voltages, self.square = as_floats(later / drive.unit), np.empty(lines, np.float32)
-        self.pull = np.zeros((mapped.width, lines, 2), np.float32)
+        self.gradient = np.zeros((mapped.width, lines, 2), np.float32)
         self.currents = np.zeros((mapped.width, len(self._copies), len(later), 2), np.float32)
         self.power, self.driven_power = (by_term(tia=np.zeros(mapped.width)) for _ in range(2))
         self._weights = np.zeros((mapped.lines, mapped.width))
@@ -122,12 +136,12 @@ class _Stage:
         parts: dict[MappedStage, Part] = {}
         voltages: list[Floats] = []
         place = end = 0
-        for band in drive.stage.tile_lines:
-            line, triangular = band.start, drive.triangular and band.start == 0
+        for span in drive.stage.tile_lines:
+            line, triangular = span.start, drive.triangular and span.start == 0
             reduce = drive.powered and not drive.index
-            ideal = fed = _Band.of(drive.voltages[:, band], triangular, reduce=reduce)
+            ideal = fed = _TileRowDrive.of(drive.voltages[:, span], triangular, reduce=reduce)
             if driven is not drive.voltages:
-                fed = _Band.of(driven[:, band], triangular)
+                fed = _TileRowDrive.of(driven[:, span], triangular)
             x = end
             for some in (
                 [fed.x] if np.may_share_memory(fed.reduced, fed.x) else [fed.x, fed.reduced]
@@ -142,7 +156,7 @@ class _Stage:
                 place += own.lines
         return parts, np.concatenate(voltages)
 
-    def _add(self, own: MappedStage, part: Part, ideal: _Band, fed: _Band) -> None:
+    def _add(self, own: MappedStage, part: Part, ideal: _TileRowDrive, fed: _TileRowDrive) -> None:
         """Take in the noise-free devices of a tile_row, and of its copies."""
         drive, copies = self.drive, self._copies[own]
         weights = self._weights[part.line : part.line + part.lines]
@@ -151,19 +165,21 @@ class _Stage:
         for columns in own.panels(_SET_UP_COLUMNS):
             pair = own.targets(columns)
             weights[:, columns] += (pair[0] - pair[1]) * (copies / own.kappa[columns])
-            watts, currents = fed.heat(own, pair)
+            watts, currents = fed.power(own, pair)
             self.driven_power[:, columns] += copies * watts
-            self.power[:, columns] += copies * (watts if ideal is fed else ideal.heat(own, pair)[0])
+            self.power[:, columns] += copies * (
+                watts if ideal is fed else ideal.power(own, pair)[0]
+            )
             currents /= drive.unit * conductance_unit(drive.hardware)
             if drive.index:
                 sides = currents[0] - currents[1], currents[0] + currents[1]
                 self.currents[columns, part.tile_row] = np.transpose(sides)
             elif drive.powered:
-                self.pull[columns, places] = (fed.reduced.T @ currents).T * (2 / drive.unit)
+                self.gradient[columns, places] = (fed.reduced.T @ currents).T * (2 / drive.unit)
 
 
-class BatchPanel:
-    """A `Panel` that the kernel samples in one call, and that can sum its own errors."""
+class LongBatchColumns:
+    """A `ColumnBlock` that the kernel samples in one call, and that can sum its own errors."""
 
     def __init__(self, stage: _Stage, columns: NDArray[np.intp]) -> None:
         drive, hardware = stage.drive, stage.drive.hardware
@@ -187,13 +203,13 @@ class BatchPanel:
             levels = np.stack([nearest, exact - nearest], axis=-1, dtype=np.float32)
             centre = (nearest - origin) * step
         scales = _scales(drive, stage.readout, columns, amperes)
-        self._swath = Swath(
+        self._swath = LongBatchJob(
             shared_product=choose_product(shared=True).address,
             own_product=choose_product(shared=False).address if drive.index else 0,
             parts=np.array(stage.parts, np.intp),
             x=stage.x,
             square=stage.square,
-            pull=stage.pull[own],
+            gradient=stage.gradient[own],
             voltages=stage.voltages,
             currents=stage.currents[own],
             adc=TILE_ADC if tiles else NO_ADC if adc is None else STAGE_ADC,
@@ -208,9 +224,9 @@ class BatchPanel:
 
     def sample(
         self, state: State, incoming: Deviations | None, groups: int, check: Callable[[], None]
-    ) -> PanelSample:
+    ) -> ColumnSample:
         out = np.empty((groups, *self.outputs.shape, LANES), np.float32)
-        return PanelSample(out, self._run(state, incoming, groups, out, _NO_SUMS))
+        return ColumnSample(out, self._run(state, incoming, groups, out, _NO_SUMS))
 
     def reduce(self, state: State, incoming: Deviations | None, sums: OutputSums) -> Array:
         """The power of `sample`. Its deviations go into `sums`, and are never all in memory."""
@@ -219,7 +235,7 @@ class BatchPanel:
     def _run(
         self, state: State, incoming: Deviations | None, groups: int, out: Floats, sums: OutputSums
     ) -> Array:
-        power, memory = np.zeros((2, groups * LANES)), swath_memory(self._swath)
+        power, memory = np.zeros((2, groups * LANES)), job_memory(self._swath)
         delta = NO_DEVIATIONS if incoming is None else as_floats(incoming)
         sample_rows(self._swath, self._program, state, delta, memory, out, sums, power)
         memristor, tia = power * self._watts
@@ -227,7 +243,7 @@ class BatchPanel:
 
 
 def _scales(drive: Drive, readout: Readout, columns: NDArray[np.intp], amperes: float) -> Array:
-    """The table `Swath.scales`."""
+    """The table `LongBatchJob.scales`."""
     hardware, unit, table = drive.hardware, drive.output_unit, []
     spread = np.full(len(columns), 2**0.5 * hardware.tia_noise / hardware.r_tia / amperes)
     step = np.full(len(columns), unit) if readout.adc is None else _step(readout.adc, columns)
@@ -240,7 +256,7 @@ def _scales(drive: Drive, readout: Readout, columns: NDArray[np.intp], amperes: 
 
 
 def _span(adc: Quantiser | None) -> tuple[float, float, float]:
-    """`Swath.span`. A sign alone has two levels, with 0 V half way between them."""
+    """`LongBatchJob.span`. A sign alone has two levels, with 0 V half way between them."""
     if adc is None or not adc.steps:
         return 0.5, 0, 1
     return 0, -adc.steps if adc.signed else 0, adc.steps

@@ -39,7 +39,7 @@ class Drive:
         return self.stage.hardware
 
 
-class PanelSample(NamedTuple):
+class ColumnSample(NamedTuple):
     """What a panel gave on a block of chips."""
 
     deviations: Deviations
@@ -47,7 +47,7 @@ class PanelSample(NamedTuple):
     """Watts beyond the noise-free chip's, summed over rows: `POWER_TERMS` × chips."""
 
 
-class Panel(Protocol):
+class ColumnBlock(Protocol):
     """Columns that can be sampled on their own.
 
     "Noise-free" means target conductances, ideal wires, no drift and no converters.
@@ -61,7 +61,7 @@ class Panel(Protocol):
 
     def sample(
         self, state: State, incoming: Deviations | None, groups: int, check: Callable[[], None]
-    ) -> PanelSample:
+    ) -> ColumnSample:
         """Sample `groups` × LANES chips, given the earlier stage's deviations, if there is one.
 
         Groups draw from `state` in turn, so a chip does not depend on how many follow it. Long
@@ -73,7 +73,7 @@ class Panel(Protocol):
 class Cut(NamedTuple):
     """How a stage is cut into panels."""
 
-    builders: Sequence[Callable[[], Panel]]
+    builders: Sequence[Callable[[], ColumnBlock]]
     """One for each panel, so that a pool can build them side by side."""
     work: float
     """The cost of the stage on one chip, in units of one random draw."""
