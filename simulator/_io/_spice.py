@@ -18,10 +18,22 @@ from .._base import (
     quantity,
     table,
 )
-from .._model import POWER_PARTS, POWER_TERMS, Design, Hardware, Power, Problem, Quantiser, Wires
+from .._model import (
+    POWER_PARTS,
+    POWER_TERMS,
+    Design,
+    Hardware,
+    Power,
+    Problem,
+    Quantiser,
+    Wires,
+    by_term,
+    summed_power,
+)
+from .._results import Tally, summarise
 
 if TYPE_CHECKING:
-    from .._sampling import RecordedChip, RecordedTile
+    from .._sampling._circuit import RecordedTile
 
 MAX_NETLIST_DEVICES = 1 << 21
 _OUTPUTS_SHOWN = 8
@@ -76,10 +88,13 @@ def sample_netlist(
             f"the design has {design.devices:,} memristors, and a netlist holds at most "
             f"{MAX_NETLIST_DEVICES:,}; use a part of the matrix"
         )
+    if not all(readout.single_read for readout in problem.readouts):
+        raise InputError(
+            "a netlist holds one read, but this design's input encoding makes several for each "
+            "product; encode the inputs by amplitude"
+        )
     problem.warn()
-    from .._sampling import RecordedChip
-
-    chip = RecordedChip(problem, row, seed)
+    chip = _Chip(problem, row, seed)
     return OperatingPoint(chip.outputs, chip.power), (f"{line}\n" for line in netlist(chip, seed))
 
 
@@ -97,6 +112,30 @@ xbarmc netlist, format 1
 _TERMS_A_LINE = 32
 
 
+class _Chip:
+    """The first chip of a seed, under one row of the batch that calibrates its converters.
+
+    `tiles` has all the drawn devices, in a list for each stage. `inputs` is the row as the user
+    gave it, and `driven` is what reaches the word lines.
+    """
+
+    def __init__(self, problem: Problem, row: int, seed: int) -> None:
+        from .._sampling import Plan
+
+        self.layout, self.readouts = problem.layout, problem.readouts
+        self.tiles: list[list[RecordedTile]] = [[] for _ in self.layout.stages]
+        self.inputs = problem.inputs[row]
+        self.driven = self.readouts[0].reads(problem.batch[row : row + 1])[0].volts[0]
+        one_row = Problem(problem.calibrated, problem.inputs[row : row + 1])
+        plan = Plan(one_row, keep_outputs=True, record=self.tiles)
+        block = plan.sample(seed, 0, 1)
+        assert block.outputs is not None
+        self.outputs: Array = self.layout.after(block.outputs[0, 0])
+        found = summarise(plan.reference, Tally.of(block), seed).power.stages
+        watts = [by_term(**{t: getattr(stage, t).mean for t in POWER_TERMS}) for stage in found]
+        self.power = summed_power(watts)
+
+
 class _Sheet(NamedTuple):
     """The elements of a stage, and for each power term the SPICE expressions that add up to it."""
 
@@ -108,7 +147,7 @@ class _Sheet(NamedTuple):
         self.power[term].append(f"@{name.lower()}[p]")
 
 
-def netlist(chip: "RecordedChip", seed: int) -> Iterator[str]:
+def netlist(chip: _Chip, seed: int) -> Iterator[str]:
     """The circuit, and then ngspice commands that solve it and print the results."""
     yield _HEADING.format(seed=seed)
     front: list[str] = []
@@ -131,7 +170,7 @@ def netlist(chip: "RecordedChip", seed: int) -> Iterator[str]:
     yield from _commands(nodes, powers)
 
 
-def _add_inputs(lines: list[str], chip: "RecordedChip") -> tuple[list[str], list[str]]:
+def _add_inputs(lines: list[str], chip: _Chip) -> tuple[list[str], list[str]]:
     """The nodes that drive the first stage, after any digital step, and their sources."""
     offset, signs, count = chip.layout.input_offset, chip.layout.input_signs, len(chip.inputs)
     plain = offset is None and signs is None
@@ -156,7 +195,7 @@ def _add_inputs(lines: list[str], chip: "RecordedChip") -> tuple[list[str], list
 
 def _add_tile(
     sheet: _Sheet,
-    chip: "RecordedChip",
+    chip: _Chip,
     index: int,
     number: int,
     tile: "RecordedTile",
@@ -219,7 +258,7 @@ def _add_array(
                 sheet.resistor("memristor", f"Rm{place}", (word, bit), 1 / siemens)
 
 
-def _add_output(sheet: _Sheet, chip: "RecordedChip", index: int, column: int, node: str) -> str:
+def _add_output(sheet: _Sheet, chip: _Chip, index: int, column: int, node: str) -> str:
     """The source that holds one output of a stage. Returns its name."""
     total, adc = f"sum{index + 1}_{column}", chip.readouts[index].adc
     sheet.lines.append(f"R{total} {total} 0 1")

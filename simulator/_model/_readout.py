@@ -50,6 +50,17 @@ class Readout:
         """The reads of one product, for rows of input volts."""
         return [Read(self.driven(inputs))]
 
+    @property
+    def single_read(self) -> bool:
+        """Whether a product is one read of the `driven` volts, with weight and duration 1."""
+        reads = self.reads(np.zeros((1, self.stage.lines)))
+        return [(read.weight, read.duration) for read in reads] == [(1, 1)]
+
+    def converted(self, total: Array) -> Array:
+        """The stage's outputs, from the volts summed over the tile rows and the reads."""
+        # A column that is not built has no ADC, and one bit has no level at zero.
+        return total if self.adc is None else self.adc.convert(total) * (self.stage.kappa > 0)
+
     def plain(
         self, inputs: Array, weights: Callable[[MappedStage], Array] = attrgetter("weights")
     ) -> Array:
@@ -64,8 +75,7 @@ class Readout:
                 total += weight * (volts @ weights(self.stage))
             for adc, row in zip(self.tile_adcs, self.stage.tile_rows, strict=False):
                 total += weight * adc.convert(volts[:, row.lines] @ weights(row.stage))
-        # A column that is not built has no ADC, and one bit has no level at zero.
-        return (total if self.adc is None else self.adc.convert(total)) * (self.stage.kappa > 0)
+        return self.converted(total) * (self.stage.kappa > 0)
 
 
 def readouts_of(layout: Layout, ranges: Ranges | None) -> list[Readout]:

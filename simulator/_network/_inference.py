@@ -32,10 +32,10 @@ from .._base import (
     warn,
 )
 from .._model import Energy, Power, is_resistive, summed_power
-from .._results import Estimate, Interval
+from .._results import Estimate, Interval, clopper_pearson
+from ._chip import NetworkChip, Programmer
 from ._layer_call import Product
 from ._mapped import NetworkDesign, as_network_design, total_energy
-from ._programmed import NetworkChip, Programmer
 from ._trained import Examples, Handler, as_labels, has_classes, torch_threads
 
 
@@ -101,16 +101,10 @@ class Accuracy(Result):
 
     def yield_at(self, accuracy: float) -> Interval:
         """The share of chips that reach an accuracy, with its 95% Clopper–Pearson interval."""
-        from scipy.special import betaincinv
-
         least = number("accuracy", accuracy, at_least=0, at_most=1) - 1e-12
         total = self._counts.total()
         good = sum(count for value, count in self._counts.items() if value >= least)
-        return Interval(
-            good / total,
-            float(betaincinv(good, total - good + 1, 0.025)) if good else 0.0,
-            float(betaincinv(good + 1, total - good, 0.975)) if good < total else 1.0,
-        )
+        return Interval(good / total, *clopper_pearson(good, good, total, 0.025))
 
     def histogram(self) -> tuple[list[float], list[int]]:
         """Each accuracy that a chip had, and how many had it."""
@@ -215,9 +209,9 @@ def simulate_network(
         if is_resistive(design.hardware) or not all(programmer.native.values()):
             _announce(programmer, test.inputs, trials)
         with Progress(trials * len(test.inputs), "inferences", progress) as bar:
-            for first in range(0, trials, programmer.block):
-                count = min(programmer.block, trials - first)
-                test.run(programmer.program(first // programmer.block, count), bar)
+            for first in range(0, trials, programmer.block_trials):
+                count = min(programmer.block_trials, trials - first)
+                test.run(programmer.program(first // programmer.block_trials, count), bar)
     return test.result(seed)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._base import Array, InputError, UncalibratedWarning, number, option, peak, printable
 from .._model import (
+    POWER_TERMS,
     Counts,
     Design,
     Energy,
@@ -21,6 +22,7 @@ from .._model import (
     Readout,
     Stage,
     as_hardware,
+    by_term,
     energy_of,
     lay_out,
     readouts_of,
@@ -56,16 +58,21 @@ class Crossbar:
     def stage(self) -> MappedStage:
         return self.layout.stages[0]
 
-    def driven(self, rows: Array) -> Array:
-        """The volts on the word lines, for rows of the layer's inputs."""
-        volts = self.layout.before(rows * self.design.input_scale)
-        return self.readout.driven(volts)
+    def before(self, rows: Array) -> Array:
+        """The stage's input volts, for rows of the layer's inputs."""
+        return self.layout.before(rows * self.design.input_scale)
 
-    def restored(self, outputs: Array) -> Array:
-        """The layer's outputs, from the sum of the tile_rows' volts."""
-        if self.readout.adc is not None:
-            outputs = self.readout.adc.convert(outputs) * (self.stage.kappa > 0)
-        return self.layout.after(outputs) / self.design.input_scale
+    def after(self, volts: Array) -> Array:
+        """The layer's outputs, from the stage's."""
+        return self.layout.after(volts) / self.design.input_scale
+
+    def driven(self, rows: Array) -> Array:
+        """The volts that the DAC puts on the word lines, for rows of the layer's inputs."""
+        return self.readout.driven(self.before(rows))
+
+    def restored(self, volts: Array) -> Array:
+        """The layer's outputs, from the volts summed over the tile rows."""
+        return self.after(self.readout.converted(volts))
 
     def rescaled(self, kappa: Array) -> Self:
         """With other scales. The outputs stay, so the converters' ranges do."""
@@ -120,9 +127,8 @@ class NetworkDesign:
         """A layer's joules for one inference, from its watts summed over all the reads."""
         reads, blocks = self.network.layers[name].reads, self.blocks[name]
         # Energy is linear in power, so any split of it among the groups gives the same sum.
-        share = summed_power(
-            [np.array([power.memristor, power.tia, power.wire]) / reads / len(blocks)]
-        )
+        watts = by_term(**{term: getattr(power, term) for term in POWER_TERMS})
+        share = summed_power([watts / reads / len(blocks)])
         return total_energy([energy_of(block.layout, share) for block in blocks], reads)
 
 

@@ -98,22 +98,16 @@ class Chips:
         self, *, nmse: float | None = None, mse: float | None = None, confidence: float = 0.95
     ) -> Interval:
         """The share of chips within a tolerance, with its Clopper–Pearson interval."""
-        from scipy.special import betaincinv
-
         if (nmse is None) == (mse is None):
             raise InputError("give the tolerance as either nmse or mse")
         if mse is None:
             mse = number("nmse", nmse, at_least=0) * self._signal_energy()
         tolerance, count = number("mse", mse, at_least=0), self.count
-        tail = _tail(confidence)
         passed = int(np.searchsorted(self._edges, tolerance, side="right"))
         surely, maybe = self._below[np.clip([passed - 1, passed], 0, len(self._below) - 1)]
         share = np.interp(tolerance, self._edges, self._below) if maybe > surely else surely
-        return Interval(
-            float(share / count),
-            float(betaincinv(surely, count - surely + 1, tail)) if surely else 0.0,
-            float(betaincinv(maybe + 1, count - maybe, 1 - tail)) if maybe < count else 1.0,
-        )
+        bounds = clopper_pearson(surely, maybe, count, _tail(confidence))
+        return Interval(float(share / count), *bounds)
 
     def histogram(self, edges: Array) -> Array:
         """The share of chips whose MSE lies between each two of the rising `edges`."""
@@ -130,6 +124,17 @@ class Chips:
         if self._signal is None:
             raise InputError("NMSE is undefined, since inputs @ matrix is zero; use the MSE")
         return self._signal
+
+
+def clopper_pearson(fewest: int, most: int, count: int, tail: float) -> tuple[float, float]:
+    """Bounds on a chance, when between `fewest` and `most` of `count` trials succeeded.
+
+    Each bound fails with a chance of at most `tail`.
+    """
+    from scipy.special import betaincinv
+
+    low = float(betaincinv(fewest, count - fewest + 1, tail)) if fewest else 0.0
+    return low, float(betaincinv(most + 1, count - most, 1 - tail)) if most < count else 1.0
 
 
 def _tail(confidence: float) -> float:

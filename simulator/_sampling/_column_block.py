@@ -1,4 +1,9 @@
-"""A panel is some columns of one stage: the unit of work, with a random stream of its own."""
+"""A column block is some columns of one stage: the unit of work, with a random stream of its own.
+
+This module has what every kind of column block shares. Sampled values are deviations from the
+noise-free chip, which has target conductances, ideal wires, no drift and no converters. Chips are
+sampled in groups of LANES, one chip in each lane of a vector.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -8,18 +13,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base import Array
-from .._model import Hardware, MappedStage
+from .._model import Hardware, MappedStage, Problem, by_term
 from ._vectors import State
 
 Deviations = NDArray[np.floating[Any]]
 """Each chip's distance from the noise-free one: groups × rows × columns × LANES."""
 
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+"""The built-in `map`, or a pool's."""
 
 
 @dataclass(frozen=True, eq=False)
 class Drive:
-    """What drives one stage, with the units that its deviations are counted in."""
+    """What drives one stage or tile row, with the units that its deviations are counted in."""
 
     stage: MappedStage
     index: int
@@ -27,20 +33,29 @@ class Drive:
     voltages: Array
     """The noise-free chip's word-line voltages: rows × word lines."""
     triangular: bool
+    """Whether the voltages are zero below the diagonal, so that kernels can skip that part."""
     unit: float
     """The volts that count as 1 in the deviations that come in."""
     output_unit: float
     """The same for the deviations that go out."""
     powered: bool = True
-    """If not, a panel may leave the deviations of its power unfinished."""
+    """If not, a column block may leave the deviations of its power unfinished."""
+    durations: tuple[float, ...] = (1.0,)
+    """One for each read of a product. `voltages` has all the rows of each read in turn."""
 
     @property
     def hardware(self) -> Hardware:
         return self.stage.hardware
 
+    @property
+    def reads(self) -> list[tuple[slice, float]]:
+        """Each read's rows in `voltages`, and its duration."""
+        rows = len(self.voltages) // len(self.durations)
+        return [(slice(i * rows, (i + 1) * rows), time) for i, time in enumerate(self.durations)]
+
 
 class ColumnSample(NamedTuple):
-    """What a panel gave on a block of chips."""
+    """What a column block gave on some groups of chips."""
 
     deviations: Deviations
     power: Array
@@ -48,10 +63,7 @@ class ColumnSample(NamedTuple):
 
 
 class ColumnBlock(Protocol):
-    """Columns that can be sampled on their own.
-
-    "Noise-free" means target conductances, ideal wires, no drift and no converters.
-    """
+    """Columns that can be sampled on their own."""
 
     columns: NDArray[np.intp]
     outputs: Array
@@ -71,9 +83,52 @@ class ColumnBlock(Protocol):
 
 
 class Cut(NamedTuple):
-    """How a stage is cut into panels."""
+    """How a stage is cut into column blocks."""
 
     builders: Sequence[Callable[[], ColumnBlock]]
-    """One for each panel, so that a pool can build them side by side."""
+    """One for each column block, so that a pool can build them side by side."""
     work: float
     """The cost of the stage on one chip, in units of one random draw."""
+
+
+def never_cancelled() -> None:
+    """The `check` of work that nothing else can stop."""
+
+
+def has_circuit(problem: Problem) -> bool:
+    """Whether more than devices and TIAs shapes the outputs: wires, converters or several reads."""
+    devices_only = problem.effects.keys() == problem.effects.under("exact").keys()
+    return not (devices_only and all(readout.single_read for readout in problem.readouts))
+
+
+def is_linear(problem: Problem) -> bool:
+    """Whether each chip is one matrix, with error and power that are quadratic in the inputs."""
+    single = all(readout.single_read for readout in problem.readouts)
+    return single and problem.effects.all_are("linear", "reads_alike")
+
+
+def noise_free(
+    drive: Drive, columns: NDArray[np.intp], pair: Array, memristor: float | None = None
+) -> tuple[Array, Array, Array]:
+    """The currents, and a `ColumnBlock`'s outputs and power, of columns with the targets `pair`.
+
+    `memristor` is that term of the power in a mean read, if the caller has it at hand.
+    """
+    stage, currents, power = drive.stage, drive.voltages @ pair, by_term(tia=0.0)
+    for rows, duration in drive.reads:
+        watts = ohmic_power(
+            stage.hardware, drive.voltages[rows], pair, currents[:, rows], stage.replicas, memristor
+        )
+        power += duration * watts
+    return currents, (currents[0] - currents[1]) / stage.kappa[columns], power
+
+
+def ohmic_power(
+    hardware: Hardware, volts: Array, pair: Array, currents: Array, replicas: int = 1,
+    memristor: float | None = None,
+) -> Array:  # fmt: skip
+    """The watts of the conductances `pair` behind ideal wires, summed over the rows of `volts`."""
+    if memristor is None:
+        memristor = replicas * np.einsum("rj,rj->j", volts, volts) @ pair.sum(axis=(0, 2))
+    tia = replicas * hardware.r_tia * float(np.vdot(currents, currents))
+    return by_term(memristor=memristor, tia=tia)

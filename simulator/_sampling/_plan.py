@@ -10,10 +10,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base import Array, SimulationError, peak, single_threaded_blas
-from .._model import POWER_TERMS, Problem, Readout, by_term, series_names, summed_power
+from .._model import (
+    POWER_TERMS,
+    Problem,
+    by_term,
+    is_resistive,
+    series_names,
+    summed_power,
+)
 from .._results import Block, Reference
-from ._circuit import Circuit
-from ._column_block import ColumnBlock, ColumnSample, Deviations, Drive, Map
+from ._circuit import RecordedTile, TiledStage
+from ._column_block import (
+    ColumnBlock,
+    ColumnSample,
+    Cut,
+    Deviations,
+    Drive,
+    Map,
+    has_circuit,
+    is_linear,
+    never_cancelled,
+)
 from ._kernel import (
     LongBatchColumns,
     OutputSums,
@@ -42,26 +59,27 @@ class _Share(NamedTuple):
     sums: Array | float = 0.0
 
 
-def _never_cancelled() -> None:
-    """The check of a run that nothing else can stop."""
-
-
 class Plan:
     """A problem, ready to sample.
 
-    The size of a block and the streams that it draws from depend on it alone. Any thread
-    or machine of one kind therefore gives the same bits for the same seed and block number.
-    `circuit` takes the place of the one that it implies. If it is not `powered`, the power of its
-    blocks means nothing, which saves much of the work on a long batch.
+    The size of a block of trials, and the streams that it draws from, depend on the problem alone.
+    Any thread or machine of one kind therefore gives the same bits for a seed and a block's number.
+
+    Args:
+        keep_outputs: Whether blocks carry every chip's outputs.
+        mapper: Builds each stage's column blocks.
+        powered: If not, the blocks' power means nothing, which saves much work on a long batch.
+        record: For each stage, a list that receives its tiles with the devices that they draw.
     """
 
     def __init__(
         self, problem: Problem, *, keep_outputs: bool = False, mapper: Map = map,
-        circuit: Circuit | None = None, powered: bool = True,
+        powered: bool = True, record: list[list[RecordedTile]] | None = None,
     ) -> None:  # fmt: skip
         self.problem, self.keep_outputs, self._count = problem, keep_outputs, len(problem.batch)
         self._stages: list[list[ColumnBlock]] = []
         self._drives: list[Drive] = []
+        self._record = record
         self.combinations: RandomProjections | None = None
         # Once it has freed an array this large, glibc keeps a block's smaller ones for the next
         # block. Otherwise each faults its pages in again, which costs a tenth on small matrices.
@@ -69,7 +87,6 @@ class Plan:
         # Without the power, a triangle saves less than it costs unless it has fewer rows.
         reduce = not keep_outputs and (powered or self._count > problem.batch.shape[1])
         with single_threaded_blas():
-            self._circuit = circuit or _circuit_of(problem)
             self._rows = rows_to_run(problem, reduce=reduce)
             work = self._build_stages(mapper, powered)
             self._prepare_errors()
@@ -104,7 +121,7 @@ class Plan:
         trials: int,
         *,
         mapper: Map = map,
-        check: Callable[[], None] = _never_cancelled,
+        check: Callable[[], None] = never_cancelled,
     ) -> Block:
         """The first `trials` chips of block number `block`. `mapper` runs a stage's panels."""
         if self.combinations is None:
@@ -156,12 +173,7 @@ class Plan:
                 output_unit=unit * (stage.peak or 1.0),
                 powered=powered,
             )
-            if self._circuit:
-                cut = self._circuit.cut(drive)
-            elif is_long_batch(drive, readout := Readout(stage)):
-                cut = long_batch_cut(drive, readout)
-            else:
-                cut = short_batch_cut(drive)
+            cut = self._cut(drive)
             panels = list(mapper(lambda build: build(), cut.builders))
             work += cut.work + len(voltages) * stage.width
             voltages, unit = np.zeros((len(voltages), stage.width)), drive.output_unit
@@ -171,6 +183,19 @@ class Plan:
             self._drives.append(drive)
         self._outputs, self._unit = voltages, unit
         return work
+
+    def _cut(self, drive: Drive) -> Cut:
+        """A stage's column blocks, of the fastest kind that can sample it."""
+        problem, readout = self.problem, self.problem.readouts[drive.index]
+        if self._record is not None:
+            return TiledStage(drive, readout, self._record[drive.index]).cut()
+        if not is_resistive(drive.hardware) and is_long_batch(drive, readout):
+            return long_batch_cut(drive, readout)
+        # With ideal wires, a tile's width changes nothing.
+        tiled = any(len(stage.tile_lines) > 1 for stage in problem.layout.stages)
+        if tiled or drive.hardware.weight_bits or has_circuit(problem):
+            return TiledStage(drive, readout, None).cut()
+        return short_batch_cut(drive)
 
     def _prepare_errors(self) -> None:
         """Split the noise-free chip's error into each output's mean over the batch and the rest."""
@@ -231,8 +256,10 @@ class Plan:
             return None
         by_chip = np.moveaxis(deviations, 3, 1).reshape(-1, *self._outputs.shape)[:trials]
         outputs = self._outputs + by_chip.astype(np.float64) * self._unit
-        if self._circuit is not None:
-            self._circuit.settle(outputs)
+        if (adc := self.problem.readouts[-1].adc) is not None:
+            # Rebuilding them from deviations has rounded them off the ADC's levels.
+            built = self.problem.layout.stages[-1].built
+            outputs[..., built] = adc.of_columns(built).convert(outputs[..., built])
         return outputs
 
 
@@ -246,17 +273,6 @@ def _joined(
         whole = np.zeros((*part.shape[:2], width, LANES), part.dtype)
     whole[:, :, columns] = part
     return whole
-
-
-def _circuit_of(problem: Problem) -> Circuit | None:
-    """None where the direct kernel does all. With ideal wires, a tile's width changes nothing."""
-    tiled = (
-        any(len(stage.tile_lines) > 1 for stage in problem.layout.stages)
-        or problem.hardware.weight_bits
-    )
-    if not tiled and problem.effects.keys() == problem.effects.under("exact").keys():
-        return None
-    return Circuit(problem)
 
 
 def _mix(stages: int, unit: float) -> Array:
@@ -293,7 +309,7 @@ def rows_to_run(problem: Problem, *, reduce: bool) -> ReducedBatch:
     inputs. They depend on the batch only through batchᵀ·batch = Rᵀ·R, and R has at most m rows.
     """
     batch, (count, lines) = problem.batch, problem.batch.shape
-    if not (reduce and count > 1 and problem.effects.all_are("linear", "reads_alike")):
+    if not (reduce and count > 1 and is_linear(problem)):
         return ReducedBatch(batch, np.full(count, 1 / count), triangular=False)
     # The column appended to the batch turns into the weights of the mean.
     widened: Array = np.column_stack([batch, np.full(count, 1 / count)])

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from .._base import Array, single_threaded_blas
 from .._model import POWER_TERMS, MappedStage, Problem, by_term
-from ._column_block import Drive, Map
+from ._column_block import Drive, Map, has_circuit, is_linear
 from ._kernel import PLANE, Floats, Program, aligned, build_program, conductance_unit, run_steps
 from ._vectors import (
     LANES,
@@ -45,9 +45,7 @@ the random signs may cost."""
 
 def projecting_pays(problem: Problem) -> bool:
     """Whether `RandomProjections` can sample a problem, and is much the faster way to its means."""
-    effects = problem.effects
-    direct = effects.keys() == effects.under("exact").keys()
-    if not (direct and effects.random and effects.all_are("linear", "reads_alike")):
+    if has_circuit(problem) or not (problem.effects.random and is_linear(problem)):
         return False
     rows: int = min(problem.batch.shape)
     whole = sum(stage.devices for stage in problem.layout.stages) * (1 + rows / _PRODUCTS_A_DRAW)

@@ -1,7 +1,7 @@
 """Wires, tiles and converters. Only a run that has one of them imports this."""
 
-from ._solver import Solver
-from ._tile import Drawn, WiredTile
-from ._tiled_stage import MAX_WIRED_DEVICES, Circuit
+from ._programmed import ProgrammedStage, StageSampler
+from ._tile import RecordedTile
+from ._tiled_stage import TiledStage
 
-__all__ = ["MAX_WIRED_DEVICES", "Circuit", "Drawn", "Solver", "WiredTile"]
+__all__ = ["ProgrammedStage", "RecordedTile", "StageSampler", "TiledStage"]

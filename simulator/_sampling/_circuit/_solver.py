@@ -332,7 +332,7 @@ class Solver:
         self._memory = aligned(2 * memory_size(*targets.shape[1:])).view(np.float64)
 
     def solve(self, cells: Floats, x: Array) -> tuple[Array, Array]:
-        """The currents and the power, for `cells` under the voltages `x`, all shaped as in `SolveJob`."""
+        """The currents and the power of `cells` under the voltages `x`, as in `SolveJob`."""
         (groups, rows, lines, _), columns, wires = x.shape, self._targets.shape[2], self._wires
         job = SolveJob(
             targets=self._targets,

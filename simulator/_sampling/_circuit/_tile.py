@@ -1,29 +1,115 @@
-"""One tile with resistive wires: both arrays of all its replicas."""
+"""One tile whose devices are all held in memory, as wires and netlists need them.
+
+`ArrayPair` gives the currents and the power of drawn devices, and `tia_noise` the amplifiers'
+noise. `GeneralTile` reads LANES chips at once with them, and `_programmed` reads one chip.
+"""
 
 from collections.abc import Callable
 from itertools import cycle
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._base import Array
-from ..._model import by_term
-from .._column_block import ColumnSample, Deviations, Drive
-from .._kernel import CHUNK, Devices, Floats
-from .._vectors import LANES, State, at, draw_normals, kernel, start
+from ..._base import Array, InputError, option
+from ..._model import POWER_TERMS, Hardware, by_term, is_resistive
+from .._column_block import ColumnSample, Deviations, Drive, noise_free
+from .._kernel import Devices, Floats, conductance_unit, standard_normals
+from .._vectors import LANES, State
 from ._solver import Solver, solve_cost
-from ._tiled_stage import noise_free
+
+MAX_WIRED_DEVICES = 2048 * 2048
+"""In one array with wires. A thread needs about 300 bytes for each."""
 
 _DEVICES_AT_ONCE = 1 << 13
-"""Small tiles are drawn for several groups at once, so that the time goes to compiled code."""
 
 _DRAWS_A_CALL = 4000
 """What Python's share of a call of the solver costs each chip of a group."""
 
+_PRODUCTS_AT_ONCE = 1 << 26
+"""Beyond this, chips are taken one at a time, so that Ctrl-C is answered between them."""
+
+
+def check_wired_size(lines: int, columns: int) -> None:
+    """Refuse an array whose solve would take too much memory."""
+    if lines * columns > MAX_WIRED_DEVICES:
+        raise InputError(
+            f"an array of {lines:,} × {columns:,} is too large to solve with wires: the limit is "
+            f"{MAX_WIRED_DEVICES:,} devices. Split it with {option('tile', 512)}"
+        )
+
+
+def groups_at_once(devices: int, rows: int = 1) -> int:
+    """Small tiles are drawn for several groups at once, so that the time goes to compiled code."""
+    return max(1, _DEVICES_AT_ONCE // (devices * rows))
+
+
+def general_cost(drive: Drive, width: int) -> float:
+    """The work of a tile row's column on one chip, in tiles `width` wide, in random draws."""
+    stage, hardware = drive.stage, drive.hardware
+    rows, lines = len(drive.voltages), stage.lines
+    reads, solves = (1, min(rows, lines)) if hardware.read_noise is None else (rows, rows)
+    excess = float(np.abs(stage.weights).mean(axis=0) @ stage.kappa) / max(1, len(stage.built))
+    solve = solve_cost(hardware, lines, width, hardware.g_min + excess / 2)
+    read = 2 * lines * width + _DRAWS_A_CALL / groups_at_once(2 * lines * width, rows)
+    mixing = (rows > solves) * rows * lines * (width / 2 + 2 * lines * (drive.index > 0))
+    return (stage.replicas * (reads * read + 2 * solves * solve) + mixing) / width
+
+
+def tia_noise(hardware: Hardware, state: State, shape: tuple[int, ...], dtype: Any) -> Array:
+    """The volts that TIAs add to their outputs in one read, with an entry for each TIA."""
+    volts: Array = np.multiply(standard_normals(state, shape), hardware.tia_noise, dtype=dtype)
+    return volts
+
+
+class ArrayPair:
+    """The circuit of a tile's two arrays, for any drawn devices. It serves one thread.
+
+    `targets` are (+, −) × lines × columns, in siemens. Voltages count in `volts`, and currents in
+    `amperes`. The wire solver finds them if the pair is `solved`, and otherwise Ohm's law does.
+    """
+
+    def __init__(
+        self, hardware: Hardware, targets: Array, volts: float, check: Callable[[], None],
+        *, solved: bool,
+    ) -> None:  # fmt: skip
+        g_max = hardware.g_max
+        self._targets, self._scale = targets / g_max, conductance_unit(hardware) / g_max
+        self._solver = Solver(hardware, self._targets, self._scale, check) if solved else None
+        self.amperes = amperes = volts * g_max
+        self.watts = by_term(
+            memristor=volts * amperes, tia=hardware.r_tia * amperes**2, wire=volts * amperes
+        )
+        """The unit of each term of the power."""
+
+    def read(self, cells: Floats, x: Array, *, powered: bool = True) -> tuple[Array, Array]:
+        """The + array's currents less the − array's, and the power summed over the rows.
+
+        Args:
+            cells: From `Devices`: groups × the targets' shape × LANES.
+            x: The voltages: groups × rows × lines × LANES.
+            powered: If not, the power means nothing, which saves work.
+
+        Returns:
+            Groups × rows × columns × LANES, and `POWER_TERMS` × groups × LANES.
+        """
+        if self._solver is not None:
+            currents, (memristor, wire) = self._solver.solve(cells, x)
+        else:
+            currents = self._targets.mT @ x[:, :, None]
+            currents += self._scale * np.einsum("gsjkl,grjl->grskl", cells, x)
+            memristor = wire = np.zeros((len(x), LANES))
+            if powered:
+                loads = self._targets.sum(axis=(0, 2))[:, None]
+                loads = loads + self._scale * np.einsum("gsjkl->gjl", cells)
+                memristor = np.einsum("gjl,grjl->gl", loads, x * x)
+        tia = np.einsum("grskl,grskl->gl", currents, currents) if powered else 0.0
+        power = by_term(memristor=memristor, tia=tia, wire=wire)
+        return currents[:, :, 0] - currents[:, :, 1], power
+
 
 class Drawn(NamedTuple):
-    """One replica of a tile, as the first chip's first read finds it."""
+    """One replica of a tile, as a run's first chip has it for one row of inputs."""
 
     conductances: Array
     """Siemens: (+, −) × lines × columns."""
@@ -31,114 +117,89 @@ class Drawn(NamedTuple):
     """Volts: (+, −) × columns."""
 
 
-def wired_cost(drive: Drive, width: int) -> float:
-    """The work of one column of a band on one chip, in tiles `width` wide, in random draws."""
-    stage, hardware = drive.stage, drive.hardware
-    rows, lines = len(drive.voltages), stage.lines
-    reads, solves = (1, min(rows, lines)) if hardware.read_noise is None else (rows, rows)
-    excess = float(np.abs(stage.weights).mean(axis=0) @ stage.kappa) / max(1, len(stage.built))
-    solve = solve_cost(hardware, lines, width, hardware.g_min + excess / 2)
-    read = 2 * lines * width + _DRAWS_A_CALL / _bundle(2 * lines * width, rows)
-    mixing = (rows > solves) * rows * lines * (width / 2 + 2 * lines * (drive.index > 0))
-    return (stage.replicas * (reads * read + 2 * solves * solve) + mixing) / width
+class RecordedTile(NamedTuple):
+    """A tile's place among its stage's tile rows and columns, and what each replica drew."""
+
+    tile_row: int
+    columns: NDArray[np.intp]
+    replicas: list[Drawn]
 
 
-def _bundle(devices: int, rows: int) -> int:
-    return max(1, _DEVICES_AT_ONCE // (devices * rows))
+class GeneralTile:
+    """A `ColumnBlock` of one tile, with any wires and any reads.
 
-
-class WiredTile:
-    """A `ColumnBlock` that is solved as a circuit. `record`, if given, sees what each replica drew."""
+    If there is a `record`, each replica's draws are added to it.
+    """
 
     def __init__(
-        self, drive: Drive, columns: NDArray[np.intp], record: Callable[[Drawn], None] | None = None
+        self, drive: Drive, columns: NDArray[np.intp], record: list[Drawn] | None = None
     ) -> None:
-        hardware, pair = drive.hardware, drive.stage.targets(columns)
         self.columns, self._drive, self._record = columns, drive, record
-        self.outputs, self.power = noise_free([drive], columns)
-        self._bundle = _bundle(pair.size, len(drive.voltages))
-        self._devices = Devices(hardware, np.tile(pair, (self._bundle, 1, 1, 1)))
-        self._targets = pair / hardware.g_max
-        self._amperes = drive.unit * hardware.g_max
+        self._targets = drive.stage.targets(columns)
+        _, self.outputs, self.power = noise_free(drive, columns, self._targets)
+        self._at_once = groups_at_once(self._targets.size, len(drive.voltages))
+        self._devices = Devices(drive.hardware, np.tile(self._targets, (self._at_once, 1, 1, 1)))
 
     def sample(
         self, state: State, incoming: Deviations | None, groups: int, check: Callable[[], None]
     ) -> ColumnSample:
-        drive, hardware = self._drive, self._drive.hardware
-        solver = Solver(hardware, self._targets, self._devices.unit / hardware.g_max, check)
+        drive, stage = self._drive, self._drive.stage
+        solved = is_resistive(drive.hardware) or self._record is not None
+        pair = ArrayPair(drive.hardware, self._targets, drive.unit, check, solved=solved)
         nominal = (drive.voltages / drive.unit)[None, :, :, None]
         outputs = np.empty((groups, *self.outputs.shape, LANES))
-        power = np.empty((3, groups, LANES))
-        for first in range(0, groups, self._bundle):
-            some = slice(first, min(first + self._bundle, groups))
+        power = np.empty((len(POWER_TERMS), groups, LANES))
+        reduce = not self._devices.reads_vary
+        for first in range(0, groups, self._at_once):
+            some = slice(first, min(first + self._at_once, groups))
             x = nominal if incoming is None else nominal + incoming[some]
-            rows = SolvedRows(x, check, reduce=not self._devices.reads_vary)
-            outputs[some], power[:, some] = self._run(state, solver, rows, some.stop - first)
-        stage, watts = drive.stage, drive.unit * self._amperes
-        outputs *= stage.gain * self._amperes / stage.replicas / stage.kappa[self.columns, None]
+            reads = [_SolvedRows(x[:, rows], check, reduce=reduce) for rows, _ in drive.reads]
+            outputs[some], power[:, some] = self._run(state, pair, reads, some.stop - first)
+        outputs *= stage.gain * pair.amperes / stage.replicas / stage.kappa[self.columns, None]
         outputs -= self.outputs[..., None]
         outputs /= drive.output_unit
-        power *= np.array([watts, hardware.r_tia * self._amperes**2, watts])[:, None, None]
-        memristor, tia, wire = power.reshape(3, -1)
-        heat = by_term(memristor=memristor, tia=tia, wire=wire)
-        return ColumnSample(outputs, heat - self.power[:, None])
+        watts = power.reshape(len(power), -1) * pair.watts[:, None]
+        return ColumnSample(outputs, watts - self.power[:, None])
 
     def _run(
-        self, state: State, solver: Solver, rows: SolvedRows, groups: int
+        self, state: State, pair: ArrayPair, reads: list["_SolvedRows"], groups: int
     ) -> tuple[Array, Array]:
-        """The differences of the currents, summed over replicas, and the three kinds of heat.
+        """Program each replica and make every read. Returns the sums of what `pair` gives.
 
-        A whole bundle is always drawn, so that a chip does not depend on how many follow it.
+        As many groups are drawn each time, so that a chip does not depend on how many follow it.
         """
         devices, hardware = self._devices, self._drive.hardware
-        x = np.broadcast_to(rows.voltages, (groups, *rows.voltages.shape[1:3], LANES))
-        count, power = x.shape[1], np.zeros((3, groups, LANES))
-        reads = [slice(r, r + 1) for r in range(count)] if devices.reads_vary else [slice(None)]
-        difference = np.zeros((groups, count, len(self.columns), LANES))
-        noise: Array | float = 0.0
+        (rows, columns), (_, count, lines, _) = self.outputs.shape, reads[0].voltages.shape
+        # With read noise, each row finds other conductances.
+        alike = [slice(r, r + 1) for r in range(count)] if devices.reads_vary else [slice(None)]
+        differences = np.zeros((len(reads), groups, count, columns, LANES))
+        power = np.zeros((len(POWER_TERMS), groups, LANES))
+        volts, noise = np.zeros((1, 1, 2, columns, 1)), np.zeros(1)
         for _ in range(self._drive.stage.replicas):
-            programmed, volts = devices.program(state), self._tia_noise(state)
-            if volts is not None:
+            programmed = devices.program(state)
+            if hardware.tia_noise:
+                shape = self._at_once, rows, 2, columns, LANES
+                volts = tia_noise(hardware, state, shape, np.float64)
                 noise = noise + (volts[:groups, :, 0] - volts[:groups, :, 1])
-            for read in reads:
-                cells = devices.read(state, *programmed)[:groups]
-                currents, heat = solver.solve(cells, x[:, read])
-                difference[:, read] += currents[:, :, 0] - currents[:, :, 1]
-                power[::2] += heat
-                power[1] += np.einsum("grskl,grskl->gl", currents, currents)
+            for read, total, duration in zip(
+                reads, differences, self._drive.durations, strict=True
+            ):
+                x = np.broadcast_to(read.voltages, (groups, count, lines, LANES))
+                for some in alike:
+                    cells = devices.read(state, *programmed)[:groups]
+                    difference, part = pair.read(cells, x[:, some])
+                    total[:, some] += difference
+                    power += duration * part
             if self._record is not None:
-                self._record(self._drawn(cells, volts))
-        difference = rows.restore(difference)
-        difference += noise / (hardware.r_tia * self._amperes)
-        return difference, power
-
-    def _tia_noise(self, state: State) -> Array | None:
-        """Volts: bundle × rows × (+, −) × columns × LANES."""
-        if not (sigma := self._drive.hardware.tia_noise):
-            return None
-        rows, columns = self.outputs.shape
-        normals = np.empty((self._bundle, rows, 2, columns, LANES), np.float32)
-        _fill_normals(state, normals.ravel())
-        return sigma * normals.astype(np.float64)
-
-    def _drawn(self, cells: Floats, volts: Array | None) -> Drawn:
-        deviations = self._devices.unit * cells[0, ..., 0].astype(np.float64)
-        noise = np.zeros((2, len(self.columns))) if volts is None else volts[0, 0, ..., 0]
-        return Drawn(self._targets * self._drive.hardware.g_max + deviations, noise)
+                solved_for = self._targets / hardware.g_max * hardware.g_max
+                siemens = solved_for + devices.unit * cells[0, ..., 0].astype(np.float64)
+                self._record.append(Drawn(siemens, volts[0, 0, ..., 0]))
+        restored = np.hstack([read.restore(differences[i]) for i, read in enumerate(reads)])
+        restored += noise / (hardware.r_tia * pair.amperes)
+        return restored, power
 
 
-@kernel
-def _fill_normals(state: State, out: Floats) -> None:
-    count = out.size // LANES
-    for first in range(0, count, CHUNK):
-        draw_normals(start(state), at(start(out), first * LANES), min(CHUNK, count - first))
-
-
-_PRODUCTS_AT_ONCE = 1 << 26
-"""Beyond this, chips are taken one at a time, so that Ctrl-C is answered between them."""
-
-
-class SolvedRows:
+class _SolvedRows:
     """The voltages to solve for in place of `x`, which is groups × rows × lines × (LANES or 1).
 
     With `reduce`, and more rows than lines, they are R of each chip's x = Q·R. The circuit is

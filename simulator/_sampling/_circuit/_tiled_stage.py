@@ -1,87 +1,148 @@
-"""Lays a design's stages out as strips of tiles."""
+"""The general way to sample a stage: with any tiles, wires, converters and reads.
+
+A product is a list of reads. A tile gets the rows of all the reads one after another, so every
+read finds the same programmed devices, with read noise and TIA noise of its own. Each tile's
+outputs then pass its ADCs, are summed with the reads' weights, and are added up over the tile rows.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._base import Array, InputError, option, single_threaded_blas
-from ..._model import PANEL_ENTRIES, Problem, Quantiser, by_term, is_resistive
-from .._column_block import ColumnBlock, ColumnSample, Cut, Deviations, Drive
-from .._kernel import cost_per_device, is_long_batch, long_batch_cut, short_batch_builder
+from ..._base import Array, single_threaded_blas
+from ..._model import PANEL_ENTRIES, Quantiser, Readout, by_term, is_resistive
+from .._column_block import ColumnBlock, ColumnSample, Cut, Deviations, Drive, noise_free
+from .._kernel import cost_per_device, short_batch_builder
 from .._vectors import LANES, State, seed_state
-from ._tile import WiredTile, wired_cost
-
-MAX_WIRED_DEVICES = 2048 * 2048
-"""In one array with wires. A thread needs about 300 bytes for each."""
+from ._tile import GeneralTile, RecordedTile, check_wired_size, general_cost
 
 _DRAWS_A_SUM, _DRAWS_A_CONVERSION = 3, 8
 
 _LEAST_LINES = 64
-"""Lower tiles do not widen a strip any further, or its outputs would outgrow the cache."""
+"""Lower tiles do not widen a column block any further, or its outputs would outgrow the cache."""
 
 
-class Circuit:
-    """The wires, tiles and converters of a design, with the ranges that its batch calibrates."""
+class TiledStage:
+    """What a stage's column blocks share. If there is a `record`, their tiles are added to it."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.layout, self.readouts = problem.layout, problem.readouts
-        self._solved = is_resistive(problem.hardware)
+    def __init__(self, drive: Drive, readout: Readout, record: list[RecordedTile] | None) -> None:
+        self.readout, self._record, reads = readout, record, readout.reads(drive.voltages)
+        self._weights, self._drive = [read.weight for read in reads], drive
+        self._inputs = drive.voltages
+        self.ideal = self.driven = _tile_rows(drive)
+        """Each tile row's drive: by the exact inputs, and by the reads that the DAC makes."""
+        if readout.dac is not None or not readout.single_read:
+            volts, _, durations = zip(*reads, strict=True)
+            self._drive = replace(drive, voltages=np.vstack(volts), durations=durations)
+            self.driven = _tile_rows(self._drive)
+        self._solved = is_resistive(drive.hardware) or record is not None
+        self.tiles = [self._builder(number, own) for number, own in enumerate(self.driven)]
+        """For each tile row, what builds the tile that has the given columns."""
 
-    def cut(self, drive: Drive) -> Cut:
-        """A stage's strips. With ideal wires, the direct kernel samples each tile."""
-        readout = self.readouts[drive.index]
-        if not self._solved and is_long_batch(drive, readout):
-            return long_batch_cut(drive, readout)
-        stage, adc, own, ideal = drive.stage, readout.adc, readout.tile_adcs, bands(drive)
-        driven = ideal
-        if readout.dac is not None:
-            driven = bands(replace(drive, voltages=readout.driven(drive.voltages)))
-        rows = [
-            Band(
-                tile_row.lines, band, fed, self._tiles(tile_row.lines, fed), own[i] if own else None
-            )
-            for i, (tile_row, band, fed) in enumerate(
-                zip(stage.tile_rows, ideal, driven, strict=True)
-            )
-        ]
+    def cut(self) -> Cut:
+        """The stage's column blocks. With wires, each is one tile wide."""
+        drive, stage, readout = self._drive, self.readout.stage, self.readout
         lines, width = stage.tile
         if self._solved:
-            _check_size(lines, width)
-            column = sum(wired_cost(band.driven, width) for band in rows)
+            check_wired_size(lines, width)
+            column = sum(general_cost(own, width) for own in self.driven)
         else:
             column = 2 * stage.replicas * stage.lines * len(stage.slices) * cost_per_device(drive)
             lines = max(lines, min(stage.lines, _LEAST_LINES))
             width = max(1, PANEL_ENTRIES // (lines * stage.replicas * int(cost_per_device(drive))))
+        adcs = bool(readout.adc) + len(readout.tile_adcs)
         column += len(drive.voltages) * (
-            _DRAWS_A_SUM * len(rows) + _DRAWS_A_CONVERSION * (bool(adc) + len(own))
+            _DRAWS_A_SUM * len(self.tiles) + _DRAWS_A_CONVERSION * adcs
         )
-        strips = [partial(TiledColumns, rows, adc, columns) for columns in stage.panels(width)]
-        return Cut(strips, column * len(stage.built))
+        builders = [partial(TiledColumns, self, columns) for columns in stage.panels(width)]
+        return Cut(builders, column * len(stage.built))
 
-    def settle(self, outputs: Array) -> None:
-        """Put outputs that were rebuilt from deviations back on exactly the last ADC's levels."""
-        if (adc := self.readouts[-1].adc) is not None:
-            built = self.layout.stages[-1].built
-            outputs[..., built] = adc.of_columns(built).convert(outputs[..., built])
+    def read_deviations(self, incoming: Deviations) -> Deviations:
+        """The deviations of the reads' voltages, from those of each chip's inputs."""
+        if self.driven is self.ideal:
+            return incoming
+        groups, rows, lines, _ = incoming.shape
+        inputs = self._inputs + self._drive.unit * np.moveaxis(incoming, 3, 1).astype(np.float64)
+        reads = self.readout.reads(inputs.reshape(-1, lines))
+        volts = np.concatenate([r.volts.reshape(groups, LANES, rows, lines) for r in reads], axis=2)
+        return np.moveaxis((volts - self._drive.voltages) / self._drive.unit, 1, 3)
 
-    def _tiles(self, lines: slice, drive: Drive) -> Callable[[NDArray[np.intp]], ColumnBlock]:
-        return partial(WiredTile, drive) if self._solved else short_batch_builder(drive)
+    def summed(self, values: NDArray[Any], axis: int) -> NDArray[Any]:
+        """The weighted sum over the reads, whose rows lie one after another along `axis`."""
+        if self._weights == [1]:
+            return values
+        parts = zip(self._weights, np.split(values, len(self._weights), axis), strict=True)
+        return np.asarray(sum(weight * part for weight, part in parts))
+
+    def _builder(self, number: int, drive: Drive) -> Callable[[NDArray[np.intp]], ColumnBlock]:
+        if self._record is not None:
+            return partial(_recorded, self._record, number, drive)
+        # The fused kernel sums the power over all its rows, so they must last equally long.
+        fused = not self._solved and len(set(drive.durations)) == 1
+        return short_batch_builder(drive) if fused else partial(GeneralTile, drive)
 
 
-def _check_size(lines: int, columns: int) -> None:
-    if lines * columns > MAX_WIRED_DEVICES:
-        raise InputError(
-            f"an array of {lines:,} × {columns:,} is too large to solve with wires: the limit is "
-            f"{MAX_WIRED_DEVICES:,} devices. Split it with {option('tile', 512)}"
-        )
+class TiledColumns:
+    """A `ColumnBlock` that adds up the outputs of its tiles, and then converts them."""
+
+    def __init__(self, stage: TiledStage, columns: NDArray[np.intp]) -> None:
+        drive = stage.ideal[0]
+        self.columns, self._stage, self._unit = columns, stage, drive.output_unit
+        self.outputs, self.power = outputs, power = _noise_free(stage.ideal, columns)
+        if stage.driven is not stage.ideal:
+            outputs, power = _noise_free(stage.driven, columns)
+        self._driven, self._extra_power = stage.summed(outputs, 0), power - self.power
+        # A tile holds its outputs for every row. Where that outweighs its devices, it is rebuilt
+        # for each block of trials, so that memory does not grow as rows times tiles.
+        rows, height = stage.driven[0].voltages.shape
+        rebuilt = len(stage.tiles) > 1 and rows > height
+        self._tiles = [] if rebuilt else [build(columns) for build in stage.tiles]
+
+    def sample(
+        self, state: State, incoming: Deviations | None, groups: int, check: Callable[[], None]
+    ) -> ColumnSample:
+        stage, readout = self._stage, self._stage.readout
+        deviations = np.zeros((groups, *self.outputs.shape, LANES))
+        power = np.repeat(self._extra_power[:, None], groups * LANES, axis=1)
+        incoming = None if incoming is None else stage.read_deviations(incoming)
+        # Each tile runs through all the groups, so each needs a stream of its own.
+        entropy = int.from_bytes(state[:3, 0].tobytes(), "little")
+        with single_threaded_blas():
+            for number, (_, lines, _) in enumerate(readout.stage.tile_rows):
+                check()
+                stream = seed_state(entropy, number) if number else state
+                errors = None if incoming is None else incoming[:, :, lines]
+                tile = self._tiles[number] if self._tiles else stage.tiles[number](self.columns)
+                part = tile.sample(stream, errors, groups, check)
+                adc = readout.tile_adcs[number] if readout.tile_adcs else None
+                deviations += stage.summed(self._converted(part.deviations, tile.outputs, adc), 1)
+                power += part.power
+        # The DAC's own error comes last, or its rounding would move an ADC's input of exactly 0.
+        converted = self._converted(deviations, self._driven, readout.adc)
+        if self._driven is not self.outputs:
+            converted += ((self._driven - self.outputs) / self._unit)[..., None]
+        return ColumnSample(converted, power)
+
+    def _converted(
+        self, deviations: Deviations, outputs: Array, adc: Quantiser | None
+    ) -> Deviations:
+        """The deviations from `outputs` once the sum of the two has passed `adc`."""
+        if adc is None:
+            return deviations
+        volts = np.multiply(deviations, self._unit, dtype=np.float64)
+        volts += outputs[..., None]
+        levels = adc.of_columns(self.columns[:, None]).convert(volts)
+        levels -= outputs[..., None]
+        levels /= self._unit
+        return levels
 
 
-def bands(drive: Drive) -> list[Drive]:
-    """For each of the stage's tile_rows, the drive of a stage that has only that."""
+def _tile_rows(drive: Drive) -> list[Drive]:
+    """For each of the stage's tile rows, the drive of a stage that has only that."""
     return [
         replace(
             drive,
@@ -93,80 +154,18 @@ def bands(drive: Drive) -> list[Drive]:
     ]
 
 
-def noise_free(drives: list[Drive], columns: NDArray[np.intp]) -> tuple[Array, Array]:
-    """The outputs and the power, as in `ColumnBlock`, of some bands together."""
+def _noise_free(drives: list[Drive], columns: NDArray[np.intp]) -> tuple[Array, Array]:
+    """The noise-free outputs and power of some columns, summed over the tile rows."""
     outputs, power = np.zeros((len(drives[0].voltages), len(columns))), by_term(tia=0.0)
     for drive in drives:
-        stage, x = drive.stage, drive.voltages
-        pair = stage.targets(columns)
-        currents = x @ pair
-        outputs += (currents[0] - currents[1]) / stage.kappa[columns]
-        power += by_term(
-            memristor=stage.replicas * np.einsum("rj,rj->j", x, x) @ pair.sum(axis=(0, 2)),
-            tia=stage.replicas * drive.hardware.r_tia * np.vdot(currents, currents),
-        )
+        _, volts, watts = noise_free(drive, columns, drive.stage.targets(columns))
+        outputs += volts
+        power += watts
     return outputs, power
 
 
-class Band(NamedTuple):
-    """A row of tiles."""
-
-    lines: slice
-    ideal: Drive
-    """Its drive without the DAC."""
-    driven: Drive
-    tile: Callable[[NDArray[np.intp]], ColumnBlock]
-    """Builds the tile that has the given columns."""
-    adc: Quantiser | None
-
-
-class TiledColumns:
-    """A `ColumnBlock` that adds up the outputs of its tiles, and then converts them."""
-
-    def __init__(self, bands: list[Band], adc: Quantiser | None, columns: NDArray[np.intp]) -> None:
-        drive = bands[0].ideal
-        self.columns, self._bands, self._adc, self._unit = columns, bands, adc, drive.output_unit
-        outputs, power = driven = noise_free([band.ideal for band in bands], columns)
-        self.outputs, self.power = outputs, power
-        if bands[0].driven is not drive:
-            driven = noise_free([band.driven for band in bands], columns)
-        self._driven, self._extra_power = driven[0], driven[1] - power
-        # A tile holds its outputs for every row. Where that outweighs its devices, it is rebuilt
-        # for each block, so that memory does not grow as rows times tiles.
-        rows, height = drive.voltages.shape
-        rebuilt = len(bands) > 1 and rows > height
-        self._tiles = [] if rebuilt else [band.tile(columns) for band in bands]
-
-    def sample(
-        self, state: State, incoming: Deviations | None, groups: int, check: Callable[[], None]
-    ) -> ColumnSample:
-        deviations = np.zeros((groups, *self.outputs.shape, LANES))
-        power = np.repeat(self._extra_power[:, None], groups * LANES, axis=1)
-        # Each tile runs through all the groups, so each needs a stream of its own.
-        entropy = int.from_bytes(state[:3, 0].tobytes(), "little")
-        with single_threaded_blas():
-            for number, band in enumerate(self._bands):
-                check()
-                stream = seed_state(entropy, number) if number else state
-                errors = None if incoming is None else incoming[:, :, band.lines]
-                tile = self._tiles[number] if self._tiles else band.tile(self.columns)
-                part = tile.sample(stream, errors, groups, check)
-                deviations += self._converted(part.deviations, tile.outputs, band.adc)
-                power += part.power
-        # The DAC's own error comes last, or its rounding would move an ADC's input of exactly 0.
-        converted = self._converted(deviations, self._driven, self._adc)
-        if self._driven is not self.outputs:
-            converted += ((self._driven - self.outputs) / self._unit)[..., None]
-        return ColumnSample(converted, power)
-
-    def _converted(
-        self, deviations: Deviations, outputs: Array, adc: Quantiser | None
-    ) -> Deviations:
-        if adc is None:
-            return deviations
-        volts = np.multiply(deviations, self._unit, dtype=np.float64)
-        volts += outputs[..., None]
-        levels = adc.of_columns(self.columns[:, None]).convert(volts)
-        levels -= outputs[..., None]
-        levels /= self._unit
-        return levels
+def _recorded(
+    record: list[RecordedTile], tile_row: int, drive: Drive, columns: NDArray[np.intp]
+) -> ColumnBlock:
+    record.append(RecordedTile(tile_row, columns, []))
+    return GeneralTile(drive, columns, record[-1].replicas)

@@ -1,7 +1,6 @@
 """Draws devices under any noise model, and reads them through ideal wires."""
 
 from ._devices import (
-    CHUNK,
     PLANE,
     Devices,
     Floats,
@@ -10,13 +9,15 @@ from ._devices import (
     build_program,
     conductance_unit,
     run_steps,
+    standard_normals,
 )
 from ._long_batch import LongBatchColumns, is_long_batch, long_batch_cut
 from ._short_batch import cost_per_device, short_batch_builder, short_batch_cut
 from ._statistics import OutputSums, central_moments, reduce_outputs
 
 __all__ = [
-    "CHUNK", "PLANE", "Devices", "Floats", "LongBatchColumns", "OutputSums", "Program", "aligned",
+    "PLANE", "Devices", "Floats", "LongBatchColumns", "OutputSums", "Program", "aligned",
     "build_program", "central_moments", "conductance_unit", "cost_per_device", "is_long_batch",
     "long_batch_cut", "reduce_outputs", "run_steps", "short_batch_builder", "short_batch_cut",
+    "standard_normals",
 ]  # fmt: skip

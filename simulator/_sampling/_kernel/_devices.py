@@ -4,6 +4,7 @@ The fused kernels call `run_steps` on a chunk of devices at a time, and read the
 `Devices` draws whole arrays into memory, for the wire solver and for chips that are kept.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -13,7 +14,18 @@ from numpy.typing import NDArray
 
 from ..._base import Array, InputError
 from ..._model import HERMES, Custom, Hardware, LogNormal, PcmReadNoise, ReadNoise, Shape, fit_named
-from .._vectors import LANES, Pointer, Routine, State, at, call_routine, inline, kernel, start
+from .._vectors import (
+    LANES,
+    Pointer,
+    Routine,
+    State,
+    at,
+    call_routine,
+    draw_normals,
+    inline,
+    kernel,
+    start,
+)
 from . import _steps as steps
 
 Floats = NDArray[np.float32]
@@ -228,3 +240,18 @@ def _run_over_all(
     for device in range(0, devices, CHUNK):
         buffers = at(start(cells), device * LANES), start(scratch), at(start(kept), device * LANES)
         run_steps(program, first, last, start(state), buffers, device, min(CHUNK, devices - device))
+
+
+def standard_normals(state: State, shape: tuple[int, ...]) -> Floats:
+    """An array of independent standard normals."""
+    size = math.prod(shape)
+    normals = np.empty(size + -size % (2 * LANES), np.float32)  # They come in pairs of vectors.
+    _fill_normals(state, normals)
+    return normals[:size].reshape(shape)
+
+
+@kernel
+def _fill_normals(state: State, out: Floats) -> None:
+    count = out.size // LANES
+    for first in range(0, count, CHUNK):
+        draw_normals(start(state), at(start(out), first * LANES), min(CHUNK, count - first))

@@ -50,7 +50,7 @@ _NO_SUMS = OutputSums.of(np.empty((0, 0)), np.empty(0), np.empty(0), 0)
 def is_long_batch(drive: Drive, readout: Readout) -> bool:
     """Whether `long_batch_cut` can sample a stage with ideal wires, and is the faster way."""
     least = _LEAST_ROWS // 3 if readout.adc or readout.tile_adcs else _LEAST_ROWS
-    if len(drive.voltages) < least or drive.hardware.read_noise:
+    if len(drive.voltages) < least or drive.hardware.read_noise or not readout.single_read:
         return False
     if readout.tile_adcs:
         return readout.tile_adcs[0].bits <= _MOST_TILE_BITS and effects_of(drive.hardware).random
@@ -118,7 +118,7 @@ class _Stage:
         self.currents = np.zeros((mapped.width, len(self._copies), len(later), 2), np.float32)
         self.power, self.driven_power = (by_term(tia=np.zeros(mapped.width)) for _ in range(2))
         self._weights = np.zeros((mapped.lines, mapped.width))
-        driven = drive.voltages if dac is None else dac.convert(drive.voltages)
+        driven = readout.reads(drive.voltages)[0].volts
         parts, self.x = self._lay_out(driven)
         self.stages = list(parts)
         """The tile_rows that have targets of their own."""

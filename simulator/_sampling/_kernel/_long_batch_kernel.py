@@ -326,7 +326,10 @@ def _draw(
     job: LongBatchJob, program: Program, part: Part, column: int, random: Pointer, work: Pointer,
     differences: Pointer,
 ) -> tuple[Lanes, Lanes]:  # fmt: skip
-    """Program a part of COLUMNS columns. Returns its cell_power, and the TIAs' that `_read` leaves."""
+    """Program COLUMNS columns of a part.
+
+    Returns the devices' power, and the share of the TIAs' that `_read` does not find.
+    """
     cells, totals = at(work, PLANE), at(differences, part.lines * _LINE)
     buffers, count = (cells, work, at(work, 2 * PLANE)), _count(job, column)
     memristor = tia = to_double(floats(0))
@@ -454,8 +457,8 @@ def _read(
 
 @inline
 def _currents(
-    job: LongBatchJob, part: Part, column: int, first: int, run: int, errors: Pointer, work: Pointer,
-    cells: Pointer,
+    job: LongBatchJob, part: Part, column: int, first: int, run: int, errors: Pointer,
+    work: Pointer, cells: Pointer,
 ) -> Lanes:  # fmt: skip
     """Put a part's differences of currents in the second plane, and return the TIAs' power."""
     x, currents = at(start(job.x), part.x + first * part.lines), at(work, PLANE)

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from ..._base import Array
 from ..._model import PANEL_ENTRIES, by_term
-from .._column_block import ColumnSample, Cut, Deviations, Drive
+from .._column_block import ColumnSample, Cut, Deviations, Drive, noise_free
 from .._vectors import (
     FLOATS,
     LANES,
@@ -81,17 +81,14 @@ class ShortBatchColumns:
     def __init__(self, drive: Drive, columns: NDArray[np.intp], x: Floats, square: Array) -> None:
         stage, hardware = drive.stage, drive.hardware
         pair, kappa = stage.targets(columns), stage.kappa[columns]
-        currents = drive.voltages @ pair
         conductance = stage.replicas * (pair @ np.ones(len(columns))).sum(axis=0)
+        memristor = float(square @ conductance) / len(drive.durations)
+        currents, self.outputs, self.power = noise_free(drive, columns, pair, memristor)
         self.columns = columns
-        self.outputs: Array = (currents[0] - currents[1]) / kappa
-        self.power = by_term(
-            memristor=float(square @ conductance),
-            tia=stage.replicas * hardware.r_tia * float(np.vdot(currents, currents)),
-        )
         siemens = conductance_unit(hardware)
         amperes = drive.unit * siemens
         self._watts = np.array([[drive.unit * amperes], [hardware.r_tia * amperes**2]])
+        self._watts *= drive.durations[0]
         self._program = build_program(
             hardware,
             pair.T,

@@ -52,7 +52,7 @@ def test_a_weight_that_two_nodes_share_is_one_array(tmp_path):
 
 
 def test_a_conversion_that_differs_from_onnx_runtime_is_refused(tmp_path, monkeypatch):
-    def off(model, name, convert=_onnx._converted):
+    def off(model, name, convert=_model_files._converted):
         module = convert(model, name)
         next(module.parameters()).data *= 1.001
         return module

@@ -19,7 +19,7 @@ from xbarmc.simulator import (
     simulate_network,
 )
 from xbarmc.simulator._network import _inference
-from xbarmc.simulator._network._programmed import Programmer
+from xbarmc.simulator._network._chip import Programmer
 
 EFFECTS = {
     "paper": {},
