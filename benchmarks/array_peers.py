@@ -47,13 +47,13 @@ class ArrayChips:
                 # For a batch it is cheaper to add the targets to the devices than to the currents.
                 deviations += g
             sums = drive[..., None, :, :] @ deviations
-            currents, heat = sums[:, :, :rows], sums[:, :, rows].sum((1, 2))
+            currents, in_devices = sums[:, :, :rows], sums[:, :, rows].sum((1, 2))
             if rows == 1:
                 currents += (x @ g)[..., None, :, :]
-                heat += replicas * (squares @ load)
+                in_devices += replicas * (squares @ load)
             flat = currents.reshape(chips, -1)
             tia = xp.einsum("ck,ck->c", flat, flat) / rows
-            power = power + self.unit * heat + hardware.r_tia * self.unit**2 * tia
+            power = power + self.unit * in_devices + hardware.r_tia * self.unit**2 * tia
             x = currents[..., : width // 2] - currents[..., width // 2 :]
             x = (x[:, 0] if replicas == 1 else x.mean(1)) * gain
             if hardware.tia_noise:

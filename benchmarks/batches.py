@@ -5,7 +5,7 @@ round. They give each chip's error and power, and their set-up is not timed. Our
 over the default number of trials. The suite leaves out the costliest cells. These take about half
 an hour, and still skip read noise with more than 5e8 draws a chip:
 
-    python benchmarks/run.py batches --largest
+    python benchmarks/run.py largest_batches
 """
 
 import importlib.util
@@ -175,9 +175,9 @@ class Peer:
             adc, on_tiles = readout.adc, readout.tile_adcs
             total = None
             for lines, _ in product(stage.tile_lines, range(stage.replicas)):
-                currents, heat = self.read(x[..., lines], squares[..., lines], g[lines])
+                currents, in_devices = self.read(x[..., lines], squares[..., lines], g[lines])
                 tia = hardware.r_tia * self.unit * self.squared(currents)
-                power = power + self.unit * (heat + tia)
+                power = power + self.unit * (in_devices + tia)
                 part = currents[..., : stage.width] - currents[..., stage.width :]
                 if hardware.tia_noise:
                     volts = self.fill(self.buffer("TIA", *part.shape[1:]))
@@ -195,14 +195,14 @@ class Peer:
         return self.squared(x), power
 
     def read(self, x: Any, squares: Any, g: Any) -> tuple[Any, Any]:
-        """The currents and the heat of newly drawn devices."""
+        """The currents and the power of newly drawn devices."""
         xp, rows = self.xp, x.shape[-2]
         cells = self.fill(self.buffer("cells", *g.shape))
         cells += g
         currents = self.buffer("currents", rows, g.shape[1])
-        heat = (squares[..., None, :] @ cells).sum((1, 2))
+        in_devices = (squares[..., None, :] @ cells).sum((1, 2))
         if (read := self.problem.hardware.read_noise) is None:
-            return xp.matmul(x, cells, out=currents), heat
+            return xp.matmul(x, cells, out=currents), in_devices
         currents[:] = x @ cells
         step = max(1, (1 << 17) // (self.chips * g.shape[0] * g.shape[1]))
         for first in range(0, rows, step):
@@ -210,8 +210,8 @@ class Peer:
             fresh = self.fill(self.buffer("read", some.shape[-3], *g.shape))
             sums = xp.concatenate([some, some * some], axis=-2) @ fresh * (read.sigma / self.unit)
             currents[:, first : first + step] += sums[:, :, 0]
-            heat += sums[:, :, 1].sum((1, 2)) / rows
-        return currents, heat
+            in_devices += sums[:, :, 1].sum((1, 2)) / rows
+        return currents, in_devices
 
     def convert(self, currents: Any, gain: Any, adc: Quantiser | None) -> None:
         if adc is None:

@@ -97,7 +97,7 @@ class Case:
         self.problem = Problem.of(design, inputs)
         self.sampler = Sampler(self.problem, seed=0, threads=1)
         if combined:
-            self.sampler.plan = self.sampler.whole.combined()
+            self.sampler.plan = self.sampler.whole.projected()
         self.mse = predict(design, inputs).mse
         # Automatic runs of one seed under different judges begin with the same blocks.
         self._block = lru_cache(64)(self.sampler.plan.sample)

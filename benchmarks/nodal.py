@@ -31,6 +31,6 @@ def solve_nodes(g, volts, r_word, r_bit):
         settings = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
         nodes[free] = splu(laplacian[free, free], **settings).solve(-(laplacian @ nodes)[free])
     across = nodes[one] - nodes[other]
-    heat = siemens * across**2
+    power = siemens * across**2
     currents = (g * across[:size].reshape(g.shape)).sum(axis=0)
-    return currents, heat[:size].sum(), heat[size:].sum()
+    return currents, power[:size].sum(), power[size:].sum()

@@ -1,6 +1,6 @@
 """Measures the figures of docs/performance.md, and prints them as Markdown tables.
 
-    python benchmarks/run.py [SUITE ...] [--quick] [--largest] [--plot FILE]
+    python benchmarks/run.py [SUITE ...] [--quick] [--plot FILE]
 
 Run it on an otherwise idle machine. Peers that cannot be imported are left out.
 """
@@ -27,18 +27,21 @@ SUITES = (
     "sweeps",
     "reading",
 )
+ON_REQUEST = ("largest_batches",)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument(
-        "suites", nargs="*", metavar="SUITE", help=f"of {', '.join(SUITES)} (default: all)"
+        "suites",
+        nargs="*",
+        metavar="SUITE",
+        help=f"of {', '.join(SUITES)} (default: all), or {', '.join(ON_REQUEST)}",
     )
     parser.add_argument("--quick", action="store_true", help="fewer and shorter rounds")
-    parser.add_argument("--largest", action="store_true", help="the costliest batches too")
     parser.add_argument("--plot", metavar="FILE", help="chart the kernel and simulators suites")
     args = parser.parse_args()
-    if unknown := set(args.suites) - set(SUITES):
+    if unknown := set(args.suites) - {*SUITES, *ON_REQUEST}:
         parser.error(f"there is no suite {unknown.pop()}")
     warnings.simplefilter("ignore", XbarmcWarning)
     os.environ.update(ORT_DISABLE_TELEMETRY="1", HF_HUB_OFFLINE="1")
@@ -48,8 +51,7 @@ def main() -> None:
     for suite in args.suites or SUITES:
         module = importlib.import_module(suite)
         with threadpool_limits(1):
-            options = {"largest": args.largest} if suite == "batches" else {}
-            found[suite] = module.run(args.quick, **options)
+            found[suite] = module.run(args.quick)
         print(f"## {suite}\n\n{markdown(found[suite])}\n", flush=True)
     if args.plot:
         chart(found.get("kernel", []) + found.get("simulators", []), args.plot)

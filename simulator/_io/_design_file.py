@@ -81,7 +81,7 @@ class Archive:
         info = self._members.getinfo(f"{name}.npy")
         with self._members.open(info) as member:
             if np.lib.format.read_magic(member) != (1, 0):
-                raise ValueError("an array has an unknown layout")
+                raise ValueError("an array has an unknown .npy version")
             shape, _, dtype = np.lib.format.read_array_header_1_0(member)
             if dtype != _FLOAT:
                 raise ValueError(f"an array holds {dtype}, not float64")

@@ -234,6 +234,7 @@ class _Test:
         self._metered = list(np.resize(order, (chips, each)))
 
     def run(self, chips: list[NetworkChip], bar: Progress) -> None:
+        """Run all the inputs on a block of chips, and meter those that are among the first."""
         size, first_block = self.network.batch_size, not self._error.count
         errors, right = np.zeros(len(chips)), np.zeros(len(chips), np.int64)
         signal = digital = answers = 0
@@ -299,6 +300,7 @@ class _Test:
         return np.asarray(outputs.argmax(axis=1) if outputs.ndim > 1 else outputs > 0)
 
     def _meter(self, chip: NetworkChip, chosen: NDArray[np.intp]) -> None:
+        """Measure a chip's power on the `chosen` inputs."""
         for batch in self.inputs[np.sort(chosen)].batches(self.network.batch_size):
             self._outputs(batch, chip.metered)
         watts = np.array(list(chip.watts.values())) / len(chosen)

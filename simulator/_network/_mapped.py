@@ -84,7 +84,7 @@ class Crossbar:
 class NetworkDesign:
     """How a `network` runs on `hardware`. `map_network` builds the plain one.
 
-    `blocks` has an entry for each layer's name, with one item for each group of a convolution.
+    `blocks` has each layer's crossbars under its name, one for each group of a convolution.
     """
 
     network: Network
@@ -99,11 +99,13 @@ class NetworkDesign:
     @property
     def designs(self) -> dict[str, list[Design]]:
         """Each layer's matrices as ordinary designs, which take its inputs × `input_scale`."""
-        return {name: [block.design for block in group] for name, group in self.blocks.items()}
+        return {
+            name: [crossbar.design for crossbar in group] for name, group in self.blocks.items()
+        }
 
     @property
     def devices(self) -> int:
-        return sum(block.design.devices for group in self.blocks.values() for block in group)
+        return sum(crossbar.design.devices for group in self.blocks.values() for crossbar in group)
 
     def on(self, hardware: Hardware) -> Self:
         """The same scales, digital steps and converter ranges on other hardware.
@@ -112,7 +114,7 @@ class NetworkDesign:
         """
         hardware = as_hardware(hardware)
         with warnings.catch_warnings(action="ignore", category=UncalibratedWarning):
-            blocks = {
+            crossbars = {
                 name: [
                     Crossbar.calibrated(
                         replace(design, hardware=hardware), self.network.layers[name], group
@@ -121,15 +123,15 @@ class NetworkDesign:
                 ]
                 for name, designs in self.designs.items()
             }
-        return replace(self, hardware=hardware, blocks=blocks)
+        return replace(self, hardware=hardware, blocks=crossbars)
 
     def energy(self, name: str, power: Power[float]) -> Energy | None:
         """A layer's joules for one inference, from its watts summed over all the reads."""
-        reads, blocks = self.network.layers[name].reads, self.blocks[name]
+        reads, crossbars = self.network.layers[name].reads, self.blocks[name]
         # Energy is linear in power, so any split of it among the groups gives the same sum.
         watts = by_term(**{term: getattr(power, term) for term in POWER_TERMS})
-        share = summed_power([watts / reads / len(blocks)])
-        return total_energy([energy_of(block.layout, share) for block in blocks], reads)
+        share = summed_power([watts / reads / len(crossbars)])
+        return total_energy([energy_of(crossbar.layout, share) for crossbar in crossbars], reads)
 
 
 def total_energy(parts: Sequence[Energy | None], times: int = 1) -> Energy | None:
@@ -173,7 +175,7 @@ def map_network(
     volts = number("peak_voltage", peak_voltage, at_least=1e-9, at_most=1e3)
     if volts > (hardware.v_max or volts):
         raise InputError(f"{option('peak_voltage')} is above {option('v_max')}; lower it")
-    blocks = {}
+    crossbars = {}
     for name, layer in network.layers.items():
         if not layer.peaks.any():
             raise InputError(
@@ -185,5 +187,7 @@ def map_network(
             Design(m, hardware, [scaled_stage(m, hardware)], scheme="baseline", input_scale=scale)
             for m in layer.matrices
         )
-        blocks[name] = [Crossbar.calibrated(design, layer, i) for i, design in enumerate(designs)]
-    return NetworkDesign(network, hardware, blocks)
+        crossbars[name] = [
+            Crossbar.calibrated(design, layer, i) for i, design in enumerate(designs)
+        ]
+    return NetworkDesign(network, hardware, crossbars)

@@ -45,12 +45,12 @@ def save_network(design: NetworkDesign, path: _Path) -> None:
     """Write `design`. The model is not in the file: `load_network` is given it again."""
     design = as_network_design(design)
     layers, arrays = [], {}
-    for number, (name, blocks) in enumerate(design.blocks.items(), 1):
+    for number, (name, crossbars) in enumerate(design.blocks.items(), 1):
         ranges = [
             [q and plain(q.full_scale) for q in (r.dac, r.adc, *r.tile_adcs)]
-            for r in (block.readout for block in blocks)
+            for r in (crossbar.readout for crossbar in crossbars)
         ]
-        designs = [block.design for block in blocks]
+        designs = [crossbar.design for crossbar in crossbars]
         scale, top = designs[0].input_scale, peak(design.network.layers[name].peaks)
         layers.append({"name": name, "input_scale": scale, "peak_input": top, "ranges": ranges})
         arrays[f"layer{number}_kappa"] = np.array([one.stages[0].kappa for one in designs])
@@ -66,7 +66,7 @@ def load_network(path: _Path, network: Network) -> NetworkDesign:
 
     Layers that the design does not have stay digital. Nothing in the file is run.
     """
-    network, blocks = as_network(network), {}
+    network, crossbars = as_network(network), {}
     with read_archive(path, FORMAT) as archive:
         for number, layer in enumerate(archive.header["layers"], 1):
             own = network.layers.get(layer["name"])
@@ -75,7 +75,7 @@ def load_network(path: _Path, network: Network) -> NetworkDesign:
                     f"its layer {layer['name']} is not in this model, is kept digital, or has "
                     "other weights; give the model that the design was made for"
                 )
-            blocks[own.name] = list(_blocks(archive, number, layer, own.matrices))
+            crossbars[own.name] = list(_crossbars(archive, number, layer, own.matrices))
         first = archive.header["layers"][0]
         ratio = peak(network.layers[first["name"]].peaks) / first["peak_input"]
     if not 0.25 < ratio < 4:
@@ -83,12 +83,12 @@ def load_network(path: _Path, network: Network) -> NetworkDesign:
             f"these inputs are {ratio:.3g} times as large as those that the design was made for; "
             f"check {option('input_scale')}"
         )
-    network = network.with_only(blocks, "as in the saved design")
-    in_order = {name: blocks[name] for name in network.layers}
+    network = network.with_only(crossbars, "as in the saved design")
+    in_order = {name: crossbars[name] for name in network.layers}
     return NetworkDesign(network, archive.hardware, in_order, archive.scheme)
 
 
-def _blocks(
+def _crossbars(
     archive: Archive, number: int, layer: dict[str, Any], matrices: Array
 ) -> Iterator[Crossbar]:
     kappa = archive[f"layer{number}_kappa"]
@@ -116,37 +116,37 @@ def save_network_conductances(design: NetworkDesign, path: _Path) -> None:
             return
         arrays: dict[str, Any] = {"version": version, "names": list(design.blocks)}
         arrays["hardware"] = hardware_json(design.hardware)
-        for number, blocks in enumerate(design.blocks.values(), 1):
-            groups = [_exported(block) | periphery(block.design, 0) for block in blocks]
+        for number, crossbars in enumerate(design.blocks.values(), 1):
+            groups = [_exported(crossbar) | periphery(crossbar.design, 0) for crossbar in crossbars]
             arrays |= {f"layer{number}_{key}": [one[key] for one in groups] for key in groups[0]}
         np.savez(file, **arrays)
 
 
-def _exported(block: Crossbar) -> dict[str, Any]:
+def _exported(crossbar: Crossbar) -> dict[str, Any]:
     """Arrays that all broadcast to slices × word lines × columns."""
-    steps, lines, width = digital_steps(block.layout), block.stage.lines, block.stage.width
-    positive, negative = target_conductances(block.design)[0].reshape(2, -1, lines, width)
+    steps, lines, width = digital_steps(crossbar.layout), crossbar.stage.lines, crossbar.stage.width
+    positive, negative = target_conductances(crossbar.design)[0].reshape(2, -1, lines, width)
     return {
-        "input_scale": np.full((1, 1, 1), block.design.input_scale),
+        "input_scale": np.full((1, 1, 1), crossbar.design.input_scale),
         "input_offset": steps["input_offset"][None, :, None],
         "input_sign": steps["input_signs"][None, :, None],
         "output_offset": steps["output_offset"][None, None],
-        "kappa": np.array([part.kappa for part in block.stage.slices])[:, None],
+        "kappa": np.array([part.kappa for part in crossbar.stage.slices])[:, None],
         "positive": positive,
         "negative": negative,
     }
 
 
 def _write_csv(file: BinaryIO, layers: Sequence[Sequence[Crossbar]], version: int) -> None:
-    for number, blocks in enumerate(layers, 1):
-        for group, block in enumerate(blocks):
-            values = _exported(block)
+    for number, crossbars in enumerate(layers, 1):
+        for group, crossbar in enumerate(crossbars):
+            values = _exported(crossbar)
             shape = values["positive"].shape
             columns: dict[str, Any] = {"version": version, "layer": number, "group": group}
             columns |= zip(("slice", "row", "column"), np.indices(shape, sparse=True), strict=True)
             columns |= values
             if version > 1:
-                columns |= periphery_columns(periphery(block.design, 0))
+                columns |= periphery_columns(periphery(crossbar.design, 0))
             if (number, group) == (1, 0):
                 file.write(f"{','.join(columns)}\n".encode())
             file.writelines(csv_lines(columns, product(range(shape[0]), range(shape[1]))))

@@ -34,7 +34,7 @@ class Block(NamedTuple):
     moments: Array
     """The mean and the sums of centred squares, cubes and fourth powers: 4 × series."""
     output_sums: Array
-    """Sums of a, a², s, s² and a·s, as `reduce_outputs` defines them: 5 × outputs."""
+    """Sums of a, a², s, s² and a·s, as `OutputSums` defines them: 5 × outputs."""
     errors: Array
     """The first series, chip by chip."""
     outputs: Array | None = None

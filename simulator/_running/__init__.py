@@ -1,4 +1,4 @@
-"""Runs the sampler, on threads or on Dask, and its literal twin."""
+"""Runs the sampler on threads or on Dask, and has the reference simulator that checks it."""
 
 from ._reference import Samples, simulate_literally
 from ._simulate import DEFAULT_TRIALS, Sampler, open_workers, sample_conductances, simulate

@@ -1,4 +1,4 @@
-"""The kernel's twin: the same experiment in plain float64 NumPy, short enough to check by eye.
+"""The reference simulator: the same experiment in plain float64 NumPy, to be checked by eye.
 
 It shares no code with the kernel or the formulas, not even the mapping to conductances.
 """
@@ -61,7 +61,7 @@ def simulate_literally(design: Design, inputs: Any, *, trials: int, seed: int = 
     effects = effects_of(hardware)
     if lacking := effects.keys() - effects.under("exact") - _CIRCUIT:
         raise InputError(
-            f"the literal simulator has no {' or '.join(sorted(lacking))}; use simulate"
+            f"the reference simulator has no {' or '.join(sorted(lacking))}; use simulate"
         )
     most = MAX_ENTRIES // 8 // (len(clean) * max(design.devices, design.matrix.size))
     trials = integer("trials", trials, at_most=most)
@@ -98,7 +98,7 @@ def _run_stage(
     """The chips' outputs for `x`, a flawless chip's for `clean`, and the three kinds of watts."""
     (trials, rows, lines), built, kappa = x.shape, stage.built, stage.kappa[stage.built]
     height = hardware.tile[0] if hardware.tile else lines
-    bands = [slice(top, top + height) for top in range(0, lines, height)]
+    tile_rows = [slice(top, top + height) for top in range(0, lines, height)]
     targets, worths = sliced_targets(stage, hardware)
     gain, adc = drift_gain(targets, worths, hardware), hardware.adc
     outputs, flawless = (
@@ -107,22 +107,22 @@ def _run_stage(
     )
     watts = np.zeros((3, trials))
     for g, worth in zip(targets, worths, strict=True):
-        parts = [clean[:, band] @ (g[0] - g[1])[band] * worth / kappa for band in bands]
+        parts = [clean[:, own] @ (g[0] - g[1])[own] * worth / kappa for own in tile_rows]
         flawless[:, built] += sum(parts)
         seen = parts if adc and adc.per_column else [np.vstack(parts)] * len(parts)
-        own = adc if hardware.adc_at == "tile" else None
+        on_tiles = adc if hardware.adc_at == "tile" else None
         adcs = []
         for volts in seen:
             # A design keeps each replica's share of the range of their mean.
-            shares = list(islice(fixed, stage.replicas if own else 0))
+            shares = list(islice(fixed, stage.replicas if on_tiles else 0))
             top = None if not shares or shares[0] is None else shares[0] * stage.replicas
-            adcs.append(converting(own, volts, worth / worths[-1], top))
+            adcs.append(converting(on_tiles, volts, worth / worths[-1], top))
         for _ in range(stage.replicas):
             # Axes: trial, row of the batch, array of the pair, word line, column.
             devices = read_devices(rng, hardware, np.broadcast_to(g, (trials, 1, *g.shape)), rows)
-            for band, convert in zip(bands, adcs, strict=True):
-                z, heat = _row_of_tiles(devices[..., band, :], x[..., band], hardware)
-                watts += heat
+            for own, convert in zip(tile_rows, adcs, strict=True):
+                z, power = _row_of_tiles(devices[..., own, :], x[..., own], hardware)
+                watts += power
                 z += rng.normal(0, hardware.tia_noise, z.shape)
                 volts = (z[:, :, 0] - z[:, :, 1]) * gain * worth / (hardware.r_tia * kappa)
                 outputs[..., built] += convert(volts) / stage.replicas
@@ -161,7 +161,7 @@ def solve_arrays(g: Array, x: Array, hardware: Hardware) -> tuple[Array, Array]:
         return x[:, :, None, :, None], np.zeros((*x.shape[:2], 2))
     if lines * columns > _MOST_DEVICES:
         raise InputError(
-            f"the literal simulator solves arrays of at most {_MOST_DEVICES:,} devices, not "
+            f"the reference simulator solves arrays of at most {_MOST_DEVICES:,} devices, not "
             f"{lines:,} × {columns:,}; use simulate, or {option('tile', 32)}"
         )
     down, along, each = np.eye(lines), np.eye(columns), np.eye(lines * columns)
@@ -178,14 +178,14 @@ def solve_arrays(g: Array, x: Array, hardware: Hardware) -> tuple[Array, Array]:
         own = slice(first, first := first + len(ends))
         metal[own, own] = ends.T @ ends / ohms
     shape, ideal = (*x.shape[:2], 2), np.repeat(x, columns, axis=-1)[:, :, None, :, None]
-    across, heat = np.empty((*shape, lines * columns, 1)), np.empty((*shape, 1, 1))
+    across, wire_power = np.empty((*shape, lines * columns, 1)), np.empty((*shape, 1, 1))
     step = max(1, _ENTRIES_AT_ONCE // (x.shape[1] * metal.size))
     for some in (slice(trial, trial + step) for trial in range(0, len(x), step)):
         loads = touched.T * g[some].reshape(*g[some].shape[:3], 1, -1)
         offsets = _stable_inverse(metal + loads @ touched) @ (loads @ ideal[some])
         across[some] = ideal[some] - touched @ offsets
-        heat[some] = offsets.swapaxes(-1, -2) @ metal @ offsets
-    return across.reshape(*shape, lines, columns), heat.reshape(shape)
+        wire_power[some] = offsets.swapaxes(-1, -2) @ metal @ offsets
+    return across.reshape(*shape, lines, columns), wire_power.reshape(shape)
 
 
 def _stable_inverse(conductances: Array) -> Array:

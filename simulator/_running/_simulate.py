@@ -35,7 +35,7 @@ DEFAULT_TRIALS = 10_000
 _LEAST_TRIALS_FOR_PRECISION = 1000
 _MOST_TRIALS_FOR_PRECISION = 10**9
 _WHOLE_CHIPS = 16
-"""Beside a run on combinations, chips run the whole batch in multiples of this."""
+"""Beside a run on random projections, chips run the whole batch in multiples of this."""
 
 Need = Callable[[Run], float]
 """From a run so far, the trials that it needs in all. It stops once it has that many."""
@@ -98,7 +98,8 @@ def simulate(
 class Sampler:
     """A problem's plan, and the threads or the cluster that sample it.
 
-    With `for_means`, the trials read combinations of the rows where that pays, on local threads.
+    With `for_means`, the trials read random projections of the batch where that pays. Only the
+    means are then those of the batch, so further chips give the spread. Dask never does this.
     """
 
     def __init__(
@@ -109,23 +110,23 @@ class Sampler:
         self._client = client
         from .._sampling import Plan, projecting_pays
 
-        combine = for_means and client is None and not keep_outputs and projecting_pays(problem)
+        project = for_means and client is None and not keep_outputs and projecting_pays(problem)
         with local_mapper(self._threads) as mapper:
             self.whole = Plan(
-                problem, keep_outputs=keep_outputs, mapper=mapper, powered=not combine
+                problem, keep_outputs=keep_outputs, mapper=mapper, powered=not project
             )
             """The plan whose chips run every row."""
-            self.plan = self.whole.combined(mapper) if combine else self.whole
+            self.plan = self.whole.projected(mapper) if project else self.whole
 
     def run(self, trials: int, need: Need | None = None, *, progress: bool | None = None) -> Run:
         """Sample `trials` chips, or fewer if `need` is met first."""
         run = self._run(self.plan, trials, need, progress)
-        if self.plan.combinations is None:
+        if self.plan.projections is None:
             return run
         # The spread over chips gets up to as much work as the means took.
         lots = max(1, int(run.trials * self.plan.work / self.whole.work / _WHOLE_CHIPS))
         whole = self._run(self.whole, min(run.trials, lots * _WHOLE_CHIPS), None, progress)
-        return replace(run, chips=whole.chips, combinations=self.plan.combinations.rows)
+        return replace(run, chips=whole.chips, combinations=self.plan.projections.rows)
 
     def _run(self, plan: "Plan", trials: int, need: Need | None, progress: bool | None) -> Run:
         seed = self.seed

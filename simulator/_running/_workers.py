@@ -1,4 +1,7 @@
-"""Where blocks of trials run: on local threads, or on a Dask cluster."""
+"""`Workers` run blocks of trials as tasks. Here they are local threads; `_cluster` has Dask's.
+
+Results are always taken in the order of the blocks, which fixes the bits of a run.
+"""
 
 import threading
 from collections import deque
@@ -32,6 +35,8 @@ class Task(Protocol):
 
 
 class Workers(Protocol):
+    """Threads or a cluster."""
+
     @property
     def window(self) -> int:
         """The weight of tasks to keep in flight."""
@@ -69,7 +74,7 @@ def open_threads(threads: int, depth: int) -> Iterator[Workers]:
 
 @contextmanager
 def local_mapper(threads: int) -> Iterator["Map"]:
-    """Runs a plan's panels side by side, unless there is only one."""
+    """Runs a plan's column blocks side by side, unless there is only one."""
     with _pool(threads) as pool:
         yield lambda function, items: (pool.map if length_hint(items) > 1 else map)(function, items)
 
@@ -77,8 +82,10 @@ def local_mapper(threads: int) -> Iterator["Map"]:
 def in_order(
     workers: Workers, steps: Iterable[tuple[T, Task | None]]
 ) -> Iterator[tuple[T, Task | None]]:
-    """The steps, each held back until the window is full of later ones. One without a task waits
-    only for those before it."""
+    """Yield labelled tasks in their order, while keeping the workers' window full of later ones.
+
+    Taking a step from `steps` submits its task. A step without a task waits only for earlier steps.
+    """
     pending: deque[tuple[T, Task | None]] = deque()
     load = 0
     for step in steps:

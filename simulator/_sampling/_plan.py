@@ -1,4 +1,9 @@
-"""Prepares a design and its inputs once, and then samples any block of trials."""
+"""A `Plan` prepares a design and its inputs once, and then samples any block of trials.
+
+It shortens the batch where it can, cuts each stage into column blocks of the fastest kind that
+serves, and passes the chips' deviations from one stage to the next. The last stage's are reduced to
+the statistics of a `Block`.
+"""
 
 import math
 from collections.abc import Callable
@@ -10,14 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base import Array, SimulationError, peak, single_threaded_blas
-from .._model import (
-    POWER_TERMS,
-    Problem,
-    by_term,
-    is_resistive,
-    series_names,
-    summed_power,
-)
+from .._model import POWER_TERMS, Problem, by_term, is_resistive, series_names, summed_power
 from .._results import Block, Reference
 from ._circuit import RecordedTile, TiledStage
 from ._column_block import (
@@ -51,7 +49,7 @@ _MAX_GROUPS = 512
 
 
 class _Share(NamedTuple):
-    """One panel's part of a block."""
+    """One column block's part of a block of trials."""
 
     sample: ColumnSample | None
     power: Array
@@ -80,7 +78,7 @@ class Plan:
         self._stages: list[list[ColumnBlock]] = []
         self._drives: list[Drive] = []
         self._record = record
-        self.combinations: RandomProjections | None = None
+        self.projections: RandomProjections | None = None
         # Once it has freed an array this large, glibc keeps a block's smaller ones for the next
         # block. Otherwise each faults its pages in again, which costs a tenth on small matrices.
         np.empty(1 << 21, np.uint8)
@@ -94,18 +92,22 @@ class Plan:
         self.work = work
         """The cost of a trial, in units of one random draw."""
 
-    def combined(self, mapper: Map = map) -> Self:
-        """The plan whose chips read `RandomProjections`. Its means, power included, are those of the
-        whole batch, but one chip's error is only an estimate of its error on that batch."""
+    def projected(self, mapper: Map = map) -> Self:
+        """The plan whose chips read `RandomProjections` of the batch.
+
+        Its means, power included, are those of the whole batch, but one chip's error is only an
+        estimate of its error on that batch.
+        """
         other, errors = copy(self), (self._centred, self._means, self._rows.weights)
-        other.combinations = RandomProjections(
+        other.projections = RandomProjections(
             self.problem, self._drives, self._outputs, errors, mapper
         )
-        other.work = other.combinations.work
+        other.work = other.projections.work
         return other
 
     @property
     def block_trials(self) -> int:
+        """The trials in one block: a power of two times LANES, and fewer where they cost more."""
         groups: int = 2 ** int(math.log2(max(1, _BLOCK_WORK / (LANES * self.work))))
         return LANES * min(groups, _MAX_GROUPS)
 
@@ -123,44 +125,45 @@ class Plan:
         mapper: Map = map,
         check: Callable[[], None] = never_cancelled,
     ) -> Block:
-        """The first `trials` chips of block number `block`. `mapper` runs a stage's panels."""
-        if self.combinations is None:
-            parts, sums, kept = self._sample_rows(seed, block, trials, mapper, check)
+        """The first `trials` chips of block number `block`. `mapper` runs column blocks."""
+        if self.projections is None:
+            series, sums, kept = self._sample_rows(seed, block, trials, mapper, check)
         else:
-            parts, sums = self.combinations.sample(seed, block, trials, mapper, check)
+            series, sums = self.projections.sample(seed, block, trials, mapper, check)
             kept = None
         unit, square = self._unit, self._unit**2 / self._count
         sums *= np.array([[unit], [unit**2], [square], [square**2], [unit * square]])
         by_lane = np.zeros((len(self._mix), 4, LANES))
-        central_moments(parts, self._mix, trials, np.empty(parts.shape[1]), by_lane)
+        central_moments(series, self._mix, trials, np.empty(series.shape[1]), by_lane)
         _check_finite(by_lane, sums)
-        return Block(trials, by_lane.sum(axis=2).T, sums, parts[0, :trials] * square, kept)
+        return Block(trials, by_lane.sum(axis=2).T, sums, series[0, :trials] * square, kept)
 
     def _sample_rows(
         self, seed: int, block: int, trials: int, mapper: Map, check: Callable[[], None]
     ) -> tuple[Array, Array, Array | None]:
         """Each chip's two errors and each stage's power, the sums for each output, and outputs."""
         groups = -(-trials // LANES)
-        parts = np.zeros((self._mix.shape[1], groups * LANES))
-        power = parts[2:].reshape(len(self._stages), len(POWER_TERMS), -1)
+        series = np.zeros((self._mix.shape[1], groups * LANES))
+        power = series[2:].reshape(len(self._stages), len(POWER_TERMS), -1)
         sums = np.zeros((5, self._outputs.shape[1]))
         incoming: Deviations | None = None
-        for index, panels in enumerate(self._stages):
+        for index, parts in enumerate(self._stages):
             task = partial(self._sample_columns, (seed, block, index), trials, incoming, check)
             width, incoming = self.problem.layout.stages[index].width, None
             # Each share is let go as it comes in, so that a stage's deviations are held only once.
-            for panel, share in zip(panels, mapper(task, range(len(panels))), strict=True):
+            for part, share in zip(parts, mapper(task, range(len(parts))), strict=True):
                 power[index] += share.power
                 if share.sample is not None:
-                    incoming = _joined(incoming, share.sample.deviations, panel.columns, width)
+                    incoming = _joined(incoming, share.sample.deviations, part.columns, width)
                 if index == len(self._stages) - 1:
-                    parts[:2] += share.chips
-                    sums[:, panel.columns] = share.sums
-            if not panels:
+                    series[:2] += share.chips
+                    sums[:, part.columns] = share.sums
+            if not parts:
                 incoming = np.zeros((groups, len(self._rows.voltages), width, LANES), np.float32)
-        return parts, sums, self._kept(incoming, trials)
+        return series, sums, self._kept(incoming, trials)
 
     def _build_stages(self, mapper: Map, powered: bool) -> float:
+        """Build all the column blocks, carry the noise-free voltages on, and return the work."""
         voltages = self._rows.voltages
         unit, work = peak(voltages) or 1.0, 1.0
         for index, stage in enumerate(self.problem.layout.stages):
@@ -174,12 +177,12 @@ class Plan:
                 powered=powered,
             )
             cut = self._cut(drive)
-            panels = list(mapper(lambda build: build(), cut.builders))
+            parts = list(mapper(lambda build: build(), cut.builders))
             work += cut.work + len(voltages) * stage.width
             voltages, unit = np.zeros((len(voltages), stage.width)), drive.output_unit
-            for panel in panels:
-                voltages[:, panel.columns] = panel.outputs
-            self._stages.append(panels)
+            for part in parts:
+                voltages[:, part.columns] = part.outputs
+            self._stages.append(parts)
             self._drives.append(drive)
         self._outputs, self._unit = voltages, unit
         return work
@@ -217,8 +220,8 @@ class Plan:
             signal=signal,
             power=summed_power(
                 [
-                    sum((p.power for p in panels), by_term(tia=0.0)) / count
-                    for panels in self._stages
+                    sum((part.power for part in parts), by_term(tia=0.0)) / count
+                    for parts in self._stages
                 ]
             ),
             bias=bias,
@@ -234,24 +237,26 @@ class Plan:
         check: Callable[[], None],
         number: int,
     ) -> _Share:
+        """Sample one column block. In the last stage, also reduce its errors to their sums."""
         check()
         index, groups = stream[2], -(-trials // LANES)
-        panel, state = self._stages[index][number], seed_state(*stream, number)
+        part, state = self._stages[index][number], seed_state(*stream, number)
         if index < len(self._stages) - 1:
-            sample = panel.sample(state, incoming, groups, check)
+            sample = part.sample(state, incoming, groups, check)
             return _Share(sample, sample.power)
-        errors = self._centred[panel.columns], self._means[panel.columns]
+        errors = self._centred[part.columns], self._means[part.columns]
         sums, kept = OutputSums.of(*errors, self._rows.weights, trials), None
-        if isinstance(panel, LongBatchColumns) and not self.keep_outputs:
-            power = panel.reduce(state, incoming, sums)
+        if isinstance(part, LongBatchColumns) and not self.keep_outputs:
+            power = part.reduce(state, incoming, sums)
         else:
-            sample = panel.sample(state, incoming, groups, check)
+            sample = part.sample(state, incoming, groups, check)
             reduce_outputs(np.ascontiguousarray(sample.deviations), sums)
-            # Dropping the outputs keeps a block's memory at one panel's, however wide the stage.
+            # Dropping the outputs keeps the memory at one column block's, however wide the stage.
             power, kept = sample.power, sample if self.keep_outputs else None
         return _Share(kept, power, sums.chips, sums.outputs.sum(2).T)
 
     def _kept(self, deviations: Deviations | None, trials: int) -> Array | None:
+        """With `keep_outputs`, the outputs in volts: trials × rows × columns."""
         if not self.keep_outputs or deviations is None:
             return None
         by_chip = np.moveaxis(deviations, 3, 1).reshape(-1, *self._outputs.shape)[:trials]
@@ -266,7 +271,7 @@ class Plan:
 def _joined(
     whole: Deviations | None, part: Deviations, columns: NDArray[np.intp], width: int
 ) -> Deviations:
-    """A stage's deviations with one more panel's. Columns that are not built stay zero."""
+    """A stage's deviations with one more column block's. Columns that are not built stay zero."""
     if len(columns) == width:
         return part
     if whole is None:
@@ -276,7 +281,7 @@ def _joined(
 
 
 def _mix(stages: int, unit: float) -> Array:
-    """From a block's two errors and each stage's terms of power to the series of a `Tally`."""
+    """The matrix from a chip's two errors and its stages' power terms to a `Tally`'s series."""
     terms = len(POWER_TERMS)
     with_total = np.vstack([np.ones(terms), np.eye(terms)])
     mix = np.zeros((len(series_names(stages)), 2 + terms * stages))

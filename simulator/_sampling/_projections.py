@@ -1,9 +1,12 @@
-"""Samples means on a linear chip, which reads a few combinations of the rows in place of all.
+"""Samples means on a linear chip, which reads a few random projections of a batch in its place.
 
-Error and power are sums over the rows of products of two linear functions of a row. Rows combined
-by vectors w therefore give the same means whenever Σ E[w wᵀ] = I. Here some w are fixed and
-orthonormal, and span the batch's mean and its strongest directions. The others are random signs,
-new on each chip, with those directions taken out. This is Hutchinson's estimator with deflation.
+Error and power are sums over the rows of products of two linear functions of a row. Projections of
+the rows on vectors w therefore give the same means whenever Σ E[w wᵀ] = I. Here some w are fixed
+and orthonormal, and span the batch's mean and its strongest directions. The others are random
+signs, new on each chip, with those directions taken out. This is Hutchinson's estimator with
+deflation.
+
+Each chip so has voltages of its own even in the first stage, which takes the kernel at the end.
 """
 
 from collections.abc import Callable, Sequence
@@ -35,12 +38,13 @@ from ._vectors import (
 )
 
 _FIXED, _RANDOM = 5, 4
+"""How many projections are the same on every chip, and how many are new on each."""
 _ITERATIONS = 3
 
 _DRAWS_A_DEVICE, _DRAWS_A_TIA, _PRODUCTS_A_DRAW = 2.5, 100, 24
 _LEAST_WORK, _LEAST_GAIN = 5e7, 6
-"""Whole batches below this work give a verdict in seconds. The gain covers the further trials that
-the random signs may cost."""
+"""Below this many draws a trial, the whole batch gives a verdict in seconds. Above it, projections
+must be this many times faster, to pay for the further trials that their own spread may cost."""
 
 
 def projecting_pays(problem: Problem) -> bool:
@@ -55,20 +59,20 @@ def projecting_pays(problem: Problem) -> bool:
 def _work(problem: Problem) -> float:
     """The cost of a trial, in units of one random draw."""
     stages, (devices, tias, *_) = problem.layout.stages, problem.layout.counts
-    combined: int = min(problem.batch.shape) * sum(stage.lines + stage.width for stage in stages)
+    projected: int = min(problem.batch.shape) * sum(stage.lines + stage.width for stage in stages)
     return float(
-        _DRAWS_A_DEVICE * devices + _DRAWS_A_TIA * tias + 2 * _RANDOM * combined / _PRODUCTS_A_DRAW
+        _DRAWS_A_DEVICE * devices + _DRAWS_A_TIA * tias + 2 * _RANDOM * projected / _PRODUCTS_A_DRAW
     )
 
 
 class _Rows(NamedTuple):
-    """Some values for each row of the batch, and their fixed combinations."""
+    """Some values for each row of the batch, and their fixed projections."""
 
     each: Array
     fixed: Array
 
-    def combined(self, signs: Array, unit: float = 1.0) -> Array:
-        """Groups × values × combinations × LANES."""
+    def projected(self, signs: Array, unit: float = 1.0) -> Array:
+        """Groups × values × projections × LANES."""
         groups, values = len(signs), self.each.shape[1]
         rows = np.empty((groups, values, _FIXED + _RANDOM, LANES))
         rows[:, :, :_FIXED] = self.fixed[..., None]
@@ -76,13 +80,16 @@ class _Rows(NamedTuple):
         return np.divide(rows, unit, out=rows)
 
 
-class _Feed(NamedTuple):
-    """A stage's word lines: groups × lines × combinations × LANES, or summed over the third."""
+class _WordLines(NamedTuple):
+    """A stage's voltages: groups × lines × projections × LANES. Sums lack the third axis."""
 
     clean: Floats
+    """The noise-free voltages."""
     errors: Floats | None
+    """What the earlier stages add to them."""
     volts: Floats
     square: Floats
+    """The squared voltages, summed over the whole batch."""
     excess: Array
     """What the errors add to `square`."""
 
@@ -94,23 +101,25 @@ class _ProjectedColumns:
         self.columns, self._drive = columns, drive
         self._tile_rows = [(s, _ProjectedArrays(s.stage, columns)) for s in drive.stage.tile_rows]
 
-    def sample(self, stream: tuple[int, ...], feed: _Feed) -> tuple[Array, Array]:
+    def sample(self, stream: tuple[int, ...], word_lines: _WordLines) -> tuple[Array, Array]:
         """What the errors of the devices and the word lines add to the outputs and to the power."""
-        drive, (groups, _, rows, _) = self._drive, feed.volts.shape
+        drive, (groups, _, rows, _) = self._drive, word_lines.volts.shape
         outputs = np.zeros((groups, len(self.columns), rows, LANES))
         memristor, tia = np.zeros((2, groups, LANES))
         for number, ((_, lines, stage), arrays) in enumerate(self._tile_rows):
-            amperes, clean = drive.unit * arrays.unit, arrays.currents(feed.clean[:, lines])
+            amperes, clean = drive.unit * arrays.unit, arrays.currents(word_lines.clean[:, lines])
             gain = stage.gain * amperes / drive.output_unit / stage.replicas
-            passed = None if feed.errors is None else arrays.currents(feed.errors[:, lines])
+            passed = (
+                None if word_lines.errors is None else arrays.currents(word_lines.errors[:, lines])
+            )
             for replica in range(stage.replicas):
                 state = seed_state(*stream, number, replica)
                 currents, cell_power = arrays.sample(
-                    state, feed.volts[:, lines], feed.square[:, lines]
+                    state, word_lines.volts[:, lines], word_lines.square[:, lines]
                 )
                 if passed is not None:
                     currents += passed
-                    cell_power += arrays.loads @ feed.excess[:, lines]
+                    cell_power += arrays.loads @ word_lines.excess[:, lines]
                 difference = currents[:, 0] - currents[:, 1]
                 outputs += difference * (gain / stage.kappa[self.columns, None, None])
                 squares = np.sum(currents * (2 * clean + currents), (1, 2, 3), np.float64)
@@ -120,7 +129,10 @@ class _ProjectedColumns:
 
 
 class RandomProjections:
-    """A chain of stages, with its noise-free `outputs`. The rest is as in `OutputSums`."""
+    """A chain of stages that reads projections, made from what a `Plan` has prepared.
+
+    `outputs` are the noise-free ones, and `errors` are `OutputSums`' centred, means and weights.
+    """
 
     rows = _FIXED + _RANDOM
 
@@ -151,47 +163,51 @@ class RandomProjections:
             for index, (drive, column_blocks) in enumerate(
                 zip(self._drives, self._stages, strict=True)
             ):
-                feed, stage = self._feed(index, signs, deviations), drive.stage
+                word_lines, stage = self._word_lines(index, signs, deviations), drive.stage
                 deviations = np.zeros((groups, stage.width, self.rows, LANES))
-                task = partial(self._sample_columns, (seed, block, index), feed, check)
+                task = partial(self._sample_columns, (seed, block, index), word_lines, check)
                 shares = mapper(task, range(len(column_blocks)))
                 for columns, (outputs, watts) in zip(column_blocks, shares, strict=True):
                     deviations[:, columns.columns] = outputs
                     power[index] += watts
                 if stage.gain != 1:
-                    clean = self._signals[index + 1].combined(signs, drive.output_unit)
+                    clean = self._signals[index + 1].projected(signs, drive.output_unit)
                     deviations += (stage.gain - 1) * clean
             assert deviations is not None
-            errors, sums = self._sums(deviations, self._centred.combined(signs), trials)
+            errors, sums = self._sums(deviations, self._centred.projected(signs), trials)
         return np.vstack([errors, *power]), sums
 
     def _signs(self, seed: int, block: int, groups: int) -> Array:
-        """The random vectors w: groups × rows of the batch × (combinations · LANES)."""
+        """The random vectors w: groups × rows of the batch × (projections · LANES)."""
         generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(block,)))
         bits = generator.integers(2, size=(groups, len(self._basis), _RANDOM * LANES))
         signs = (2 * bits - 1) / _RANDOM**0.5
         return np.asarray(signs - self._basis @ (self._basis.T @ signs))
 
-    def _feed(self, index: int, signs: Array, errors: Array | None) -> _Feed:
-        clean = self._signals[index].combined(signs, self._drives[index].unit)
+    def _word_lines(self, index: int, signs: Array, errors: Array | None) -> _WordLines:
+        clean = self._signals[index].projected(signs, self._drives[index].unit)
         single, excess = clean.astype(np.float32), np.zeros_like(clean[:, :, 0])
         if errors is not None:
             excess = np.sum(errors * (2 * clean + errors), axis=2)
         square = (self._squares[index][:, None] + excess).astype(np.float32)
         if errors is None:
-            return _Feed(single, None, single, square, excess)
+            return _WordLines(single, None, single, square, excess)
         volts = (clean + errors).astype(np.float32)
-        return _Feed(single, errors.astype(np.float32), volts, square, excess)
+        return _WordLines(single, errors.astype(np.float32), volts, square, excess)
 
     def _sample_columns(
-        self, stream: tuple[int, int, int], feed: _Feed, check: Callable[[], None], number: int
+        self,
+        stream: tuple[int, int, int],
+        word_lines: _WordLines,
+        check: Callable[[], None],
+        number: int,
     ) -> tuple[Array, Array]:
         check()
         columns: _ProjectedColumns = self._stages[stream[2]][number]
-        return columns.sample((*stream, number), feed)
+        return columns.sample((*stream, number), word_lines)
 
     def _sums(self, deviations: Array, centred: Array, trials: int) -> tuple[Array, Array]:
-        """The mean over the batch lies among the fixed combinations, so each chip's is exact."""
+        """The mean over the batch lies among the fixed projections, so each chip's is exact."""
         a, square, cross = (
             np.moveaxis(part, 1, 0).reshape(len(self._means), -1)
             for part in (

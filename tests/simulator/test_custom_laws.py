@@ -76,12 +76,12 @@ def test_every_way_to_reach_a_value_is_followed(monkeypatch):
         monkeypatch.setattr(owner, name, 3e-6)
         seen.add(snapshot(draw))
     after = sample_conductances(hardware, [5e-5], trials=100).std()
-    twin = simulate_literally(baseline(A, hardware), B, trials=500).outputs[:, 0]
+    reference = simulate_literally(baseline(A, hardware), B, trials=500).outputs[:, 0]
     SIGMAS[0] /= 3
     assert len(seen) == 5
     assert after == close(3 * before, 1e-4)
     expected = predict(baseline(A, Hardware(noise=noise.Gaussian(15e-6))), B).mse
-    assert_mean(((twin - np.array(B) @ A) ** 2).sum(axis=1), expected)
+    assert_mean(((reference - np.array(B) @ A) ** 2).sum(axis=1), expected)
 
 
 def test_an_unchanged_law_is_compiled_once():

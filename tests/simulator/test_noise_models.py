@@ -1,4 +1,4 @@
-"""Every noise model by its three routes: the kernel, its literal twin and the closed form."""
+"""Every noise model by its three routes: the kernel, its literal reference and the closed form."""
 
 import itertools
 
@@ -30,8 +30,8 @@ every_model = pytest.mark.parametrize("hardware", HARDWARE.values(), ids=HARDWAR
 
 def assert_three_routes_agree(design, batch):
     theory, run = predict(design, batch), simulate(design, batch, trials=100_000)
-    twin = simulate_literally(design, batch, trials=20_000)
-    errors = twin.outputs - batch @ design.matrix
+    reference = simulate_literally(design, batch, trials=20_000)
+    errors = reference.outputs - batch @ design.matrix
     assert theory.exact
     for name in ("mse", "noise_mse", "bias", "variance"):
         assert_within(getattr(run, name).mean, getattr(run, name).stderr, getattr(theory, name))
@@ -42,8 +42,8 @@ def assert_three_routes_agree(design, batch):
     ):
         assert_within(ours.memristor.mean, ours.memristor.stderr, expected.memristor)
         assert_within(ours.tia.mean, ours.tia.stderr, expected.tia)
-        assert_mean(twin.memristor_power[index], expected.memristor)
-        assert_mean(twin.tia_power[index], expected.tia)
+        assert_mean(reference.memristor_power[index], expected.memristor)
+        assert_mean(reference.tia_power[index], expected.tia)
     # Equal means would not show a wrong correlation between rows, replicas or arrays.
     spread = (errors**2).sum(axis=2).mean(axis=1).std()
     assert run.mse.stderr * run.trials**0.5 == pytest.approx(spread, rel=0.25)

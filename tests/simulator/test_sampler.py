@@ -127,7 +127,7 @@ def test_the_two_devices_of_a_pair_and_their_neighbours_are_independent(lag):
 
 
 @pytest.mark.parametrize("other", [(1, 0, 0, 0), (0, 1, 0, 0), (0, 0, 1, 0), (0, 0, 0, 1)])
-def test_seeds_blocks_stages_and_panels_are_independent(other):
+def test_seeds_blocks_stages_and_columns_are_independent(other):
     assert_independent(
         normals(seed_state(0, 0, 0, 0), 1 << 17), normals(seed_state(*other), 1 << 17)
     )

@@ -1,4 +1,4 @@
-"""Wires, tiles and converters. Only a run that has one of them imports this."""
+"""Stages as they are built, with tiles, wires and converters, for a plan or for kept chips."""
 
 from ._programmed import ProgrammedStage, StageSampler
 from ._tile import RecordedTile

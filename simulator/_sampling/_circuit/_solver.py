@@ -37,6 +37,7 @@ from .._vectors import (
 )
 
 WIDTH = 4
+"""The chips that are solved side by side, in float64."""
 
 _DOUBLES = Vector(types.float64, WIDTH)
 
@@ -76,6 +77,7 @@ START, STEP, FINISH = range(3)
 """What a sweep is for. It is a constant at each call, so the compiler keeps only that branch."""
 
 PARTS = LANES // WIDTH
+"""A group of LANES chips is solved in this many turns."""
 
 
 class Mesh(NamedTuple):
@@ -235,6 +237,7 @@ def advance(job: SolveJob, memory: Array, cursor: NDArray[np.intp], steps: int) 
 
 @inline
 def _load(job: SolveJob, grid: Mesh, array: int, part: int) -> None:
+    """Copy the conductances of one array of WIDTH chips into `grid`."""
     size = grid.lines * grid.columns
     cells = at(start(job.cells), array * size * LANES + part * WIDTH)
     targets = at(start(job.targets), array % 2 * size)
@@ -286,6 +289,7 @@ def _turn(chip: Pointer, goal: float) -> None:
 
 @inline
 def _finish(grid: Mesh, x: Pointer, currents: Pointer, memristor: Pointer, wire: Pointer) -> None:
+    """Write a solved array's TIA currents, and add to its devices' and its wires' power."""
     zero = doubles(0.0)
     put(wire, 0, get(wire, 0) + gather(grid, FINISH, x, zero))
     for k in range(grid.columns):

@@ -1,4 +1,4 @@
-"""Draws devices under any noise model, and reads them through ideal wires."""
+"""Draws devices under any noise model, and has the fused kernels for ideal wires."""
 
 from ._devices import (
     PLANE,

@@ -57,6 +57,8 @@ class Program(NamedTuple):
 
 
 class _Step(NamedTuple):
+    """A routine with its table: one `shared` row, or arrays with a value for `each` device."""
+
     routine: Routine
     shared: tuple[float, ...] = ()
     each: tuple[Array, ...] = ()
@@ -129,6 +131,7 @@ def _table(step: _Step) -> Floats:
 
 
 def _programming(hardware: Hardware, g: Array, unit: float) -> Iterator[_Step]:
+    """The steps that write devices to the targets `g`: noise, clipping and stuck faults."""
     law = hardware.noise
     if isinstance(law, Custom):
         leading = (g / unit).astype(np.float32).astype(np.float64)
@@ -164,6 +167,7 @@ def _shape(law: Shape, g: Array, unit: float) -> Iterator[_Step]:
 
 
 def _ageing(hardware: Hardware, g: Array, unit: float) -> Iterator[_Step]:
+    """The steps after that: settle each device's read noise, and let it drift."""
     read, drift = hardware.read_noise, hardware.drift
     if isinstance(read, PcmReadNoise):
         keep = steps.keep_hermes if read.fit == HERMES else steps.keep_pcm
@@ -181,6 +185,7 @@ def _ageing(hardware: Hardware, g: Array, unit: float) -> Iterator[_Step]:
 
 
 def _reading(hardware: Hardware, unit: float) -> Iterator[_Step]:
+    """The steps that are run anew for every read."""
     read = hardware.read_noise
     if isinstance(read, PcmReadNoise) or (read is not None and read.relative):
         yield _Step(steps.flicker)

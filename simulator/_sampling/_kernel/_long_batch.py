@@ -33,15 +33,15 @@ from ._long_batch_kernel import (
 from ._statistics import OutputSums
 
 _LEAST_ROWS = 48
-"""From here on this kernel is the faster. With ADCs, which it fuses, a third of that will do."""
+"""From this many rows on, it beats the short batch's kernel. With ADCs, from a third as many."""
 
 _MOST_BITS, _MOST_TILE_BITS = 24, 16
-"""float32 counts the levels of the first exactly, and rounds a whole current by a small part of a
-step of the second."""
+"""The finest ADCs that float32 can serve, on a stage and on a tile. It must count a stage's levels
+exactly, and round a tile's whole current by only a small part of a step."""
 
 _PRODUCTS_A_DRAW = 16
 _LEAST_LATER_COLUMNS = 32
-"""Each panel of a later stage reads all that came in, which fewer columns would wait for."""
+"""Each column block of a later stage reads all its inputs, which costs too much for fewer."""
 
 _SET_UP_COLUMNS = 256
 _NO_SUMS = OutputSums.of(np.empty((0, 0)), np.empty(0), np.empty(0), 0)
@@ -58,7 +58,7 @@ def is_long_batch(drive: Drive, readout: Readout) -> bool:
 
 
 def long_batch_cut(drive: Drive, readout: Readout) -> Cut:
-    """A stage's panels."""
+    """A stage's column blocks. Each is a multiple of the product's COLUMNS wide."""
     mapped, rows, stage = drive.stage, len(drive.voltages), _Stage(drive, readout)
     products = sum(
         part.lines * (4 * rows if drive.index else rows + part.triangle_rows / 2)
@@ -78,7 +78,7 @@ class _TileRowDrive(NamedTuple):
     square: Array
     """Each word line's squared voltage, summed over the rows."""
     reduced: Array
-    """Rows with the same products of any two word lines, summed over the rows."""
+    """Fewer rows, if that pays, with the same xᵀ·x and so the same power."""
     triangular: bool
 
     @classmethod
@@ -106,7 +106,7 @@ class _TileRowDrive(NamedTuple):
 
 
 class _Stage:
-    """What a stage's panels share, and all of their set-up that takes a matrix product."""
+    """What a stage's column blocks share, and all their set-up that takes a matrix product."""
 
     def __init__(self, drive: Drive, readout: Readout) -> None:
         self.drive, self.readout, mapped, dac = drive, readout, drive.stage, readout.dac
@@ -121,14 +121,14 @@ class _Stage:
         driven = readout.reads(drive.voltages)[0].volts
         parts, self.x = self._lay_out(driven)
         self.stages = list(parts)
-        """The tile_rows that have targets of their own."""
+        """The tile rows that have targets of their own."""
         self.parts = [parts[s.stage] for s in mapped.tile_rows for _ in range(s.stage.replicas)]
         self.outputs = self._weights.T @ drive.voltages.T
         """Columns × rows, without the DAC and then with it."""
         self.driven = self.outputs if dac is None else self._weights.T @ driven.T
 
     def _lay_out(self, driven: Array) -> tuple[dict[MappedStage, Part], Floats]:
-        """Each tile_row's part, and the packed voltages that those point into."""
+        """Each tile row's part, and the packed voltages that those point into."""
         drive, rows = self.drive, len(driven)
         by_line: defaultdict[int, dict[MappedStage, None]] = defaultdict(dict)
         for tile_row in drive.stage.tile_rows:
@@ -157,7 +157,7 @@ class _Stage:
         return parts, np.concatenate(voltages)
 
     def _add(self, own: MappedStage, part: Part, ideal: _TileRowDrive, fed: _TileRowDrive) -> None:
-        """Take in the noise-free devices of a tile_row, and of its copies."""
+        """Take in the noise-free devices of a tile row, and of its copies."""
         drive, copies = self.drive, self._copies[own]
         weights = self._weights[part.line : part.line + part.lines]
         places = slice(part.place, part.place + part.lines)
@@ -203,7 +203,7 @@ class LongBatchColumns:
             levels = np.stack([nearest, exact - nearest], axis=-1, dtype=np.float32)
             centre = (nearest - origin) * step
         scales = _scales(drive, stage.readout, columns, amperes)
-        self._swath = LongBatchJob(
+        self._job = LongBatchJob(
             shared_product=choose_product(shared=True).address,
             own_product=choose_product(shared=False).address if drive.index else 0,
             parts=np.array(stage.parts, np.intp),
@@ -235,9 +235,9 @@ class LongBatchColumns:
     def _run(
         self, state: State, incoming: Deviations | None, groups: int, out: Floats, sums: OutputSums
     ) -> Array:
-        power, memory = np.zeros((2, groups * LANES)), job_memory(self._swath)
+        power, memory = np.zeros((2, groups * LANES)), job_memory(self._job)
         delta = NO_DEVIATIONS if incoming is None else as_floats(incoming)
-        sample_rows(self._swath, self._program, state, delta, memory, out, sums, power)
+        sample_rows(self._job, self._program, state, delta, memory, out, sums, power)
         memristor, tia = power * self._watts
         return np.asarray(by_term(memristor=memristor, tia=tia) + self._extra_power)
 

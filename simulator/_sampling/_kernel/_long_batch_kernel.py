@@ -114,6 +114,7 @@ def _own_narrow(x: P, cells: P, out: P, rows: int, lines: int, skip: int, stride
 def _four_columns(
     x: P, cells: P, out: P, rows: int, lines: int, skip: int, stride: int, shared: bool
 ) -> None:
+    """The product for wide registers, which hold the sums of ROWS rows of all COLUMNS."""
     for r in range(0, rows, ROWS):
         for first in _clear(out, r, lines, skip):
             s0 = s1 = s2 = s3 = s4 = s5 = (floats(0), floats(0), floats(0), floats(0))
@@ -131,6 +132,7 @@ def _four_columns(
 def _one_column(
     x: P, cells: P, out: P, rows: int, lines: int, skip: int, stride: int, shared: bool
 ) -> None:
+    """The product for narrow registers, which hold the sums of ROWS rows of one column."""
     for r in range(0, rows, ROWS):
         for first in _clear(out, r, lines, skip):
             for k in range(COLUMNS):
@@ -199,11 +201,11 @@ class Part(NamedTuple):
     """One replica of a row of tiles. Its TIAs are its own."""
 
     tile_row: int
-    """Its number among the parts that have targets of their own, which replicas share."""
+    """The number of its tile row. Replicas have the same targets, and so share this."""
     place: int
-    """Where its word lines start among theirs."""
+    """Where its word lines start among those of all such tile rows."""
     line: int
-    """Where they start in the stage."""
+    """Where they start among the stage's inputs."""
     lines: int
     x: int
     """Where its voltages start in `LongBatchJob.x`, and their `skip` as the product takes it."""
@@ -215,7 +217,7 @@ class Part(NamedTuple):
 
 
 class LongBatchJob(NamedTuple):
-    """Some columns of a stage. Their devices are listed by column, word line and array."""
+    """The kernel's arguments for some columns. Devices are listed by column, word line, array."""
 
     shared_product: int
     own_product: int
@@ -223,6 +225,7 @@ class LongBatchJob(NamedTuple):
     parts: NDArray[np.intp]
     """A row for each `Part`."""
     x: Floats
+    """The voltages of all the tile rows, from `packed`."""
     square: Floats
     """Each word line's squared voltage, summed over the rows."""
     gradient: Floats
@@ -230,7 +233,7 @@ class LongBatchJob(NamedTuple):
     voltages: Floats
     """In a later stage, x as rows × word lines."""
     currents: Floats
-    """In a later stage, the noise-free ones: columns × tile_rows × rows × (difference, sum)."""
+    """In a later stage, the noise-free ones: columns × tile rows × rows × (difference, sum)."""
     adc: int
     """Where the ADCs are. Outputs count in their steps until they are converted."""
     span: tuple[np.float32, ...]
@@ -240,6 +243,7 @@ class LongBatchJob(NamedTuple):
     spreads: Floats
     """The noise of all of a column's TIAs together."""
     noisy: bool
+    """Whether the TIAs have any noise."""
     steps: Array
     offsets: Array
     """An output deviates by its sum times its column's step, plus its offset: columns × rows."""
@@ -316,8 +320,11 @@ def _count(job: LongBatchJob, column: int) -> int:
 
 @inline
 def _after(job: LongBatchJob, part: Part, cells: Pointer) -> Pointer:
-    """Past a part's cells: the differences of d and, in a later stage, its sums, then those of
-    g + d. A first stage's sums are used at once, and the next part overwrites them."""
+    """Where the next part's cells start.
+
+    A part holds the differences of its two arrays' d. In a later stage their sums follow, and then
+    the same two for g + d. A first stage uses its sums at once, so the next part overwrites them.
+    """
     return at(cells, (4 if job.own_product else 1) * part.lines * _LINE)
 
 
@@ -406,6 +413,7 @@ def _power_of_errors(
 
 @inline
 def _reduced_power(job: LongBatchJob, part: Part, cells: Pointer, currents: Pointer) -> Lanes:
+    """Half the squares of the currents that `cells` carry under the batch's QR triangle."""
     power = to_double(floats(0))
     for first in range(0, part.triangle_rows, _RUN):
         run, skip = min(_RUN, part.triangle_rows - first), part.triangle_skip + first
@@ -514,6 +522,7 @@ def _join_currents(
 
 @inline
 def _add_scaled(factors: Pointer, count: int, run: int, terms: Pointer, sums: Pointer) -> None:
+    """Add `terms` to `sums`, with a factor for each of `count` columns."""
     for k in range(count):
         factor = factors[k]
         for r in range(run):
@@ -525,7 +534,7 @@ def _add_scaled(factors: Pointer, count: int, run: int, terms: Pointer, sums: Po
 def _add_noise(
     spreads: Pointer, count: int, run: int, random: Pointer, scratch: Pointer, sums: Pointer
 ) -> None:
-    """The normal noises of all the TIAs behind one sum are one normal."""
+    """Add TIA noise. The normal noises of all the TIAs behind one sum add up to one normal."""
     draw_normals(random, scratch, run * COLUMNS)
     _add_scaled(spreads, count, run, scratch, sums)
 

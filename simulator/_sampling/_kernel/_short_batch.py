@@ -61,14 +61,14 @@ def cost_per_device(drive: Drive) -> float:
 
 
 def short_batch_cut(drive: Drive) -> Cut:
-    """A stage's panels."""
+    """The column column_blocks of a stage that has neither tiles nor converters."""
     stage, build, cost = drive.stage, short_batch_builder(drive), cost_per_device(drive)
-    panels = stage.panels(PANEL_ENTRIES // (stage.lines * stage.replicas * int(cost)))
-    return Cut([partial(build, columns) for columns in panels], stage.devices * cost)
+    column_blocks = stage.panels(PANEL_ENTRIES // (stage.lines * stage.replicas * int(cost)))
+    return Cut([partial(build, columns) for columns in column_blocks], stage.devices * cost)
 
 
 def short_batch_builder(drive: Drive) -> Callable[[NDArray[np.intp]], "ShortBatchColumns"]:
-    """Builds the panel that has the given columns."""
+    """What builds the `ShortBatchColumns` of any columns. They share the packed voltages."""
     square = np.einsum("rj,rj->j", drive.voltages, drive.voltages)
     return partial(
         ShortBatchColumns, drive, x=as_floats(drive.voltages / drive.unit), square=square
@@ -122,10 +122,10 @@ _LINES = CHUNK // 2
 
 
 class ShortBatchJob(NamedTuple):
-    """Some columns of a stage. Their devices are listed by column, word line and array."""
+    """The kernel's arguments for some columns. Devices are listed by column, word line, array."""
 
     reader: int
-    """The address of a routine from `_readers`."""
+    """The address of a routine from `choose_reader`."""
     replicas: int
     x: Floats
     """The noise-free voltages: rows × word lines."""

@@ -84,7 +84,7 @@ def test_slices_give_the_outputs_and_the_noise_that_crosssim_does():
     run = simulate(design, volts, trials=20_000)
     assert_within(run.bias.mean + np.dot(B, A), run.bias.stderr, outputs)
     assert_within(run.noise_mse.mean, run.noise_mse.stderr, noise_mse)
-    twin = simulate_literally(design, volts, trials=20_000).outputs[:, 0]
-    assert_mean(np.sum((twin - outputs) ** 2, axis=1), noise_mse)
+    reference = simulate_literally(design, volts, trials=20_000).outputs[:, 0]
+    assert_mean(np.sum((reference - outputs) ** 2, axis=1), noise_mse)
     with pytest.raises(AssertionError):
         assert_within(run.noise_mse.mean, run.noise_mse.stderr, noise_mse / 0.68)

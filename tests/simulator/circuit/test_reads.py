@@ -18,10 +18,10 @@ from xbarmc.simulator import (
     simulate,
     simulate_network,
 )
-from xbarmc.simulator._model import Problem, Readout
-from xbarmc.simulator._model._readout import Read
-from xbarmc.simulator._sampling._circuit import StageSampler
-from xbarmc.simulator._sampling._vectors import seed_state
+from xbarmc.simulator._model._problem import Problem
+from xbarmc.simulator._model._readout import Read, Readout
+from xbarmc.simulator._sampling._circuit._programmed import StageSampler
+from xbarmc.simulator._sampling._vectors._random import seed_state
 
 RNG = np.random.default_rng(0)
 MATRIX, SECOND = RNG.normal(size=(6, 3)), RNG.normal(size=(3, 2))
@@ -65,9 +65,8 @@ def in_numpy(design, x, durations):
                 part = (currents[0] - currents[1]) / stage.kappa
                 own = hardware.adc and hardware.adc_at == "tile"
                 total += weight * (rounded(part, hardware.adc) if own else part)
-        x = total
-    last = hardware.adc and hardware.adc_at == "output"
-    return rounded(x, hardware.adc) if last else x, watts / len(x)
+        x = rounded(total, hardware.adc) if hardware.adc and not own else total
+    return x, watts / len(x)
 
 
 def by_plan(design, chips):
@@ -92,7 +91,12 @@ def by_kept_chips(design, chips):
 
 CIRCUITS = {
     "plain": {},
-    "converters": {"dac": Converter(4, 0.2), "adc": Converter(5, 0.7), "tile": 4},
+    "converters": {
+        "dac": Converter(4, 0.2),
+        "adc": Converter(5, 0.7),
+        "adc_at": "stage",
+        "tile": 4,
+    },
     "ADCs on tiles": {"adc": Converter(5, 0.7), "adc_at": "tile", "tile": 4},
     "faint wires": {"wires": 1e-6, "tile": (4, 2)},
 }

@@ -1,4 +1,4 @@
-"""The kernel, the twin and ngspice give the same for every circuit, and not for a wrong one."""
+"""The kernel, the reference simulator and ngspice agree on each circuit, but not a wrong one."""
 
 import pickle
 
@@ -24,9 +24,9 @@ TERMS = ("memristor", "tia", "wire")
 NOISY = {"noise": noise.Laplace(3e-6), "read_noise": 1e-6, "tia_noise": 2e-3}
 
 
-def watts(twin):
+def watts(reference):
     """Terms × stages × trials."""
-    return np.array([getattr(twin, f"{term}_power") for term in TERMS])
+    return np.array([getattr(reference, f"{term}_power") for term in TERMS])
 
 
 def estimates(run, part):
@@ -46,27 +46,29 @@ def gap(one, other):
 
 
 @pytest.mark.parametrize("name", CIRCUITS)
-def test_without_noise_the_kernel_is_the_twin(name):
+def test_without_noise_the_kernel_is_the_reference(name):
     options, change = CIRCUITS[name]
-    twin, wrong = (simulate_literally(chain(**options | c), BATCH, trials=1) for c in ({}, change))
+    reference, wrong = (
+        simulate_literally(chain(**options | c), BATCH, trials=1) for c in ({}, change)
+    )
     for keep_outputs in (False, True):
         run = simulate(design := chain(**options), BATCH, trials=2, keep_outputs=keep_outputs)
-        assert estimates(run, "mean") == close(watts(twin)[..., 0], 1e-5)
-        errors = twin.outputs[0] - BATCH @ design.matrix
+        assert estimates(run, "mean") == close(watts(reference)[..., 0], 1e-5)
+        errors = reference.outputs[0] - BATCH @ design.matrix
         assert run.mse.mean == close(np.sum(errors**2) / len(BATCH), 1e-4)
-    assert gap(run.outputs, twin.outputs) < 1e-6 < 1e-4 < gap(run.outputs, wrong.outputs)
+    assert gap(run.outputs, reference.outputs) < 1e-6 < 1e-4 < gap(run.outputs, wrong.outputs)
 
 
 @pytest.mark.parametrize("name", CIRCUITS)
-def test_without_noise_ngspice_is_the_twin(name, tmp_path):
+def test_without_noise_ngspice_is_the_reference(name, tmp_path):
     options, change = CIRCUITS[name]
-    twin, wrong = (
+    reference, wrong = (
         simulate_literally(chain(**options | c), BATCH, trials=1).outputs[0] for c in ({}, change)
     )
-    row = int(np.abs(twin - wrong).max(axis=1).argmax())
+    row = int(np.abs(reference - wrong).max(axis=1).argmax())
     save_netlist(chain(**options), BATCH, tmp_path / "chip.cir", row=row)
     outputs = printed_outputs(ngspice(tmp_path / "chip.cir"))
-    assert gap(outputs, twin[row]) < 1e-7 < 1e-4 < gap(outputs, wrong[row])
+    assert gap(outputs, reference[row]) < 1e-7 < 1e-4 < gap(outputs, wrong[row])
 
 
 @pytest.mark.parametrize("name", CIRCUITS)
@@ -82,12 +84,12 @@ def test_ngspice_solves_a_noisy_chip_as_the_kernel_does(name, tmp_path):
 
 
 def assert_same_distribution(run, design, batch):
-    twin = simulate_literally(design, batch, trials=1000)
-    errors = twin.outputs - batch @ design.matrix
+    reference = simulate_literally(design, batch, trials=1000)
+    errors = reference.outputs - batch @ design.matrix
     for samples, mean, stderr in [
         (np.sum(errors**2, axis=2).mean(axis=1), run.mse.mean, run.mse.stderr),
         (errors.mean(axis=1).T, run.bias.mean, run.bias.stderr),
-        (watts(twin), estimates(run, "mean"), estimates(run, "stderr")),
+        (watts(reference), estimates(run, "mean"), estimates(run, "stderr")),
     ]:
         spread = np.hypot(samples.std(axis=-1) / np.sqrt(1000), stderr)
         assert_within(samples.mean(axis=-1), spread + 1e-15, mean)
@@ -96,7 +98,7 @@ def assert_same_distribution(run, design, batch):
 @pytest.mark.parametrize(
     "name", ["drivers", "slices on levels", "ADCs on tiles", "stated on slices", "centred"]
 )
-def test_with_noise_the_kernel_is_distributed_as_the_twin(name):
+def test_with_noise_the_kernel_is_distributed_as_the_reference(name):
     options, batch = CIRCUITS[name][0] | NOISY, BATCH[:3]
     run = simulate(chain(**options), batch, trials=4000)
     assert_same_distribution(run, chain(**options), batch)
@@ -132,7 +134,7 @@ def test_samples_unpack_into_three_and_keep_the_wires_power():
 
 
 @pytest.mark.parametrize("ohms", [1e-320, 1e-12])
-def test_the_twin_loses_no_digits_to_wires_far_below_the_drivers(ohms):
+def test_the_reference_loses_no_digits_to_wires_far_below_the_drivers(ohms):
     thin, none = (
         simulate_literally(chain(r_driver=1e3, wires=wires), BATCH, trials=1).outputs
         for wires in (ohms, None)
@@ -141,13 +143,13 @@ def test_the_twin_loses_no_digits_to_wires_far_below_the_drivers(ohms):
 
 
 @pytest.mark.parametrize("name", ["everything", "best on tiles", "per column"])
-def test_the_twin_takes_a_matrix_of_zeros(name):
+def test_the_reference_takes_a_matrix_of_zeros(name):
     options = {key: value for key, value in CIRCUITS[name][0].items() if key not in STEPS}
     design = baseline(np.zeros((3, 2)), Hardware(**options))
     assert not simulate_literally(design, B, trials=2).outputs.any()
 
 
-def test_the_twin_refuses_arrays_that_are_too_large_or_unstable():
+def test_the_reference_refuses_arrays_that_are_too_large_or_unstable():
     with pytest.raises(InputError, match="tile=32"):
         simulate_literally(baseline(np.ones((33, 32)), Hardware(wires=2)), np.ones(33), trials=1)
     wild = baseline(A, Hardware(noise=noise.Gaussian(100e-6), r_driver=2e4))
