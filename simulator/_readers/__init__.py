@@ -1,13 +1,11 @@
 """One reader for every format of matrices, inputs and measurements."""
 
 from ._array_files import read_npz
-from ._lines import read_lines
-from ._measurements import read_measurements
-from ._pairs import MOST_SUMMARY_LEVELS, Measurements
+from ._measurements import MOST_SUMMARY_LEVELS, Measurements, read_measurements
+from ._model_weights import LAYOUTS
 from ._read import read_array, read_inputs, read_labels, read_matrix, reading
-from ._request import ANSWERS
-from ._source import detect_format, split_spec
-from ._weight_layouts import LAYOUTS
+from ._request import ANSWERS, detect_format, split_spec
+from ._text_files import read_lines
 
 __all__ = [
     "ANSWERS", "LAYOUTS", "MOST_SUMMARY_LEVELS", "Measurements", "detect_format", "read_array",

@@ -10,9 +10,8 @@ from typing import Any
 
 from .._base import MAX_SIDE, dimension_of, require
 from ._cells import Kind, Row, kind_of
-from ._lines import plain_text
-from ._request import Request
-from ._source import MAX_UNPACKED_BYTES, check_size
+from ._request import MAX_UNPACKED_BYTES, Request, check_size
+from ._text_files import plain_text
 
 _ALWAYS_UNPACKED, _MOST_PACKING = 16 << 20, 100
 _UNSAVED = "\0"

@@ -1,18 +1,78 @@
 """Pairs of target and measured conductance, from what a lab records."""
 
 import math
-from dataclasses import replace
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
-from .._base import MAX_SIDE, InputError, dimension_of, option, parse_quantity, real_array
-from ._cells import CellRows
-from ._pairs import Measurements, read_pairs
+from .._base import (
+    MAX_SIDE,
+    Array,
+    InputError,
+    Result,
+    dimension_of,
+    option,
+    parse_quantity,
+    printable,
+    quantity,
+    real_array,
+    warn,
+)
+from ._cells import CellRows, Kind, bare, kind_of, suffix_of
 from ._read import read_array, read_content, reading
-from ._request import KeyNeededError, Mark, Request, describe
-from ._roles import role_of
-from ._source import Spec
+from ._records import Records, find_records, to_siemens, values_of, with_units
+from ._request import KeyNeededError, Mark, Request, Spec, describe
+from ._roles import LEVEL, MOMENT, Asked, Heading, choose_pair, role_of, undecided
+
+MOST_SUMMARY_LEVELS = 64
+"""More distinct targets than this are likelier those of single devices than levels."""
+
+_LIKELY_RATIO = 30
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Measurements(Result):
+    """Conductances in siemens. It unpacks into the two arrays: `fit_noise(*measurements)`.
+
+    Attributes:
+        targets, measured: One value for each measurement, or for each row of a summary.
+        columns: One line on the columns and units that were taken.
+        times: The time of each value in seconds, or None unless the file gives exactly one.
+        sigma: For a summary, the standard deviation about each mean in `measured`; else None.
+        counts: How many measurements each row of a summary stands for, if the file says.
+    """
+
+    targets: Array
+    measured: Array
+    columns: str
+    times: Array | None = None
+    sigma: Array | None = None
+    counts: Array | None = None
+
+    def __iter__(self) -> Iterator[Array]:
+        if self.sigma is not None:
+            warn(
+                "the pairs of a summary leave out its deviations; call "
+                "fit_noise(found.targets, found.measured, sigma=found.sigma, counts=found.counts)"
+            )
+        return iter((self.targets, self.measured))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The measurements as plain data, without the arrays that the file does not give."""
+        names = ("targets", "measured", "times", "sigma", "counts")
+        arrays = {name: it.tolist() for name in names if (it := getattr(self, name)) is not None}
+        return arrays | {"columns": self.columns}
+
+    def _summary(self) -> str:
+        return f"of {len(self.targets):,} conductances"
+
+    def _lines(self) -> list[str]:
+        noun = "measurements" if self.sigma is None else "means"
+        return [f"{len(self.targets):,} {noun}; {self.columns}"]
 
 
 def read_measurements(
@@ -95,3 +155,285 @@ def _table(request: Request, asked: dict[str, int | str | None]) -> CellRows:
         )
     rows = ((at, [*map(repr, row.tolist())]) for at, row in enumerate(array, 1))
     return CellRows(chain([(0, names)], rows), replace(request, header=False, decimal="point"))
+
+
+def read_pairs(
+    table: CellRows, asked: Asked, units: list[str], volts: float | None
+) -> Measurements:
+    """The measurements in `table`, whichever shape it has."""
+    records = find_records(table)
+    request = records.request
+    columns = [
+        it for it in records.headings if not (it.is_side or it.is_qualified) and it.quantity != "V"
+    ]
+    guessed = all(key is None for key in asked.values())
+    unnamed = not any(it.name for it in records.headings)
+    tops = _levels_named(columns)
+    if (
+        unnamed
+        and guessed
+        and request.header is not False
+        and _starts_with_levels(columns, records)
+    ):
+        first = records.body[0][1]
+        tops = [first[it.at] for it in columns]
+        corner = " ".join(first[: columns[0].at])
+        records = replace(records, body=records.body[1:], above=[*records.above, corner])
+    elif unnamed and request.header:
+        records = replace(records, body=records.body[1:])
+    if tops and guessed:
+        found, read = _by_level(columns, tops, records, units, volts)
+    else:
+        found, read = _by_row(records, asked, units, volts)
+    if volts is not None and not read:
+        fault = f"{option('read_voltage')} has no effect without a current"
+        raise request.error(f"{fault} ({found.columns})")
+    return replace(found, columns=printable(found.columns + read))
+
+
+def _by_row(
+    records: Records, asked: Asked, units: list[str], volts: float | None
+) -> tuple[Measurements, str]:
+    """A target and a measurement in each row, and words on the read voltage if one was needed."""
+    pair = choose_pair(records.headings, asked, volts is not None, records.request)
+    pair = with_units(pair, units, records)
+    (targets, measured), read = to_siemens(pair, records.body, records, volts)
+    if all(key is None for key in asked.values()) and not all(it.role for it in pair):
+        _check_order(targets, measured, pair, records)
+    _check_last_row(targets, measured, records)
+    said = f"target: {pair[0]} in {_unit(pair[0])}; measured: {pair[1]} in {_unit(pair[1])}"
+    found = Measurements(targets, measured, said, row_times(records, pair))
+    return _with_deviations(found, pair[1], records, volts), read
+
+
+def _with_deviations(
+    found: Measurements, mean: Heading, records: Records, volts: float | None
+) -> Measurements:
+    """`found` as a summary, if its rows are means: by their name, or as one row for each level."""
+    request, rows = records.request, records.body
+    spreads = [it for it in records.headings if it.is_deviation and it.at != mean.at]
+    row_a_level = _are_distinct_levels(found.targets)
+    is_summary = (mean.is_mean or row_a_level) if spreads else (mean.is_mean and row_a_level)
+    if not is_summary:
+        return found
+    if len(spreads) != 1:
+        raise request.error(
+            f"{mean} has one mean for each target, which says nothing of the spread; give exactly "
+            "one column of standard deviations, headed as in std (uS), or the single measurements"
+        )
+    (spread,) = spreads
+    if "Ω" in (mean.quantity, spread.quantity):
+        raise request.error(
+            "the mean and deviation of a resistance do not give those of the conductance; sum up "
+            "the conductances, or give the single measurements"
+        )
+    if "%" in spread.name:
+        (sigma,), unit = values_of([spread], rows, records) * np.abs(found.measured) / 100, "%"
+    else:
+        spread = spread if spread.unit else replace(spread, unit=mean.unit, assumed=True)
+        (sigma,), unit = np.abs(to_siemens([spread], rows, records, volts)[0]), _unit(spread)
+    said, counts = f"{found.columns}; deviation: {spread} in {unit}", None
+    if len(sizes := [it for it in records.headings if it.is_count]) == 1:
+        counts = values_of([mean, *sizes], rows, records)[1]  # They share a decimal mark.
+        said += f"; count: {sizes[0]}"
+    return replace(found, columns=said, sigma=sigma, counts=counts)
+
+
+def _are_distinct_levels(targets: Array) -> bool:
+    """Whether each target occurs once, and they look chosen: few, and round or evenly spaced."""
+    levels = np.unique(targets)
+    if not 1 < len(levels) == len(targets) <= MOST_SUMMARY_LEVELS:
+        return False
+    steps, rounded = np.diff(levels), [float(f"{level:.3g}") for level in levels]
+    return bool(np.ptp(steps) < steps.mean() / 20) or np.allclose(levels, rounded, 1e-9, 0)
+
+
+def _unit(column: Heading) -> str:
+    return f"{column.unit} (no unit is stated)" if column.assumed else column.unit
+
+
+def _levels_named(columns: list[Heading]) -> list[str]:
+    """The target in each column's name, if every name has one."""
+    found = [
+        f"{match[1]} {match[2].replace('U', 'u')}" if (match := LEVEL.search(it.name)) else it.name
+        for it in columns
+    ]
+    return found if found[1:] and all(kind_of(top, "SΩ") == Kind.NUMBER for top in found) else []
+
+
+def _starts_with_levels(columns: list[Heading], records: Records) -> bool:
+    """Whether a first row of numbers gives targets. Each column must then stay near its own."""
+    request = records.request
+    rows = [row for row in records.body[:200] if all(bare(row[1][it.at]) for it in columns)]
+    if len(rows) < 3 or len(columns) < 2 or rows[0] is not records.body[0]:
+        return False
+    units = [{bool(suffix_of(cells[it.at])) for it in columns} for _, cells in rows[:2]]
+    if units == [{True}, {False}]:
+        return True
+    values = values_of(columns, rows, records)
+    top, below = values[:, :1], values[:, 1:]
+    centres = np.median(below, axis=1, keepdims=True)
+    nearest = np.abs(centres - top.T).argmin(axis=1)
+    apart = np.abs(below - centres).mean(axis=1).min() < np.ptp(top) / 4
+    # Targets repeat, and readings of one level do so less.
+    first, second = (len(np.unique(column)) for column in below[:2])
+    if (
+        (nearest != np.arange(len(top))).any()
+        or not apart
+        or (len(top) == 2 and 2 * first <= second)
+    ):
+        return False
+    if request.header or (_is_rounder(top, below) and len(rows) > 5):
+        return True
+    fault = "each column seems to hold one level, and this row could give their targets"
+    raise request.doubt("header", fault, rows[0][0])
+
+
+def _is_rounder(targets: Array, measured: Array) -> bool:
+    """Whether `targets` look chosen: two significant digits at most, and fewer than `measured`."""
+    chosen, read = (
+        [len(f"{abs(value):.9e}"[:11].rstrip("0")) - 1 for value in values.flat[:1000]]
+        for values in (targets, measured)
+    )
+    return max(chosen) <= min(sum(read) / len(read) - 1, 2)
+
+
+def _by_level(
+    columns: list[Heading], tops: list[str], records: Records, units: list[str], volts: float | None
+) -> tuple[Measurements, str]:
+    """One column for each of the targets `tops`. Its values have their unit, by default."""
+    own = [suffix_of(top) for top in tops]
+    heads = {it.at: top for it, top in zip(columns, tops, strict=True)}
+    row = (0, [heads.get(at, "") for at in range(columns[-1].at + 1)])
+    by_row, by_column = row_times(records, columns), column_times(columns, records)
+    targets, measured, times, names, read = [], [], [], [], ""
+    for place, (column, unit) in enumerate(zip(columns, own, strict=True)):
+        title = replace(records, above=[f"in {unit}", *records.above] if unit else records.above)
+        (column,) = with_units([column], units[-1:], title)
+        unit = unit or next(iter(units), "")
+        head = replace(column, unit=unit, assumed=False) if unit else column
+        kept = [at for at, (_, cells) in enumerate(records.body) if bare(cells[column.at])]
+        rows = [records.body[at] for at in kept]
+        (values,), read = to_siemens([column], rows, records, volts)
+        level = to_siemens([head], [row], records, volts)[0].item()
+        if level and not 1 / _LIKELY_RATIO < np.abs(values).mean() / level < _LIKELY_RATIO:
+            fault = f"in {column.unit}, {column} is far from its target"
+            raise records.request.error(f"{fault}; give its unit, as in {option('unit', 'uS')}")
+        targets.append(np.full_like(values, level))
+        measured.append(values)
+        names.append(_unit(column))
+        if by_column is not None:
+            times.append(np.full_like(values, by_column[place]))
+        elif by_row is not None:
+            times.append(by_row[kept])
+    unit = " and ".join(dict.fromkeys(names))
+    said = f"targets: the heads of {len(columns)} columns; measured: below them in {unit}"
+    seconds = np.concatenate(times) if times else None
+    return Measurements(np.concatenate(targets), np.concatenate(measured), said, seconds), read
+
+
+def _check_order(targets: Array, measured: Array, pair: list[Heading], records: Records) -> None:
+    """Where names do not settle it, targets must repeat, or be followed by the measurements."""
+    levels, readings = len(np.unique(targets)), len(np.unique(measured))
+    named = any(it.role or it.is_mean for it in pair)
+    # A name that gives neither a role nor a unit could stand for anything, such as a current.
+    unknown = pair[1].name and pair[1].assumed and not pair[1].role
+    repeated = 2 * levels <= readings
+    if repeated and not unknown:
+        return
+    follows = np.abs(measured - targets).mean() <= np.ptp(targets) / 3
+    # The target comes first by convention only where nothing could say otherwise.
+    said = [role for word in re.findall(r"\w+", " ".join(records.above)) if (role := role_of(word))]
+    by_place = not any(it.name for it in records.headings) and said[:2] in (
+        [],
+        ["target", "measured"],
+    )
+    shown = named or repeated or _is_rounder(targets, measured)
+    if readings < 0.9 * levels or not follows or not (shown or by_place):
+        fault = "neither names nor values show which columns are target and measured"
+        raise undecided(fault, records.headings, records.request)
+    if not shown:
+        records.request.notes.append("took the first column as the target, since nothing names it")
+
+
+def _check_last_row(targets: Array, measured: Array, records: Records) -> None:
+    """A spreadsheet's sum or mean need not be labelled."""
+    pairs = np.array([targets, measured])
+    if len(targets) > 5 and targets[-1] not in targets[:-1]:
+        for summary in (pairs[:, :-1].sum(axis=1), pairs[:, :-1].mean(axis=1)):
+            if np.allclose(summary, pairs[:, -1], rtol=1e-4, atol=0):
+                fault = "this row is the sum or the mean of the others; remove it"
+                raise records.request.error(fault, records.body[-1][0])
+
+
+_ADVICE = "if the devices drift, keep one time a file"
+
+
+def row_times(records: Records, used: list[Heading]) -> Array | None:
+    """The seconds of each row, if one column beside the `used` ones gives them.
+
+    Each column whose times differ gets a note, as do columns without a name, which could be times.
+    """
+    taken, notes = {it.at for it in used}, records.request.notes
+    headless = not any(it.name for it in records.headings)
+    found, unnamed = [], []
+    for column in (*records.headings, *records.others):
+        if column.at in taken or (column.counts and not column.is_time):
+            continue
+        cells = [bare(row[column.at]) for _, row in records.body]
+        distinct = {*cells}
+        if column.is_time or all(map(MOMENT.fullmatch, distinct)):
+            found.append(_column_seconds(column, cells, used, records))
+            if len(distinct) > 1:
+                notes.append(_pooled(str(column), len(distinct), found[-1]))
+        elif headless and len(distinct) > 1 and column in records.headings:
+            unnamed.append(str(column.at + 1))
+    if unnamed:
+        listed = ", ".join(unnamed[:8]) + (", …" if unnamed[8:] else "")
+        notes.append(
+            f"all rows are pooled, though the unnamed columns ({listed}) vary and could be times; "
+            + _ADVICE
+        )
+    return found[0] if len(found) == 1 else None
+
+
+def column_times(columns: list[Heading], records: Records) -> Array | None:
+    """The seconds in each column's name, as in "10 uS after 1 h", with a note if they differ."""
+    stated = [match[1] + match[2] for it in columns if (match := MOMENT.search(it.name))]
+    seconds = _seconds(stated) if len(stated) == len(columns) else None
+    if len({*stated}) > 1:
+        records.request.notes.append(_pooled("the header", len({*stated}), seconds))
+    return seconds
+
+
+def _column_seconds(
+    column: Heading, cells: list[str], used: list[Heading], records: Records
+) -> Array | None:
+    """Plain numbers are in the column's unit, or else in seconds."""
+    if column not in records.headings:
+        return _seconds(cells)
+    # Beside the measurements, 100.000 cannot pass for 100 where a comma marks the decimals.
+    full = [it for it in used[-2:] if all(bare(row[it.at]) for _, row in records.body)]
+    try:
+        values = values_of([*full, replace(column, unit="")], records.body, records)[-1]
+    except InputError:
+        return None
+    return np.asarray(values * parse_quantity(f"1 {column.unit}", "s", "a time"))
+
+
+def _seconds(cells: list[str]) -> Array | None:
+    """The seconds of times such as "2 h", or None if one is a date, a word or empty."""
+    try:
+        known = {cell: parse_quantity(cell, "s", "a time") for cell in {*cells}}
+    except InputError:
+        return None
+    return np.array([known[cell] for cell in cells])
+
+
+def _pooled(source: str, count: int, seconds: Array | None) -> str:
+    span = (
+        ""
+        if seconds is None
+        else f", from {quantity(seconds.min(), 's')} to {quantity(seconds.max(), 's')}"
+    )
+    return f"{source} has {count:,} times{span}, which are pooled; {_ADVICE}"

@@ -19,19 +19,24 @@ from .._base import (
     real_array,
     warn,
 )
-from ._array_files import read_npy, read_npz, read_safetensors
+from ._array_files import read_market, read_npy, read_npz, read_safetensors
 from ._cells import CellRows
-from ._delimited import delimited_rows
 from ._excel import sheet_rows
-from ._lines import read_lines
-from ._market import read_market
-from ._matlab import read_mat
-from ._model_weights import read_h5, read_keras, read_onnx
-from ._octave import is_octave, read_octave
-from ._request import ANSWERS, Doubt, Mark, Request, describe
-from ._source import Spec, detect_format, plain_file, split_spec
+from ._matlab import is_octave, read_mat, read_octave
+from ._model_weights import LAYOUTS, AxisOrder, arrange, read_h5, read_keras, read_onnx
+from ._request import (
+    ANSWERS,
+    Doubt,
+    Mark,
+    Request,
+    Spec,
+    describe,
+    detect_format,
+    plain_file,
+    split_spec,
+)
 from ._table import read_table
-from ._weight_layouts import LAYOUTS, Axes, arrange
+from ._text_files import delimited_rows, read_lines
 
 _ARRAY_READERS: dict[str, Callable[[Request], Any]] = {
     ".npy": read_npy,
@@ -47,7 +52,7 @@ _ARRAY_READERS: dict[str, Callable[[Request], Any]] = {
 def read_matrix(
     spec: Spec,
     *,
-    layout: Axes | None = None,
+    layout: AxisOrder | None = None,
     header: bool | None = None,
     labels: bool | None = None,
     decimal: Mark | None = None,

@@ -27,8 +27,8 @@ from support import A, B, shared_data
 
 from xbarmc.cli import read_inputs, read_matrix
 from xbarmc.simulator import InputError, XbarmcWarning
-from xbarmc.simulator._readers import _delimited, _lines, _source, _table
-from xbarmc.simulator._readers._source import split_spec
+from xbarmc.simulator._readers import _request, _table, _text_files
+from xbarmc.simulator._readers._request import split_spec
 
 pytestmark = pytest.mark.filterwarnings("ignore::xbarmc.simulator.XbarmcWarning")
 SPARSE = scipy.sparse.csc_array(A)
@@ -421,7 +421,7 @@ def test_a_small_file_that_claims_a_huge_array_allocates_nothing(write, side):
 
 @pytest.mark.parametrize(
     ("module", "limit"),
-    [(_source, "MAX_FILE_BYTES"), (_source, "MAX_UNPACKED_BYTES"), (_table, "MAX_ENTRIES")],
+    [(_request, "MAX_FILE_BYTES"), (_request, "MAX_UNPACKED_BYTES"), (_table, "MAX_ENTRIES")],
 )
 def test_size_limits(monkeypatch, module, limit):
     np.savetxt("a.txt.gz", A)
@@ -433,12 +433,12 @@ def test_size_limits(monkeypatch, module, limit):
 @pytest.mark.parametrize(
     ("module", "limit", "text"),
     [
-        (_lines, "_MOST_SKIPPED", "# x\n" * 999),
-        (_lines, "_MOST_SKIPPED", "\n" * 999),
-        (_delimited, "MAX_SIDE", "0," * 999),
-        (_delimited, "MAX_SIDE", "0 " * 999),
-        (_delimited, "MAX_SIDE", ",\n" * 999),
-        (_delimited, "MAX_ENTRIES", "5,6,7,8\n" * 999),
+        (_text_files, "_MOST_SKIPPED", "# x\n" * 999),
+        (_text_files, "_MOST_SKIPPED", "\n" * 999),
+        (_text_files, "MAX_SIDE", "0," * 999),
+        (_text_files, "MAX_SIDE", "0 " * 999),
+        (_text_files, "MAX_SIDE", ",\n" * 999),
+        (_text_files, "MAX_ENTRIES", "5,6,7,8\n" * 999),
     ],
     ids=["comments", "blank", "commas", "spaces", "hollow", "entries"],
 )
@@ -454,7 +454,7 @@ def test_text_past_a_limit_is_refused_before_its_numbers_are_read(
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
 def test_an_unpacked_copy_has_no_name_to_leave_behind(write, monkeypatch, tmp_path):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    with _source.plain_file(Path(write(gzip.compress(b"1,2"), "a.csv.gz"))) as (copy, suffix):
+    with _request.plain_file(Path(write(gzip.compress(b"1,2"), "a.csv.gz"))) as (copy, suffix):
         assert (copy.read_text(), suffix) == ("1,2", ".csv")
         assert [path.name for path in tmp_path.iterdir()] == ["a.csv.gz"]
 

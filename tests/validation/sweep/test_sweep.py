@@ -11,8 +11,7 @@ from xbarmc.simulator import Hardware, Wires, XbarmcWarning, baseline, flas, noi
 from xbarmc.simulator._model._problem import Problem
 from xbarmc.simulator._sampling._plan import Plan
 from xbarmc.validation import Study, sweep, validate
-from xbarmc.validation._sweep import _grid as _point
-from xbarmc.validation._sweep import _runner
+from xbarmc.validation._sweep import _grid, _runner
 
 pytestmark = pytest.mark.filterwarnings("ignore:at .* a stage is driven")
 
@@ -69,7 +68,7 @@ def test_nmse_optimises_each_scheme_and_an_infeasible_one_fails(problem):
 
 def test_a_second_run_builds_and_samples_nothing(problem, monkeypatch):
     first = run(*problem, {"rank": [1, 2]})
-    monkeypatch.delattr(_point.GridPoint, "build")
+    monkeypatch.delattr(_grid.GridPoint, "build")
     second = run(*problem, {"rank": [1, 2]})
     assert (first.sampled_trials, second.sampled_trials) == (20_000, 0)
     assert first.rows == second.rows
@@ -111,8 +110,8 @@ def test_only_the_contents_name_a_problem(problem):
 
 def test_trials_of_other_factors_are_never_added(problem, monkeypatch):
     run(*problem, {"rank": [2]}, trials=1 << 17)
-    decompose = _point.decompose
-    monkeypatch.setattr(_point, "decompose", lambda matrix: decompose(matrix * (1 + 1e-15)))
+    decompose = _grid.decompose
+    monkeypatch.setattr(_grid, "decompose", lambda matrix: decompose(matrix * (1 + 1e-15)))
     assert run(*problem, {"rank": [2]}, trials=1 << 18).sampled_trials == 1 << 18
 
 
@@ -148,8 +147,8 @@ def test_an_impossible_combination_is_announced_and_fails_alone():
 
 def test_work_in_flight_is_bounded(monkeypatch):
     built, ahead = [], []
-    build, judged = _point.GridPoint.build, _runner.judged
-    monkeypatch.setattr(_point.GridPoint, "build", lambda point: built.append(0) or build(point))
+    build, judged = _grid.GridPoint.build, _runner.judged
+    monkeypatch.setattr(_grid.GridPoint, "build", lambda point: built.append(0) or build(point))
     monkeypatch.setattr(
         _runner, "judged", lambda *given: ahead.append(len(built) - len(ahead)) or judged(*given)
     )

@@ -11,8 +11,7 @@ from support import A, B, close
 from xbarmc.analytic._optimizer._optimize import Optimizer
 from xbarmc.simulator import Hardware, noise
 from xbarmc.validation import Study, sweep
-from xbarmc.validation._sweep import _grid as _point
-from xbarmc.validation._sweep import _runner
+from xbarmc.validation._sweep import _grid, _runner
 
 pytestmark = pytest.mark.filterwarnings("ignore:at .* a stage is driven")
 
@@ -35,10 +34,10 @@ def numbers(result, part="simulated"):
 @pytest.fixture(params=["sampler", "svd"])
 def upgrade(request, monkeypatch):
     """Changes the keys of tallies, but no design by more than rounding."""
-    decompose = _point.decompose
+    decompose = _grid.decompose
     if request.param == "sampler":
         return lambda: monkeypatch.setattr(_runner, "SAMPLER_VERSION", -1)
-    return lambda: monkeypatch.setattr(_point, "decompose", lambda a: decompose(a * (1 + 1e-15)))
+    return lambda: monkeypatch.setattr(_grid, "decompose", lambda a: decompose(a * (1 + 1e-15)))
 
 
 def test_a_finished_point_is_returned_as_stored(problem, upgrade):
@@ -96,8 +95,8 @@ def test_a_released_verdict_is_never_passed_off_as_todays(query, monkeypatch):
 
 def test_a_run_of_other_factors_keeps_its_numbers_but_not_its_verdict(problem, monkeypatch):
     before = run(problem, {"rank": [2]}, tolerance=0.2)
-    decompose = _point.decompose
-    monkeypatch.setattr(_point, "decompose", lambda matrix: decompose(matrix * 1.001))
+    decompose = _grid.decompose
+    monkeypatch.setattr(_grid, "decompose", lambda matrix: decompose(matrix * 1.001))
     after = run(problem, {"rank": [2]}, tolerance=0.1)
     assert (before.verdict, after.verdict, after.sampled_trials) == ("agrees", "inconclusive", 0)
     assert "agrees" not in verdicts(after)[0].values()
@@ -123,7 +122,7 @@ def test_an_optimised_point_is_sampled_again_only_if_its_design_changed(problem,
 
 def test_a_failure_does_not_erase_a_finished_point(problem, monkeypatch):
     before = run(problem, {})
-    monkeypatch.delattr(_point.GridPoint, "build")
+    monkeypatch.delattr(_grid.GridPoint, "build")
     assert run(problem, {}, tolerance=0.1).verdict == "failed"
     assert run(problem, {}).rows == before.rows
 

@@ -1,17 +1,82 @@
-"""Delimited text: from lines to rows of cells."""
+"""The lines of a text file, whatever its encoding and line ends."""
 
+import codecs
 import csv
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import chain, islice
 
 from .._base import MAX_ENTRIES, MAX_SIDE
-from ._brackets import bracketed_rows, is_bracketed
-from ._cells import EMPTY_CELL, CellRows, Kind, Row, kind_of
-from ._lines import Line, read_lines
+from ._cells import EMPTY_CELL, CellRows, Kind, Line, Row, kind_of
 from ._request import Request, quoted
 from ._table import TOO_LARGE, take_head
+
+_MAX_LINE = 32 * MAX_SIDE
+_MOST_SKIPPED = MAX_SIDE + 1024
+"""Blank lines and comments: enough for one after each row of the longest table."""
+
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# Digits and separators are the same in every legacy code page, so bytes that are not UTF-8 can be
+# read as Windows-1252 without changing a number. They arrive here as lone surrogates.
+_LEGACY = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+_PLAIN = str.maketrans(
+    {
+        **{chr(0xFEE0 + code): chr(code) for code in range(0x21, 0x7F)},  # Full-width forms.
+        **dict.fromkeys("−–‐‑﹣", "-"),
+        **dict.fromkeys("“”„", '"'),
+        **dict.fromkeys("\ufeff\u200b\u200e\u200f\u2060", ""),
+        **dict.fromkeys("\u2009\u202f", "\xa0"),
+        **{"’": "'", "\u3000": " "},
+    }
+)
+_BINARY = re.compile(r"[\0-\x08]")
+
+
+def read_lines(request: Request) -> Iterator[Line]:
+    """Each line's number and text, without its end."""
+    encoding = _encoding(request)
+    errors = "surrogateescape" if encoding == "utf-8" else "replace"
+    skipped = 0
+    with open(request.path, encoding=encoding, errors=errors) as file:
+        for number, line in enumerate(iter(partial(file.readline, _MAX_LINE), ""), 1):
+            if "\0" in line or (number == 1 and _BINARY.search(line, 0, 4096)):
+                raise request.error(
+                    "it is neither text nor an undamaged file of a known format; save it as .npy "
+                    "or as CSV"
+                )
+            if len(line) == _MAX_LINE:
+                raise request.error(f"the limit is {_MAX_LINE:,} characters a line", number)
+            skipped += line.lstrip()[:1] in "#%/"
+            if skipped > _MOST_SKIPPED:
+                fault = f"the limit is {_MOST_SKIPPED:,} blank lines and comments; remove them"
+                raise request.error(fault, number)
+            line = line.rstrip("\n\x1a")
+            yield number, line if line.isascii() else plain_text(line.translate(_LEGACY))
+
+
+def plain_text(text: str) -> str:
+    """`text` with typographic signs as their ASCII twins, and without invisible marks."""
+    return text.translate(_PLAIN)
+
+
+def _encoding(request: Request) -> str:
+    with open(request.path, "rb") as file:
+        start = file.read(4096)
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 > 8 * min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8"
+
 
 _SPACES = " "
 _DELIMITERS = ("\t", ";", "|", ",", _SPACES)
@@ -159,3 +224,58 @@ def _is_one_column(sample: list[str], request: Request) -> bool:
         raise request.doubt("decimal", fault)
     request.notes.append(f"{fault}: read as two, unless you {request.advice('decimal', 'comma')}")
     return False
+
+
+_OPENING = re.compile(r"\s*([\w.]+\s*=\s*)?(?:[\w.]+\()?(?=\[\s*(?:[-+.\d\[]|nan|inf|$))", re.I)
+_CLOSING = re.compile(r"[\s,;)]*(?:(?:dtype|shape|device|requires_grad|grad_fn)=[^\[\]]*)?")
+_BETWEEN = re.compile(r"\s*,\s*|\s+")
+_PIECE = re.compile(r"[\[\];]|[^\[\];]+")
+
+
+def is_bracketed(head: list[Line]) -> bool:
+    """Whether the first lines, without their comments, open an array."""
+    return bool(_OPENING.match(" ".join(line[:200] for _, line in head[:2])))
+
+
+def bracketed_rows(lines: Iterable[Line], comments: list[Line], request: Request) -> CellRows:
+    """The array's rows. Every cell is a value: brackets hold no header and no labels."""
+    lines = iter(lines)
+    number, first = next(lines)
+    named = "=" in first.partition("[")[0]
+    rows = _between_brackets(
+        chain([(number, "".join(first.partition("[")[1:]))], lines), named, request
+    )
+    values = replace(request, header=False, labels=False, decimal="point")
+    return CellRows(rows, values, comments=comments)
+
+
+def _between_brackets(lines: Iterator[Line], named: bool, request: Request) -> Iterator[Row]:
+    depth = deepest = start = 0
+    cells: list[str] = []
+    for number, line in lines:
+        line = re.sub(r"(?<=[\s;\]])%.*", "", line) if "%" in line else line
+        if "..." in line:
+            fault = "'...' stands for values that were not printed; save the array with numpy.save"
+            raise request.error(fault, number)
+        for match in _PIECE.finditer(line):
+            piece = match[0]
+            if piece == "[" and depth < 2 and not cells and (depth or not named or not deepest):
+                depth += 1
+                deepest = max(deepest, depth)
+            elif piece in "];" and depth:
+                yield from [(start, cells)] if cells else []
+                cells, depth = [], depth - (piece == "]")
+            elif depth and depth == deepest and piece != "[":
+                start = start if cells else number
+                cells += _BETWEEN.split(piece.strip().removesuffix(",").strip(), MAX_SIDE)
+                cells = cells if any(cells) else []
+            elif not _CLOSING.fullmatch(piece):
+                fault = f"{quoted(piece)} is out of place; keep one array of one or two axes a file"
+                raise request.error(fault, number)
+        # MATLAB ends a row with its line, and NumPy wraps a vector: inputs are taken for that.
+        wrapped = line.rstrip().endswith(",") or (request.unit == "V" and not named)
+        if cells and (len(cells) > MAX_SIDE or (deepest == 1 and not wrapped)):
+            yield start, cells
+            cells = []
+    if depth:
+        raise request.error("a bracket does not close, so the array is cut short; save it again")
