@@ -1,87 +1,32 @@
-"""The parser of a command, the options that most commands share, and the types of their values.
-
-`--help` shows an example and the common options, and `--help-all` shows every option.
-"""
+"""How commands declare options, the options that most of them share, and parsers of values."""
 
 import argparse
 import re
-import textwrap
-from collections.abc import Callable, Sequence
-from typing import Any, NoReturn, TypeVar
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any
 
 from xbarmc.simulator._base import InputError, integer, parse_quantity
+from xbarmc.simulator._readers import ANSWERS
 
-from ._output import BAD_INPUT, say
-
-_EXAMPLES = {
-    "validate": "weights.npy inputs.npy --noise pcm-joshi --rank 8",
-    "optimize": "weights.npy inputs.npy --nmse 0.05 --scheme all --save best.design",
-    "frontier": "weights.npy inputs.npy --plot frontier.png",
-    "paper": "--out figures",
-    "compare": "weights.npy inputs.npy --noise rram-wan --noise device.json",
-    "fit": "measured.csv --save device.json",
-    "spice": "weights.npy inputs.npy --wire 2ohm --save chip.cir",
-    "sweep": "study.toml --store study.db --csv table.csv",
-    "network": "model.onnx images.npy --labels labels.npy --noise pcm-joshi",
+_TABLE_OPTIONS = {
+    "header": "whether a first row of numbers{} is a header",
+    "labels": "whether a first column of numbers{} labels the rows",
+    "decimal": "the decimal mark{}",
 }
-_RARE = """
-    example layout random_inputs inputs_seed matrix_header matrix_labels matrix_decimal
-    inputs_header inputs_labels inputs_decimal header decimal g_upper g_min g_max clip levels
-    weight_bits slices stuck drift compensate_drift read_noise r_tia tia_noise v_max wire_tolerance
-    r_driver tile adc_at tia_static dac_energy adc_energy add_energy cost_scale threads false_alarm
-"""
-"""The options that only `--help-all` lists, by their names in a study file."""
-
-
-class _HelpAll(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
-        assert isinstance(parser, Parser)
-        print(parser.format_help(everything=True), end="")
-        parser.exit()
-
-
-class Parser(argparse.ArgumentParser):
-    """A parser whose errors and usage line are as short as our own messages."""
-
-    def __init__(self, **options: Any) -> None:
-        super().__init__(formatter_class=argparse.RawDescriptionHelpFormatter, **options)
-        self.add_argument("--help-all", action=_HelpAll, nargs=0, help="show every option and exit")
-
-    def format_help(self, everything: bool = False) -> str:
-        needed = [item for item in self._actions if item.required or not item.option_strings]
-        usage = " ".join(["%(prog)s", *map(_usage, needed), "[options]"])
-        example = f"{self.prog} {_EXAMPLES[self.prog.split()[-1]]}"
-        formatter, hidden = self._get_formatter(), [] if everything else _RARE.split()
-        formatter.add_usage(usage, [], [])
-        formatter.add_text(f"{textwrap.fill(self.description or '', 78)}\n\nexample:\n  {example}")
-        for group in self._action_groups:
-            formatter.start_section(group.title)
-            formatter.add_arguments(
-                [item for item in group._group_actions if item.dest not in hidden]
-            )
-            formatter.end_section()
-        more = sum(item.dest in hidden for item in self._actions)
-        pointer = f"--help-all lists {more} more options. " if more else ""
-        formatter.add_text(textwrap.fill(pointer + (self.epilog or ""), 78))
-        return formatter.format_help()
-
-    def error(self, message: str) -> NoReturn:
-        say(f"error: {message}; see {self.prog} --help")
-        raise SystemExit(BAD_INPUT)
-
-
-def _usage(action: argparse.Action) -> str:
-    words = " ".join([*action.option_strings[:1], str(action.metavar)])
-    return words if action.required else f"[{words}]"
 
 
 def flag(key: str) -> str:
-    """The option for a setting's name."""
+    """The flag of a setting: `--g-max` for `g_max`."""
     return "--" + key.replace("_", "-")
 
 
 def parts(value: object, name: str, form: str, most: int, least: int = 1) -> Sequence[object]:
-    """The items of "a,b" or of a list; anything else is one item."""
+    """The items of "a,b" or of a list; anything else is one item.
+
+    Too few or too many are refused, with the words that `name` must be `form`.
+    """
     items: Sequence[object] = [value]
     if isinstance(value, str):
         items = [item.strip() for item in value.split(",")]
@@ -96,7 +41,8 @@ def parse_count(value: object, name: str, *, at_least: int = 1) -> int:
     """A whole number, also as `1e6` or `100k`."""
     if isinstance(value, str):
         exact = re.fullmatch(r"[+-]?[0-9]{1,100}", value.strip())
-        value = int(value) if exact else parse_quantity(value, "", name)
+        with suppress(InputError):  # Text that is no number is refused below.
+            value = int(value) if exact else parse_quantity(value, "", name)
     return integer(name, value, at_least=at_least)
 
 
@@ -106,56 +52,78 @@ def parse_replicas(value: object) -> tuple[int, int]:
     return parse_count(left, "--replicas"), parse_count(right, "--replicas")
 
 
-T = TypeVar("T")
-
-
-def checked(parse: Callable[[str], T]) -> Callable[[str], T]:
-    """An argparse `type` that keeps the words of our own errors."""
-
-    def convert(text: str) -> T:
-        try:
-            return parse(text)
-        except InputError as error:
-            raise argparse.ArgumentTypeError(str(error)) from error
-
-    return convert
-
-
 def count(at_least: int = 1) -> Callable[[str], int]:
-    """An argparse `type` for a whole number."""
-    return checked(lambda text: parse_count(text, "it", at_least=at_least))
+    """The parser of an option whose value is a whole number."""
+    return partial(parse_count, name="it", at_least=at_least)
 
 
 def amount(unit: str = "") -> Callable[[str], float]:
-    """An argparse `type` for a quantity, or without a unit for a number or a percentage."""
-    return checked(lambda text: parse_quantity(text, unit, "it"))
+    """The parser of an option whose value is in `unit`, or else is a number or a percentage."""
+    return partial(parse_quantity, unit=unit, name="it")
 
 
-def add_run_options(
-    parser: argparse.ArgumentParser, *, trials: str | None = None
-) -> argparse._ArgumentGroup:
-    """Add --seed and --threads, and --trials if `trials` gives the words for its default."""
-    group = parser.add_argument_group("simulation")
-    if trials is not None:
-        text = f"how many chips to program (default: {trials})"
-        group.add_argument("--trials", type=count(2), metavar="N", help=text)
-    group.add_argument(
-        "--seed", type=count(0), default=0, metavar="N", help="the random seed (default: 0)"
-    )
-    group.add_argument(
-        "--threads", type=count(), metavar="N", help="(default: all that this job may use)"
-    )
-    return group
+AddOption = Callable[..., None]
+"""Adds one option to a section of the help; see `section`."""
 
 
-def add_output_options(
-    parser: argparse.ArgumentParser, *, plot: str | None = None, csv: str | None = None
-) -> argparse._ArgumentGroup:
-    """Add --json, and --plot and --csv where there are words for what they hold."""
-    group = parser.add_argument_group("output")
-    group.add_argument("--json", action="store_true", help="print one JSON object, in SI units")
-    if plot is not None:
-        group.add_argument("--plot", metavar="FILE", help=f"draw {plot} (.png, .svg or .pdf)")
-    if csv is not None:
-        group.add_argument("--csv", metavar="FILE", help=f"write {csv}")
-    return group
+def section(parser: argparse.ArgumentParser, title: str | None = None) -> AddOption:
+    """Start a section of the help, and return the function that adds an option to it.
+
+    That function takes the option as the help shows it ("--rank K", "--json" or "MATRIX"), its help
+    text, any parser of its value, and further keywords of argparse's `add_argument`.
+    """
+    group = parser if title is None else parser.add_argument_group(title)
+
+    def add(usage: str, text: str, parse: Callable[[str], Any] | None = None, **more: Any) -> None:
+        flags = [word for word in usage.split() if word.startswith("--")]
+        if value := usage.split()[len(flags) :]:
+            more["metavar"] = tuple(value) if value[1:] else value[0]
+        elif "choices" not in more:
+            more.setdefault("action", "store_true")
+        if parse is not None:
+            more["type"] = partial(_parsed, parse)
+        group.add_argument(*(flags or [usage.lower()]), help=text, **more)
+
+    return add
+
+
+def _parsed(parse: Callable[[str], Any], text: str) -> Any:
+    """argparse would replace the words of any other error than its own."""
+    try:
+        return parse(text)
+    except InputError as error:
+        raise argparse.ArgumentTypeError(str(error)) from error
+
+
+def given(args: argparse.Namespace, keys: Iterable[str]) -> dict[str, Any]:
+    """The values of those of the options `keys` that the command has and that are set."""
+    return {key: value for key in keys if (value := getattr(args, key, None)) is not None}
+
+
+def add_run_options(parser: argparse.ArgumentParser, *, trials: str) -> AddOption:
+    """Add the section with --trials, --seed and --threads. `trials` words the default."""
+    add = section(parser, "simulation")
+    add("--trials N", f"how many chips to program (default: {trials})", count(2))
+    add("--seed N", "the random seed (default: 0)", count(0), default=0)
+    add("--threads N", "(default: all that this job may use)", count())
+    return add
+
+
+def run_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The values of `add_run_options`, as keywords for the library."""
+    return {"trials": args.trials, "seed": args.seed, "threads": args.threads}
+
+
+def add_table_options(parser: argparse.ArgumentParser, files: Sequence[str] = ("",)) -> None:
+    """Add --header, --labels and --decimal, or for named `files` --matrix-header and so on."""
+    add = section(parser, "tables that can be read in two ways")
+    for file in files:
+        prefix, where = (f"{file}-", f" in {file.upper()}") if file else ("", "")
+        for key, text in _TABLE_OPTIONS.items():
+            add(f"--{prefix}{key}", text.format(where), choices=ANSWERS[key])
+
+
+def table_options(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """The values of `add_table_options` whose keys start with `prefix`, as a reader's keywords."""
+    answers = {key: settings.get(prefix + key) for key in ANSWERS}
+    return {key: ANSWERS[key][answer] for key, answer in answers.items() if answer}

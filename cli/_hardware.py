@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import fields, replace
 from functools import partial
@@ -12,20 +13,29 @@ from xbarmc.simulator import noise
 from xbarmc.simulator._base import InputError, parse_quantity, warn
 from xbarmc.simulator._model import SHAPES, UNITS, Converter, Costs, Hardware, Law, Spread, Wires
 
-from ._arguments import flag, parse_count, parts
+from ._arguments import AddOption, flag, given, parse_count, parts, section
+
+PAPER = "paper"
+"""Among several models, the name of the default one: the paper's Gaussian noise."""
 
 NOISE_HELP = (
     f"SHAPE:SIGMA, with a shape of {', '.join(SHAPES)} and σ in siemens or in percent of the "
-    "target (gaussian:0.5uS, lognormal:5%%, student-t:0.5uS,6 for 6 degrees of freedom); a preset "
-    f"({', '.join(noise.PRESETS)}); or a file from xbarmc fit"
+    "target (gaussian:0.5uS, lognormal:5%%, student-t:0.5uS,6 for 6 degrees of freedom); a σ "
+    f"alone, which is Gaussian; none; a preset ({', '.join(noise.PRESETS)}); or a file from "
+    "xbarmc fit"
 )
 
 
+_SIGMA_ALONE = re.compile(r"[\d.]+(e[+-]?\d+)? ?(%|[pnuµμm]?S)|0|[Nn]one")
+"""A σ without a shape, which is then Gaussian. A σ needs its unit, since 0.05 could mean either."""
+
+
 def noise_file(value: object, folder: str | os.PathLike[str] = "") -> Path | None:
-    """The file that the value names, if it is neither a preset nor a shape."""
+    """The file that the value names, if it is not a preset, a shape or a σ."""
     if not isinstance(value, str) or value.lower() in noise.PRESETS or _shape_name(value) in SHAPES:
         return None
-    return Path(folder, os.path.expanduser(value))
+    path = Path(folder, os.path.expanduser(value))
+    return None if _SIGMA_ALONE.fullmatch(value) and not path.is_file() else path
 
 
 def parse_noise(value: object, folder: str | os.PathLike[str] = "") -> Law:
@@ -36,11 +46,14 @@ def parse_noise(value: object, folder: str | os.PathLike[str] = "") -> Law:
         if os.path.lexists(path):
             return noise.load(path)
         raise InputError(
-            f"--noise {value} is no shape, preset or file; use SHAPE:SIGMA with a shape of "
+            f"--noise {value} is no shape, preset or file; use a σ such as 0.5uS or 5%, none, "
+            "SHAPE:SIGMA with a shape of "
             f"{', '.join(SHAPES)}, or a preset: {', '.join(noise.PRESETS)}"
         )
     if value.lower() in noise.PRESETS:
         return noise.preset(value.lower())
+    if _SIGMA_ALONE.fullmatch(value):
+        return noise.Gaussian(0.0 if value.lower() == "none" else _sigma(value))
     name, arguments = _shape_name(value), value.partition(":")[2]
     if not arguments:
         raise InputError(f"--noise {name} needs its σ, as in {name}:0.5uS or {name}:5%")
@@ -64,14 +77,16 @@ def _sigma(text: str) -> float | Spread:
 
 
 _Named = tuple[type[Any], dict[str, Any]]
-"""A kind of effect, and those of its fields that an option names."""
+"""The class of an effect, such as `Drift`, and those of its fields that an option sets."""
 
 
 class _Option(NamedTuple):
-    """`parse` takes the value and the flag, and gives the field's value or a part of its effect.
+    """One row of the table of hardware options.
 
-    The field has the option's name, unless it is given. An option without `parse` is a quantity in
-    its field's unit, and one without a `metavar` is a switch.
+    `parse` takes the value and the flag. It gives the value of a field of `Hardware`, or a `_Named`
+    if the option sets only a part of an effect. That `field` has the option's name by default.
+    Without `parse` the value is a quantity in the field's unit, and without a `metavar` the option
+    is a switch.
     """
 
     metavar: str
@@ -83,18 +98,25 @@ class _Option(NamedTuple):
 def add_hardware_options(parser: argparse.ArgumentParser, without: Collection[str] = ()) -> None:
     """Add every hardware option, but for the keys in `without`."""
     for title, options in _GROUPS.items():
-        group = parser.add_argument_group(title)
+        add = section(parser, title)
         for key, (metavar, text, *_) in options.items():
-            kind: dict[str, Any] = (
-                {"metavar": metavar} if metavar else {"action": "store_const", "const": True}
-            )
             if key not in without:
-                group.add_argument(flag(key), help=text, **kind)
+                add(f"{flag(key)} {metavar}", text, default=None)
+
+
+def add_models_option(add: AddOption, text: str) -> None:
+    """Add a --noise that may be repeated. In its help `text`, {} stands for the kinds of model."""
+    add("--noise MODEL", text.format(f"{NOISE_HELP}; or {PAPER}"), dest="models", action="append")
 
 
 def hardware_settings(args: argparse.Namespace) -> dict[str, Any]:
     """The hardware options that were given."""
-    return {key: v for key in HARDWARE_SETTINGS if (v := getattr(args, key, None)) is not None}
+    return given(args, HARDWARE_SETTINGS)
+
+
+def model_settings(args: argparse.Namespace, model: str = PAPER) -> dict[str, Any]:
+    """The hardware options that were given, with one model of a repeated --noise."""
+    return hardware_settings(args) | ({} if model == PAPER else {"noise": model})
 
 
 def hardware_from(args: argparse.Namespace, base: Hardware | None = None) -> Hardware:
@@ -102,9 +124,10 @@ def hardware_from(args: argparse.Namespace, base: Hardware | None = None) -> Har
     return parse_hardware(hardware_settings(args), base=base)
 
 
-def hardware_paths(args: argparse.Namespace) -> list[Path]:
-    """The files that the options read, which no output may overwrite."""
-    return [path] if (path := noise_file(getattr(args, "noise", None))) else []
+def noise_files(args: argparse.Namespace) -> list[Path]:
+    """The files that --noise names, once or repeatedly."""
+    names = getattr(args, "models", None) or [getattr(args, "noise", None)]
+    return [path for name in names if name != PAPER and (path := noise_file(name))]
 
 
 def parse_hardware(
@@ -139,7 +162,11 @@ def parse_hardware(
 
 
 def parse_models(each: Mapping[str, Mapping[str, Any]], *, named: bool) -> dict[str, Hardware]:
-    """Each model's hardware. Unless the user `named` it, one that the options miss is left out."""
+    """The hardware for each model's settings.
+
+    A model may clash with the other options, as a preset does with a g_max beyond its range. That
+    is an error if the user `named` the models. Otherwise the model is left out with a warning.
+    """
     models, refusals = {}, {}
     for name, settings in each.items():
         try:
@@ -193,10 +220,16 @@ def _tile(value: object, name: str) -> tuple[int, int]:
     return parse_count(items[0], name), parse_count(items[-1], name)
 
 
+def _bits(value: object, name: str) -> int:
+    """A number of bits, also as 6bit, 6 bits or 6-bit."""
+    bare = re.sub(r"(?i)(?<=\d)[ -]?(bits?|b)$", "", value) if isinstance(value, str) else value
+    return parse_count(bare, name)
+
+
 def _converter(value: object, name: str) -> _Named:
     form = f"BITS, then any of a range such as 0.5V, {', '.join(_CONVERTER_WORDS)}"
     bits, *rest = parts(value, name, form, most=5)
-    named: dict[str, Any] = {"bits": parse_count(bits, f"the bits of {name}")}
+    named: dict[str, Any] = {"bits": _bits(bits, f"the bits of {name}")}
     for item in rest:
         if isinstance(item, str) and item[:1].isalpha() and item not in _CONVERTER_WORDS:
             raise InputError(f"{name} must be {form}, not {value!r}")
@@ -256,7 +289,7 @@ _GROUPS = {"devices": {
     "levels": _Option(
         "N|G,G,...", "round targets to this many conductances, to a list of them, or with table "
         "to the targets of a fitted --noise", _levels),
-    "weight_bits": _Option("B", "round weights to this many bits, with the sign", parse_count),
+    "weight_bits": _Option("B", "round weights to this many bits, with the sign", _bits),
     "slices": _Option("S", "spread those bits over this many pairs of arrays", parse_count),
     "stuck": _Option(
         "LOW[,HIGH]", "the chances of a device stuck at g_min and at g_max, as 1%%,0.1%%", _stuck),
@@ -299,18 +332,13 @@ _GROUPS = {"devices": {
 # fmt: on
 _OPTIONS = {key: item for group in _GROUPS.values() for key, item in group.items()}
 _ADJUSTING = {"compensate_drift": "drift", "wire_tolerance": "wire"}
+"""The options that only adjust an effect, each with the option that switches that effect on."""
 _NEVER_OFF = (
-    "g_min",
-    "g_max",
-    "r_tia",
-    "tia_noise",
-    "clip",
-    "r_driver",
-    "adc_at",
-    "slices",
-    "tia_static",
+    "g_min", "g_max", "r_tia", "tia_noise", "clip", "r_driver", "adc_at", "slices", "tia_static",
     *_ADJUSTING,
-)
+)  # fmt: skip
+"""The options for which "none" does not remove an effect, but is parsed like any other value."""
 IN_PARTS = ("read_noise", *(key for key, item in _OPTIONS.items() if "," in item.metavar))
+"""The options for which a list is one value in several parts, such as tile = [64, 32]."""
 HARDWARE_SETTINGS = tuple(_OPTIONS)
 """The keys that `parse_hardware` takes."""

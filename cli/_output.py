@@ -13,7 +13,7 @@ import os
 import sys
 import tempfile
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -27,11 +27,22 @@ from xbarmc.simulator._base import (
     atomic_write,
     check_plotting,
     is_stream,
+    new_figure,
     printable,
 )
+from xbarmc.simulator._io import conductance_suffix, to_data
+from xbarmc.simulator._model import Hardware
+from xbarmc.simulator._readers import split_spec
+
+from ._arguments import AddOption, given, section
+from ._hardware import noise_files
 
 BAD_INPUT = 2
 INTERNAL_ERROR = 70
+EXIT_STATUS = {"agrees": 0, "met": 0, "disagrees": 1, "missed": 1, "inconclusive": 3}
+"""For each verdict on a theory, and each outcome of checking a limit."""
+
+_PLOT_FORMATS = ("png", "svg", "pdf", "jpg", "jpeg", "eps", "tif", "tiff", "webp")
 
 
 def say(text: object) -> None:
@@ -90,7 +101,8 @@ def _explain(error: Exception) -> int:
     return INTERNAL_ERROR
 
 
-_Paths = Iterable[str | os.PathLike[str] | None]
+_Path = str | os.PathLike[str]
+_Paths = Iterable[_Path | None]
 
 
 def check_destinations(paths: _Paths, inputs: _Paths = ()) -> None:
@@ -134,25 +146,47 @@ def _obstacle(name: str, target: Path) -> str | None:
         return None
 
 
-EXIT_STATUS = {"agrees": 0, "disagrees": 1, "inconclusive": 3}
-
-_PLOT_FORMATS = ("png", "svg", "pdf", "jpg", "jpeg", "eps", "tif", "tiff", "webp")
-_Path = str | os.PathLike[str]
-
-
-def check_outputs(
-    args: argparse.Namespace, inputs: Iterable[_Path | None], *others: _Path | None
-) -> None:
-    """Before any work: --plot, --csv and the `others` can be written, and are none of `inputs`."""
-    plot = getattr(args, "plot", None)
-    check_destinations([plot, getattr(args, "csv", None), *others], inputs)
+def add_output_options(
+    parser: argparse.ArgumentParser, *, plot: str | None = None, csv: str | None = None
+) -> AddOption:
+    """Add the section with --json, and with --plot and --csv if there are words for them."""
+    add = section(parser, "output")
+    add("--json", "print one JSON object, in SI units")
     if plot is not None:
-        _plot_format(plot)
+        add("--plot FILE", f"draw {plot} (.png, .svg or .pdf)")
+    if csv is not None:
+        add("--csv FILE", f"write {csv}")
+    return add
+
+
+def add_design_outputs(add: AddOption, design: str) -> None:
+    """Add --save and --conductances. `design` words what is saved."""
+    add("--save FILE", f"write {design}")
+    add("--conductances FILE", "write its target conductances (.csv or .npz)")
+
+
+def check_outputs(args: argparse.Namespace, *specs: _Path | None) -> None:
+    """Check, before any work, that each output can be written and would overwrite no input.
+
+    The inputs are the `specs`, each a FILE or FILE:KEY, and the files of --design and --noise.
+    """
+    outputs = given(args, ("plot", "csv", "save", "conductances", "records", "store"))
+    inputs = [split_spec(spec)[0] for spec in specs if spec]
+    if "conductances" in outputs:
+        conductance_suffix(args.conductances)
+    check_destinations(
+        outputs.values(), [*inputs, getattr(args, "design", None), *noise_files(args)]
+    )
+    if "plot" in outputs:
+        _plot_format(args.plot)
         check_plotting()
 
 
-def print_json(args: argparse.Namespace, result: Mapping[str, Any], **settings: Any) -> None:
-    print(json_text(args, result, **settings))
+def print_result(
+    args: argparse.Namespace, data: Mapping[str, Any], text: str, **settings: Any
+) -> None:
+    """Print `text`, or with --json the `data` and the `settings` of the run."""
+    print(json_text(args, data, **settings) if args.json else text)
 
 
 def json_text(args: argparse.Namespace, result: Mapping[str, Any], **settings: Any) -> str:
@@ -169,8 +203,10 @@ def json_text(args: argparse.Namespace, result: Mapping[str, Any], **settings: A
     return json.dumps(heading | dict(result), indent=2, allow_nan=False, default=_plain)
 
 
-def write_csv(path: _Path, records: Iterable[Mapping[str, object]]) -> None:
-    """Write a table in UTF-8, whole or not at all. None is empty, and a pair is "2,1"."""
+def write_csv(path: _Path | None, records: Iterable[Mapping[str, object]]) -> None:
+    """Write a table in UTF-8, if there is a `path`. A None is an empty cell, and a pair "2,1"."""
+    if path is None:
+        return
     with atomic_write(path) as file:
         text = io.TextIOWrapper(file, encoding="utf-8", newline="", write_through=True)
         try:
@@ -183,10 +219,35 @@ def write_csv(path: _Path, records: Iterable[Mapping[str, object]]) -> None:
             text.detach()
 
 
-def save_figure(figure: Any, path: _Path) -> None:
-    """Write a matplotlib figure in the format of the path's ending, whole or not at all."""
-    with atomic_write(path) as file:
-        figure.savefig(file, format=_plot_format(path), dpi=150)
+def write_plot(
+    path: _Path | None,
+    draw: Callable[[Any], object],
+    size: tuple[float, float],
+    *grid: int,
+    **options: Any,
+) -> None:
+    """Call `draw` on new axes and save the figure, if there is a `path`.
+
+    `size` is in inches. `grid` and `options` go to matplotlib's `subplots`.
+    """
+    if path is not None:
+        figure = new_figure(*size)
+        draw(figure.subplots(*grid, **options))
+        with atomic_write(path) as file:
+            figure.savefig(file, format=_plot_format(path), dpi=150)
+
+
+def write_design(
+    args: argparse.Namespace, design: Any, outcome: str, *writers: Callable[[Any, str], None]
+) -> None:
+    """Write --save and --conductances with their two `writers`, unless the design is None."""
+    doubt = "" if outcome == "met" else ", which is not confirmed to meet the limit,"
+    for path, write in zip((args.save, args.conductances), writers, strict=True):
+        if path is not None and design is None:
+            say(f"no design is feasible, so {path} was not written")
+        elif path is not None:
+            write(design, path)
+            say(f"wrote the {design.scheme} design{doubt} to {path}")
 
 
 def _plot_format(path: _Path) -> str:
@@ -207,4 +268,7 @@ def _cell(value: object) -> object:
 
 
 def _plain(value: Any) -> Any:
+    """What JSON holds in place of hardware, an array or a path."""
+    if isinstance(value, Hardware):
+        return to_data(value)
     return value.tolist() if hasattr(value, "tolist") else os.fspath(value)

@@ -3,7 +3,8 @@
 import argparse
 import logging
 import os
-from collections.abc import Callable, Mapping, Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from xbarmc.analytic._optimizer import ALL, CATALOGUE, fixed_design
 from xbarmc.simulator._base import (
     Array,
     InputError,
+    OverdriveWarning,
     TransposedError,
     as_inputs,
     as_matrix,
@@ -24,24 +26,29 @@ from xbarmc.simulator._base import (
     warn,
 )
 from xbarmc.simulator._io import load_design
-from xbarmc.simulator._model import Design, paper_example
-from xbarmc.simulator._readers import ANSWERS, LAYOUTS, read_inputs, read_matrix, split_spec
+from xbarmc.simulator._model import Design, Hardware, paper_example
+from xbarmc.simulator._readers import ANSWERS, AXIS_ORDERS, read_inputs, read_matrix, split_spec
 
-from ._arguments import amount, checked, count, flag, parse_count, parse_replicas
+from ._arguments import (
+    AddOption,
+    add_table_options,
+    amount,
+    count,
+    flag,
+    parse_count,
+    parse_replicas,
+    section,
+    table_options,
+)
 from ._hardware import hardware_from, hardware_settings
 
 _FILES = ("matrix", "inputs")
 _RANDOM_PEAK = 0.2
 _LIKELY_VOLTS = 5.0
-_TABLE_OPTIONS = {
-    "header": "whether a first row of numbers in {} is a header",
-    "labels": "whether a first column of numbers in {} labels the rows",
-    "decimal": "the decimal mark in {}",
-}
 _CHOICES = {
     "example": ("moderate", "fast"),
-    "layout": LAYOUTS,
-    **{f"{role}_{key}": tuple(ANSWERS[key]) for role in _FILES for key in _TABLE_OPTIONS},
+    "layout": AXIS_ORDERS,
+    **{f"{role}_{key}": tuple(ANSWERS[key]) for role in _FILES for key in ANSWERS},
 }
 PROBLEM_SETTINGS = (*_FILES, "random_inputs", "inputs_seed", "peak_voltage", *_CHOICES)
 """The keys that `load_problem` takes. Each is also an argument of the commands."""
@@ -77,38 +84,33 @@ class Operands:
 
 def add_problem_arguments(parser: argparse.ArgumentParser) -> None:
     """Add MATRIX, INPUTS and the options that say how to read them."""
-    add = parser.add_argument_group("matrix and inputs").add_argument
+    add = section(parser, "matrix and inputs")
     add(
-        "matrix",
-        nargs="?",
-        metavar="MATRIX",
-        help="weights, inputs × outputs: .npy, .npz, .mat, .mtx, .safetensors, .h5, .keras, .onnx, "
+        "MATRIX",
+        "weights, inputs × outputs: .npy, .npz, .mat, .mtx, .safetensors, .h5, .keras, .onnx, "
         ".xlsx or text; FILE:KEY picks an array or sheet (default: the paper's example)",
+        nargs="?",
     )
-    add("inputs", nargs="?", metavar="INPUTS", help="volts: one vector, or one vector a row")
+    add("INPUTS", "volts: one vector, or one vector a row", nargs="?")
     add(
         "--example",
+        "with no files, how the example's singular values decay (default: moderate)",
         choices=_CHOICES["example"],
-        help="with no files, how the example's singular values decay (default: moderate)",
     )
     add(
         "--layout",
-        choices=_CHOICES["layout"],
-        help="the axes of MATRIX; pytorch is (outputs, inputs, ...), keras is (..., inputs, "
-        "outputs), and both flatten kernels",
+        "the axes of MATRIX; pytorch is (outputs, inputs, ...), keras is (..., inputs, outputs), "
+        "and both flatten kernels",
+        choices=AXIS_ORDERS,
     )
-    add("--random-inputs", metavar="ROWS", help="draw this many vectors in place of INPUTS")
-    add("--inputs-seed", metavar="N", help="the seed of --random-inputs (default: 0)")
+    add("--random-inputs ROWS", "draw this many vectors in place of INPUTS")
+    add("--inputs-seed N", "the seed of --random-inputs (default: 0)")
     add(
-        "--peak-voltage",
-        metavar="V",
-        help="scale the inputs so that the largest is this (default: as they are; "
+        "--peak-voltage V",
+        "scale the inputs so that the largest is this (default: as they are; "
         f"{_RANDOM_PEAK} V for random inputs)",
     )
-    add = parser.add_argument_group("tables that can be read in two ways").add_argument
-    for role in _FILES:
-        for key, text in _TABLE_OPTIONS.items():
-            add(f"--{role}-{key}", choices=tuple(ANSWERS[key]), help=text.format(role.upper()))
+    add_table_options(parser, _FILES)
 
 
 def problem_from(args: argparse.Namespace) -> Operands:
@@ -141,7 +143,8 @@ def load_problem(
         specs["matrix"] = os.fspath(source)
     elif "matrix" in specs:
         source = given["matrix"]
-        matrix = read_matrix(specs["matrix"], layout=given.get("layout"), **_table(given, "matrix"))
+        table = table_options(given, "matrix_")
+        matrix = read_matrix(specs["matrix"], layout=given.get("layout"), **table)
     else:
         source = f"the paper's example ({given.setdefault('example', 'moderate')} decay)"
         weights, vector = paper_example(given["example"])
@@ -184,22 +187,20 @@ def _parse(key: str, value: Any) -> Any:
         return os.fspath(value)
     if key == "peak_voltage":
         return number(flag(key), parse_quantity(value, "V", flag(key)), above=0)
-    if key == "random_inputs":
-        return parse_count(value, flag(key))
-    if key == "inputs_seed":
-        return parse_count(value, flag(key), at_least=0)
+    if key in ("random_inputs", "inputs_seed"):
+        return parse_count(value, flag(key), at_least=0 if key == "inputs_seed" else 1)
     raise InputError(f"unknown setting {key!r}; the settings are {', '.join(PROBLEM_SETTINGS)}")
 
 
 def _check_combination(given: Mapping[str, Any], source: object) -> None:
-    """`source` is the file that the matrix comes from, if any."""
+    """Refuse settings that clash or lack another. `source` is the matrix's file, if any."""
     if source is not None and "example" in given:
         raise InputError(f"give {source} or --example, not both")
     if "inputs" in given and "random_inputs" in given:
         raise InputError(f"give {given['inputs']} or --random-inputs, not both")
     if source is not None and not given.keys() & {"inputs", "random_inputs"}:
         raise InputError(f"{source} needs inputs: add a file of voltages, or --random-inputs 100")
-    needs = {f"{role}_{key}": role for role in _FILES for key in _TABLE_OPTIONS}
+    needs = {f"{role}_{key}": role for role in _FILES for key in ANSWERS}
     needs |= {"layout": "matrix", "inputs_seed": "random_inputs"}
     for key, needed in needs.items():
         if key in given and needed not in given:
@@ -207,13 +208,8 @@ def _check_combination(given: Mapping[str, Any], source: object) -> None:
             raise InputError(f"{flag(key)} has no effect without {words}; leave it out")
 
 
-def _table(settings: Mapping[str, Any], role: str) -> dict[str, Any]:
-    answers = {key: settings.get(f"{role}_{key}") for key in _TABLE_OPTIONS}
-    return {key: ANSWERS[key][answer] for key, answer in answers.items() if answer}
-
-
 def _batch(spec: str | os.PathLike[str], matrix: Array, settings: Mapping[str, Any]) -> Array:
-    array = read_inputs(spec, length=len(matrix), **_table(settings, "inputs"))
+    array = read_inputs(spec, length=len(matrix), **table_options(settings, "inputs_"))
     undo = "leave out" if settings.get("layout") == "pytorch" else "pass"
     try:
         return as_inputs(array, matrix.shape)
@@ -232,6 +228,7 @@ def _check_volts(inputs: Array) -> None:
 
 
 def _scale(inputs: Array, volts: float | None) -> float:
+    """The factor that brings the inputs' peak to `volts`, or 1 if there are none."""
     if volts is None:
         _check_volts(inputs)
         return 1.0
@@ -243,36 +240,38 @@ def _scale(inputs: Array, volts: float | None) -> float:
 
 
 def add_design_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("design").add_argument
-    add("--rank", type=count(), metavar="K", help="use FLAS of this rank (default: the baseline)")
+    """Add the options that fix a design: a rank with its replicas, or a saved design."""
+    add = section(parser, "design")
+    add("--rank K", "use FLAS of this rank (default: the baseline)", count())
+    add("--replicas TL,TR", "the copies of each FLAS stage (default: 1,1)", parse_replicas)
     add(
-        "--replicas",
-        type=checked(parse_replicas),
-        metavar="TL,TR",
-        help="the copies of each FLAS stage (default: 1,1)",
+        "--g-upper G",
+        "the conductance of each column's largest weight (default: g_max)",
+        amount("S"),
     )
     add(
-        "--g-upper",
-        type=amount("S"),
-        metavar="G",
-        help="the conductance of each column's largest weight (default: g_max)",
-    )
-    add(
-        "--design",
-        metavar="FILE",
-        help="a design from xbarmc optimize --save; MATRIX may then be left out, INPUTS gets the "
+        "--design FILE",
+        "a design from xbarmc optimize --save; MATRIX may then be left out, INPUTS gets the "
         "scale that the design was made with, and hardware options change the saved hardware",
     )
 
 
-def add_scheme_option(add: Callable[..., object], default: Sequence[str]) -> None:
+def add_scheme_options(add: AddOption, default: Sequence[str]) -> None:
+    """Add the options that say what the optimiser tries."""
     text = f"may be repeated (default: {', '.join(default)})"
-    add("--scheme", action="append", choices=[*CATALOGUE, ALL], help=text)
-
-
-def add_compensation_option(add: Callable[..., object]) -> None:
+    add("--scheme", text, action="append", choices=[*CATALOGUE, ALL])
     text = "program the weights as they are, without allowing for wires or the devices' bias"
-    add("--no-compensation", dest="compensate", action="store_false", help=text)
+    add("--no-compensation", text, dest="compensate", action="store_false")
+
+
+def quieten_example(problem: Operands, hardware: Hardware) -> None:
+    """Do not warn of voltages on the paper's example, unless the user has stated a limit.
+
+    The paper's FLAS drives its second stage above the inputs' peak. That is no slip of the user's,
+    and the reports show the voltage.
+    """
+    if problem.is_example and hardware.v_max is None:
+        warnings.simplefilter("ignore", OverdriveWarning)
 
 
 def design_from(args: argparse.Namespace) -> tuple[Design, Operands]:
@@ -287,6 +286,7 @@ def design_from(args: argparse.Namespace) -> tuple[Design, Operands]:
 
 
 def _saved_design(args: argparse.Namespace) -> tuple[Design, Operands]:
+    """The design of --design. With one file on the command line, that file is the inputs."""
     if (args.rank, args.replicas, args.g_upper) != (None, None, None):
         raise InputError("--design fixes the rank, replicas and scales; leave those options out")
     design = load_design(args.design)

@@ -57,7 +57,7 @@ def load_study(path: str | os.PathLike[str]) -> Study:
 
 
 def read_study(path: str | os.PathLike[str], overrides: Mapping[str, Any]) -> StudyFile:
-    """`overrides` take the place of the file's settings outside its grid."""
+    """The study in a file, with `overrides` in place of the file's settings outside its grid."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"give the name of a study file, not {path!r}")
     try:
@@ -95,7 +95,7 @@ def _read(path: Path) -> dict[str, Any]:
 
 
 def _normalise(table: Mapping[str, Any], known: tuple[str, ...], place: str) -> dict[str, Any]:
-    """Keys may be spelt as on the command line, with hyphens."""
+    """`table` with its keys checked, and with underscores where they were spelt with hyphens."""
     result = {}
     for spelling, value in table.items():
         check_key(key := spelling.replace("-", "_"), dict.fromkeys(known), place)
@@ -116,6 +116,7 @@ def _normalise_grid(table: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _build(file: Path, fixed: dict[str, Any], grid: dict[str, Any]) -> StudyFile:
+    """The study for the `fixed` settings and the `grid`. A fixed one is an axis of one value."""
     if twice := sorted(fixed.keys() & grid.keys()):
         raise InputError(f"{twice[0]} is both in the grid and a single setting; keep one")
     for key, value in fixed.items():

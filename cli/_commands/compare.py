@@ -1,30 +1,16 @@
-"""`xbarmc compare`"""
+"""`xbarmc compare`: one matrix under many noise models."""
 
 import argparse
 
 from xbarmc.analytic._optimizer import PAPER_SCHEMES
 from xbarmc.simulator import noise
-from xbarmc.simulator._base import new_figure, printable
-from xbarmc.simulator._io import to_data
+from xbarmc.simulator._base import printable
 from xbarmc.validation._studies import DEFAULT_NMSE, compare
 
-from .._arguments import add_output_options, add_run_options, amount, checked, count, parse_replicas
-from .._hardware import (
-    NOISE_HELP,
-    add_hardware_options,
-    hardware_settings,
-    noise_file,
-    parse_models,
-)
-from .._output import check_outputs, print_json, save_figure, write_csv
-from .._problem import (
-    add_compensation_option,
-    add_problem_arguments,
-    add_scheme_option,
-    problem_from,
-)
-
-_PAPER = "paper"
+from .._arguments import add_run_options, amount, count, parse_replicas, section
+from .._hardware import PAPER, add_hardware_options, add_models_option, model_settings, parse_models
+from .._output import add_output_options, check_outputs, print_result, write_csv, write_plot
+from .._problem import add_problem_arguments, add_scheme_options, problem_from, quieten_example
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,32 +18,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "Exit status: 0 done; 1 an exact theory disagrees, or no design is feasible; 2 bad input."
     )
     add_problem_arguments(parser)
-    add = parser.add_argument_group("models and designs").add_argument
-    add(
-        "--noise",
-        dest="models",
-        action="append",
-        metavar="MODEL",
-        help=f"repeat it for each model: {NOISE_HELP}; or {_PAPER} (default: the paper's noise "
-        "and every preset)",
+    add = section(parser, "models and designs")
+    add_models_option(
+        add, "repeat it for each model: {} (default: the paper's noise and every preset)"
     )
     add(
-        "--nmse",
-        type=amount(),
+        "--nmse X",
+        "the tolerance that designs are optimised for and yields counted at (default: %(default)s)",
+        amount(),
         default=DEFAULT_NMSE,
-        metavar="X",
-        help="the tolerance that designs are optimised for and yields counted at "
-        "(default: %(default)s)",
     )
-    add_scheme_option(add, PAPER_SCHEMES)
-    add_compensation_option(add)
-    add("--rank", type=count(), metavar="K", help="do not optimise: full range, and this FLAS rank")
-    add(
-        "--replicas",
-        type=checked(parse_replicas),
-        metavar="TL,TR",
-        help="with --rank (default: 1,1)",
-    )
+    add_scheme_options(add, PAPER_SCHEMES)
+    add("--rank K", "do not optimise: full range, and this FLAS rank", count())
+    add("--replicas TL,TR", "with --rank (default: 1,1)", parse_replicas)
     add_hardware_options(parser, without={"noise"})
     add_run_options(parser, trials="as many as each verdict needs")
     add_output_options(
@@ -66,24 +39,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    shared, names = hardware_settings(args), args.models or (_PAPER, *noise.PRESETS)
-    each = {name: shared if name == _PAPER else shared | {"noise": name} for name in names}
+    each = {name: model_settings(args, name) for name in args.models or (PAPER, *noise.PRESETS)}
     models, problem = parse_models(each, named=bool(args.models)), problem_from(args)
-    check_outputs(args, [*problem.paths, *(noise_file(name) for name in models if name != _PAPER)])
+    check_outputs(args, *problem.paths)
+    quieten_example(problem, next(iter(models.values())))
     options = ("nmse", "rank", "replicas", "compensate", "trials", "seed", "threads")
     settings = {key: getattr(args, key) for key in options}
     schemes = args.scheme or PAPER_SCHEMES
     result = compare(problem.matrix, problem.inputs, models, schemes=schemes, **settings)
-    if args.json:
-        chips = {name: to_data(hardware) for name, hardware in models.items()}
-        print_json(args, result.to_dict(), **problem.settings, **settings, models=chips)
-    else:
-        print(f"{printable(problem.label)}: {result}")
-    if args.csv is not None:
-        write_csv(args.csv, result.records())
-    if args.plot is not None:
-        figure = new_figure(11, 1.6 + 0.45 * len(models))
-        result.plot(figure.subplots(1, 3, sharey=True))
-        save_figure(figure, args.plot)
+    text = f"{printable(problem.label)}: {result}"
+    print_result(args, result.to_dict(), text, **problem.settings, **settings, models=models)
+    write_csv(args.csv, result.records())
+    write_plot(args.plot, result.plot, (11, 1.6 + 0.45 * len(models)), 1, 3, sharey=True)
     feasible = any(row["feasible"] for row in result.rows)
     return 0 if feasible and result.verdict != "disagrees" else 1

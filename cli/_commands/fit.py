@@ -1,82 +1,61 @@
-"""`xbarmc fit`"""
+"""`xbarmc fit`: from measured conductances to a noise model."""
 
 import argparse
-from pathlib import Path
 
 from xbarmc.simulator import noise
-from xbarmc.simulator._base import new_figure, printable
+from xbarmc.simulator._base import printable
 from xbarmc.simulator._io import to_data
 from xbarmc.simulator._model import SHAPES
-from xbarmc.simulator._readers import ANSWERS, read_measurements, split_spec
+from xbarmc.simulator._readers import read_measurements, split_spec
 from xbarmc.validation._studies import fit_noise
 
-from .._arguments import add_output_options, count
-from .._output import check_outputs, print_json, save_figure, say, write_csv
-
-_TABLE_OPTIONS = {
-    "header": "whether a first row of numbers is a header",
-    "labels": "whether a first column of numbers labels the rows",
-    "decimal": "the decimal mark",
-}
-_COLUMN_OPTIONS = {
-    "target": ("COLUMN", "the column of targets, by name or by its number from 1"),
-    "measured": ("COLUMN", "the column of measurements"),
-    "unit": ("UNIT", "of columns that state none, as in kohm; or of both, as in uS,nA"),
-    "read_voltage": ("V", "the voltage at which currents were read"),
-}
+from .._arguments import add_table_options, count, given, section, table_options
+from .._output import add_output_options, check_outputs, print_result, say, write_csv, write_plot
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "Exit status: 0 done; 2 bad input."
-    add = parser.add_argument
+    add = section(parser)
     add(
-        "measurements",
-        metavar="MEASUREMENTS",
-        help="target and measured conductance, resistance or current, with a header such as: "
+        "MEASUREMENTS",
+        "target and measured conductance, resistance or current, with a header such as: "
         "target (uS), measured (uS); or one column for each target, headed as in: 10 uS, 20 uS; "
         "or a summary, as in: target (uS), mean (uS), std (uS)",
     )
-    add("--shape", choices=SHAPES, default="gaussian", help="the noise's shape (default: gaussian)")
+    add("--shape", "the noise's shape (default: gaussian)", choices=SHAPES, default="gaussian")
     add(
-        "--knots",
-        type=count(2),
-        metavar="N",
-        help="the table's rows (default: one for each repeated target, or as the data allow)",
+        "--knots N",
+        "the table's rows (default: one for each repeated target, or as the data allow)",
+        count(2),
     )
-    add = parser.add_argument_group("columns, where the file leaves them open").add_argument
-    for option, (metavar, text) in _COLUMN_OPTIONS.items():
-        add(f"--{option.replace('_', '-')}", metavar=metavar, help=text)
-    add = parser.add_argument_group("tables that can be read in two ways").add_argument
-    for option, text in _TABLE_OPTIONS.items():
-        add(f"--{option}", choices=ANSWERS[option], help=text)
-    add = add_output_options(parser, plot="the fit", csv="the table, in siemens").add_argument
-    add("--save", metavar="FILE", help="write the model, for --noise FILE")
+    add = section(parser, "columns, where the file leaves them open")
+    add("--target COLUMN", "the column of targets, by name or by its number from 1")
+    add("--measured COLUMN", "the column of measurements")
+    add("--unit UNIT", "of columns that state none, as in kohm; or of both, as in uS,nA")
+    add("--read-voltage V", "the voltage at which currents were read")
+    add_table_options(parser)
+    add = add_output_options(parser, plot="the fit", csv="the table, in siemens")
+    add("--save FILE", "write the model, for --noise FILE")
 
 
 def run(args: argparse.Namespace) -> int:
-    answers = {key: ANSWERS[key][text] for key in _TABLE_OPTIONS if (text := getattr(args, key))}
-    answers |= {key: getattr(args, key) for key in _COLUMN_OPTIONS}
-    found = read_measurements(args.measurements, **answers)
-    source = split_spec(args.measurements)[0]
-    check_outputs(args, [source], args.save)
+    columns = given(args, ("target", "measured", "unit", "read_voltage"))
+    found = read_measurements(args.measurements, **columns, **table_options(vars(args)))
+    check_outputs(args, args.measurements)
     fit = fit_noise(
         found.targets, found.measured, knots=args.knots, sigma=found.sigma, counts=found.counts
     )
-    law = SHAPES[args.shape](fit.table, name=f"the fit to {Path(source).name}")
-    if args.json:
-        result = fit.to_dict() | {"columns": found.columns, "noise": to_data(law)}
-        print_json(args, result, measurements=args.measurements, shape=args.shape, knots=args.knots)
-    else:
-        print(f"{printable(args.measurements)}: {found}\n\n{fit}")
+    law = SHAPES[args.shape](fit.table, name=f"the fit to {split_spec(args.measurements)[0].name}")
+    data = fit.to_dict() | {"columns": found.columns, "noise": to_data(law)}
+    text = f"{printable(args.measurements)}: {found}\n\n{fit}"
+    print_result(
+        args, data, text, measurements=args.measurements, shape=args.shape, knots=args.knots
+    )
     if args.save is None:
         say("add --save FILE to keep this model for --noise FILE")
     else:
         noise.save(law, args.save)
         say(f"wrote the model; use it with --noise {args.save}")
-    if args.csv is not None:
-        write_csv(args.csv, fit.records())
-    if args.plot is not None:
-        figure = new_figure(10, 4)
-        fit.plot(figure.subplots(1, 2))
-        save_figure(figure, args.plot)
+    write_csv(args.csv, fit.records())
+    write_plot(args.plot, fit.plot, (10, 4), 1, 2)
     return 0

@@ -1,31 +1,32 @@
-"""`xbarmc paper`"""
+"""`xbarmc paper`: the paper's figures and claims."""
 
 import argparse
 from pathlib import Path
 
-from xbarmc.simulator._base import check_plotting, new_figure
+from xbarmc.simulator._base import check_plotting
 from xbarmc.validation._studies import Reproduction, reproduce_paper
 
-from .._arguments import add_output_options, add_run_options, count
-from .._output import EXIT_STATUS, check_destinations, print_json, save_figure, say, write_csv
+from .._arguments import add_run_options, count, run_options
+from .._output import (
+    EXIT_STATUS,
+    add_output_options,
+    check_destinations,
+    print_result,
+    say,
+    write_csv,
+    write_plot,
+)
 
 _FIGURES = ("paper-tradeoff.png", "paper-r-tia.png")
 _TABLES = ("paper-claims.csv", "paper-tradeoff.csv", "paper-r-tia.csv")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_run_options(parser, trials="as many as each verdict needs").add_argument(
-        "--draws",
-        type=count(),
-        default=100,
-        metavar="N",
-        help="how many random examples each claim is tested on (default: 100)",
-    )
-    add_output_options(parser).add_argument(
-        "--out",
-        metavar="DIR",
-        help="write both figures, their data and the claims into this folder",
-    )
+    add = add_run_options(parser, trials="as many as each verdict needs")
+    text = "how many random examples each claim is tested on (default: 100)"
+    add("--draws N", text, count(), default=100)
+    add = add_output_options(parser)
+    add("--out DIR", "write both figures, their data and the claims into this folder")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -34,13 +35,8 @@ def run(args: argparse.Namespace) -> int:
         check_plotting()
         folder.mkdir(parents=True, exist_ok=True)
         check_destinations(folder / name for name in (*_FIGURES, *_TABLES))
-    result = reproduce_paper(
-        draws=args.draws, trials=args.trials, seed=args.seed, threads=args.threads
-    )
-    if args.json:
-        print_json(args, result.to_dict(), draws=result.draws)
-    else:
-        print(result)
+    result = reproduce_paper(draws=args.draws, **run_options(args))
+    print_result(args, result.to_dict(), str(result), draws=result.draws)
     if folder is not None:
         _write(folder, result)
     return EXIT_STATUS[result.verdict]
@@ -53,7 +49,5 @@ def _write(folder: Path, result: Reproduction) -> None:
     for name, rows in zip(_TABLES, (result.records(), curves, result.sweep.rows()), strict=True):
         write_csv(folder / name, rows)
     for name, plot in zip(_FIGURES, (result.plot, result.sweep.plot), strict=True):
-        figure = new_figure(10, 3.8)
-        plot(figure.subplots(1, 2))
-        save_figure(figure, folder / name)
+        write_plot(folder / name, plot, (10, 3.8), 1, 2)
     say(f"wrote {', '.join((*_FIGURES, *_TABLES))} in {folder}")

@@ -1,16 +1,16 @@
-"""`xbarmc spice`"""
+"""`xbarmc spice`: one sampled chip as a netlist."""
 
 import argparse
 import shlex
 import sys
 
 from xbarmc.simulator._base import InputError, legible, printable
-from xbarmc.simulator._io import sample_netlist, save_netlist, to_data
+from xbarmc.simulator._io import sample_netlist, save_netlist
 from xbarmc.simulator._model import design_lines, design_name
 
-from .._arguments import add_output_options, count
-from .._hardware import add_hardware_options, hardware_paths
-from .._output import check_outputs, print_json
+from .._arguments import count, section
+from .._hardware import add_hardware_options
+from .._output import add_output_options, check_outputs, print_result
 from .._problem import add_design_options, add_problem_arguments, design_from
 
 
@@ -19,20 +19,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_problem_arguments(parser)
     add_design_options(parser)
     add_hardware_options(parser)
-    add = parser.add_argument_group("chip").add_argument
-    add("--seed", type=count(0), default=0, metavar="N", help="which chip (default: 0)")
+    add = section(parser, "chip")
+    add("--seed N", "which chip (default: 0)", count(0), default=0)
+    text = "the vector of a batch that drives the chip (default: 0, the first)"
+    add("--row N", text, count(0), default=0)
+    add = add_output_options(parser)
     add(
-        "--row",
-        type=count(0),
-        default=0,
-        metavar="N",
-        help="the vector of a batch that drives the chip (default: 0, the first)",
-    )
-    add_output_options(parser).add_argument(
-        "--save",
-        metavar="FILE",
-        help="write the netlist here, and print xbarmc's own solution of it (default: print the "
-        "netlist)",
+        "--save FILE",
+        "write the netlist here, and print xbarmc's solution of it (default: print the netlist)",
     )
 
 
@@ -40,20 +34,19 @@ def run(args: argparse.Namespace) -> int:
     if args.json and args.save is None:
         raise InputError("--json and the netlist cannot share standard output; add --save FILE")
     design, problem = design_from(args)
-    check_outputs(args, [*problem.paths, *hardware_paths(args), args.design], args.save)
+    check_outputs(args, *problem.paths)
     if args.save is None:
         lines = sample_netlist(design, problem.inputs, seed=args.seed, row=args.row)[1]
         sys.stdout.writelines(lines)
         return 0
     point = save_netlist(design, problem.inputs, args.save, seed=args.seed, row=args.row)
-    if args.json:
-        result = {"netlist": args.save, **point.to_dict()}
-        settings = {"row": args.row, "hardware": to_data(design.hardware)}
-        print_json(args, result, **problem.settings, **settings)
-    else:
-        print(printable(problem.label))
-        print(f"{design_name(design)}: {design.devices:,} memristors, seed {args.seed}")
-        print(*map(legible, design_lines(design)), sep="\n")
-        print(f"\n{point}\n")
-        print(f"to solve it with SPICE: ngspice -b {printable(shlex.quote(args.save))}")
+    text = [
+        printable(problem.label),
+        f"{design_name(design)}: {design.devices:,} memristors, seed {args.seed}",
+        *map(legible, design_lines(design)),
+        f"\n{point}\n",
+        f"to solve it with SPICE: ngspice -b {printable(shlex.quote(args.save))}",
+    ]
+    settings = problem.settings | {"row": args.row, "hardware": design.hardware}
+    print_result(args, {"netlist": args.save, **point.to_dict()}, "\n".join(text), **settings)
     return 0

@@ -244,6 +244,7 @@ _DIMENSIONS = {
     "s": ("a time", "250ns or 2h", ("sec", "second", "seconds")),
     "": ("a plain number", "0.05 or 5%", ()),
 }
+"""For each SI unit: what it measures, an example for messages, and its spellings in words."""
 _SECONDS = {
     **dict.fromkeys(("min", "minute", "minutes"), 60),
     **dict.fromkeys(("h", "hr", "hour", "hours"), 3600),

@@ -1,4 +1,4 @@
-"""The errors and the warnings that xbarmc raises."""
+"""The errors and warnings that xbarmc raises, and how their messages name options and extras."""
 
 import importlib
 import sys
@@ -35,13 +35,16 @@ class UncalibratedWarning(XbarmcWarning):
 
 
 class Spelling:
-    """Whether messages name the command's flags, which it sets while it runs, or arguments."""
+    """How messages spell an option. The command sets `flags` while it runs, to get `--tile`."""
 
     flags = False
 
 
 def option(name: str, value: object = None, *, flag: str | None = None) -> str:
-    """An option as its user writes it: `tile=512`, or `--tile 512`. `flag` has another name."""
+    """An option as its user writes it: `tile=512` in Python, or `--tile 512` in the command.
+
+    `flag` is the option's name in the command, if that differs from `name`.
+    """
     if not Spelling.flags:
         return name if value is None else f"{name}={value!r}".replace("'", '"')
     typed = ("no", "yes")[value] if isinstance(value, bool) else value
@@ -63,6 +66,18 @@ def require(module: str, *, extra: str, purpose: str) -> ModuleType:
     except ImportError as error:
         package = module.partition(".")[0]
         raise MissingExtraError(
-            f"{purpose} needs {package}, which is not installed. "
-            f'In your clone of xbarmc, run: pip install ".[{extra}]"'
+            f"{purpose} needs {package}, which is not installed. It is part of xbarmc's extra "
+            f"called {extra}; {_how_to_install(extra)}"
         ) from error
+
+
+def _how_to_install(extra: str) -> str:
+    """A command that names the extra's own packages, and so works however xbarmc was installed."""
+    from importlib import metadata
+
+    try:
+        listed = [item.partition(";") for item in metadata.requires("xbarmc") or ()]
+    except metadata.PackageNotFoundError:
+        return f'in the folder of its source, run: pip install ".[{extra}]"'
+    needed = [f'"{name.strip()}"' for name, _, marker in listed if extra in marker]
+    return f"to add that, run: pip install {' '.join(needed)}"

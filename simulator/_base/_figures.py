@@ -37,7 +37,7 @@ def new_axes(
 
 
 def given_axes(axes: Any, ax: Any, *shape: int, **options: Any) -> Any:
-    """The axes that a plot was given under either of their names, or else `new_axes`."""
+    """The axes that a `plot` method got as `axes` or as `ax`, or else `new_axes` of `shape`."""
     axes = axes if ax is None else ax
     return new_axes(*shape, **options) if axes is None else axes
 
@@ -49,5 +49,5 @@ def label(text: object) -> str:
 
 
 def scheme_colour(scheme: str) -> str:
-    """The same in every plot."""
+    """A scheme's colour, which is the same in every plot."""
     return COLOURS[("baseline", "flas", "flas-tuned", "tuned").index(scheme)]

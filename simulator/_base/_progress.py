@@ -8,10 +8,11 @@ _PATIENCE = 1.0
 
 
 class Progress:
-    """Shows a bar with the time left once a second has passed.
+    """A context that shows a bar with the time left, once a second has passed.
 
-    With `show=None` it does so only on a terminal or in a notebook. Inside another one it shows
-    nothing, and if the outermost has its unit and no total, counts towards that.
+    With `show=None` it does so only on a terminal or in a notebook. One that is nested in another
+    shows nothing. Its work counts towards the outermost if that has the same unit and no total of
+    its own.
     """
 
     _open: ClassVar[list["Progress"]] = []  # of all threads, which share the terminal

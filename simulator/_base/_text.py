@@ -3,8 +3,8 @@
 import html
 import math
 import unicodedata
-from collections.abc import Sequence
-from dataclasses import fields, is_dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any
 
 _BEYOND_CP1252 = str.maketrans(
@@ -36,7 +36,7 @@ def percent(share: float | None, *, signed: bool = False) -> str:
 
 
 def legible(text: str) -> str:
-    """`text` with those of our symbols spelt out that a Western Windows stream cannot hold."""
+    """`text` with those symbols spelt out that Windows' usual code page, 1252, cannot hold."""
     return text.translate(_BEYOND_CP1252)
 
 
@@ -49,14 +49,25 @@ def printable(text: object) -> str:
 
 
 class TextTable(str):
-    """A table as text, which keeps its `cells` for a notebook."""
+    """A table as text, which keeps its `cells` so that a notebook can show it as HTML."""
 
     cells: list[list[str]]
 
 
-def table(header: Sequence[str], rows: Sequence[Sequence[object]], *, left: int = 1) -> TextTable:
-    """Aligned columns: the first `left` to the left, and the others to the right."""
-    lines = [[legible(printable(cell)) for cell in row] for row in (header, *rows)]
+def table(
+    header: Sequence[str],
+    rows: Sequence[Sequence[object]],
+    *,
+    left: int = 1,
+    optional: Collection[str] = (),
+) -> TextTable:
+    """Aligned columns: the first `left` to the left, and the others to the right.
+
+    A column whose heading is `optional` is left out if it holds only blanks and dashes.
+    """
+    columns = zip(header, *rows, strict=True)
+    kept = [cells for cells in columns if cells[0] not in optional or {*cells[1:]} - {"", "–"}]
+    lines = [[legible(printable(cell)) for cell in row] for row in zip(*kept, strict=True)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     text = TextTable(
         "\n".join(
@@ -72,7 +83,11 @@ def table(header: Sequence[str], rows: Sequence[Sequence[object]], *, left: int 
 
 
 class Result:
-    """It prints in full, has a short `repr`, shows its tables in Jupyter, and gives plain data."""
+    """The base of all results. A subclass gives `_lines`, its full text, and a short `_summary`.
+
+    A result then prints in full, has a short `repr`, shows its tables in Jupyter, and gives plain
+    data.
+    """
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain data in SI units, ready for strict JSON."""
@@ -95,6 +110,13 @@ class Result:
         return "\n".join(_as_html(line) for line in self._lines() if line)
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class StudyResult(Result):
+    """A result of many designs. It keeps the lines of text on the hardware that they ran on."""
+
+    _hardware: Sequence[str] = field(default=(), kw_only=True, repr=False)
+
+
 def plain(value: Any) -> Any:
     """`value` as dicts, lists, text and numbers. A number that is not finite becomes None."""
     if hasattr(value, "to_dict"):
@@ -111,7 +133,7 @@ def plain(value: Any) -> Any:
 
 
 def _public_fields(value: Any) -> dict[str, Any]:
-    """A field that is kept out of the `repr` is bulk, or no data."""
+    """A dataclass as plain data, without the bulky or private fields that its `repr` omits."""
     return {f.name: plain(getattr(value, f.name)) for f in fields(value) if f.repr}
 
 

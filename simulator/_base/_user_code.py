@@ -1,7 +1,8 @@
-"""A user's function, with the globals, closures and helpers that it reads at this moment.
+"""Copies a user's `Custom` noise function with the globals, closures and helpers that it reads.
 
 numba freezes all of those when it compiles. Compiled code may thus be used again only while they
-are the same, and helpers that the user has compiled must be compiled anew.
+are the same, and helpers that the user has compiled must be compiled anew. A `Snapshot` holds the
+copy, and compares equal to another if nothing has changed.
 """
 
 import builtins
@@ -65,7 +66,7 @@ class _Copier:
         return result
 
     def value(self, value: Any, attributes: set[str]) -> Any:
-        """`attributes` are those that the code may ask of a module."""
+        """A copy of `value`. Of a module, only the `attributes` that the code uses are copied."""
         if _is_random(value) or (value is np and "random" in attributes):
             raise InputError(
                 "the Custom law's draw(g, z, u) makes random numbers of its own, so a seed would "
@@ -128,6 +129,7 @@ def _names(code: CodeType, *kinds: str) -> Iterator[str]:
 
 
 def _self_contained(source: FunctionType) -> bool:
+    """Whether a function reads nothing from outside but libraries, which never change."""
     names = source.__globals__.keys() & _names(source.__code__, "GLOBAL")
     read = [source.__globals__[name] for name in names]
     return not source.__closure__ and all(

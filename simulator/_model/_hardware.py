@@ -373,6 +373,8 @@ def _check_range(hardware: Hardware) -> None:
 
 
 def _check_sigma(hardware: Hardware) -> None:
+    absolute = "0.5uS" if Spelling.flags else "0.5e-6"
+    relative = "5%" if Spelling.flags else "Proportional(0.05)"
     law, g_max = hardware.noise, hardware.g_max
     sigmas = {}
     if isinstance(hardware.read_noise, ReadNoise):
@@ -390,7 +392,7 @@ def _check_sigma(hardware: Hardware) -> None:
         if law._positive and np.any((g + law.bias_at(g) <= 0) & (sigma > 0)):
             raise InputError(
                 "a log-normal conductance with a spread needs a mean above 0; "
-                "raise g_min, or make sigma Proportional"
+                f"raise {option('g_min')}, or give sigma as a share of the target, as in {relative}"
             )
         sigmas["sigma"] = float(sigma.max())
     for name, value in sigmas.items():
@@ -402,5 +404,5 @@ def _check_sigma(hardware: Hardware) -> None:
         if value > g_max:
             warn(
                 f"{name} = {value:g} S is above g_max = {g_max:g} S; it is a standard deviation "
-                "in siemens, so 0.5 µS is 0.5e-6 and 5% of the target is Proportional(0.05)"
+                f"in siemens, so write {absolute} for 0.5 µS, or {relative} for 5% of the target"
             )

@@ -253,7 +253,9 @@ def signal_energy(matrix: Array, batch: Array, exact: Array | None = None) -> fl
 
 def overdrive_notes(hardware: Hardware, peaks: Sequence[float], allowed: float) -> list[str]:
     """One sentence for each stage whose peak voltage passes the allowed one."""
-    limit = allowed * (1 + 1e-9)
+    limit, allowance = allowed * (1 + 1e-9), f"the allowed {allowed:.3g} V"
+    if hardware.v_max is None:
+        allowance = f"the inputs' peak of {allowed:.3g} V, which is the limit unless v_max is set"
 
     def advice(index: int) -> str:
         name, converter = ("DAC", hardware.dac) if index == 1 else ("ADC", hardware.adc)
@@ -266,8 +268,7 @@ def overdrive_notes(hardware: Hardware, peaks: Sequence[float], allowed: float) 
         return "optimise for these inputs with the flas-tuned scheme, which heeds that limit"
 
     return [
-        f"stage {index} is driven at up to {volts:.3g} V, above the allowed {allowed:.3g} V; "
-        + advice(index)
+        f"stage {index} is driven at up to {volts:.3g} V, above {allowance}; {advice(index)}"
         for index, volts in enumerate(peaks, 1)
         if volts > limit
     ]

@@ -89,7 +89,7 @@ def read_examples(spec: str | os.PathLike[str], *, labels_of: int | None = None)
     For a file of labels, `labels_of` is the number of inputs.
     """
     path = split_spec(spec)[0]
-    with reading(spec, role=None) as request:
+    with reading(spec, flag_prefix=None) as request:
         kind = detect_format(request)
         if kind == ".npy" and request.path == path and request.key is None:
             try:

@@ -1,4 +1,4 @@
-"""NumPy and safetensors files. Each array's header is checked before its data are loaded."""
+"""NumPy, safetensors and Matrix Market files. Sizes are checked before any data are loaded."""
 
 import json
 import math
@@ -12,7 +12,8 @@ import numpy as np
 
 from .._base import check_shape, require
 from ._cells import Line
-from ._request import MAX_UNPACKED_BYTES, Request, check_size, describe, quoted
+from ._request import Request, check_unpacked, describe, quoted
+from ._text_files import read_lines
 
 _SPARSE_KEYS = {"format", "shape", "data"}
 
@@ -36,9 +37,10 @@ def read_npz(request: Request) -> Any:
             with archive.open(info) as file:
                 shapes[key] = _header(file)[0]
         if request.key is None and shapes.keys() > _SPARSE_KEYS:
-            largest = max(info.file_size for info in members.values())
-            check_size(f"{request.name}, unpacked,", largest, MAX_UNPACKED_BYTES)
-            return _sparse(request)
+            from scipy.sparse import load_npz
+
+            check_unpacked(request.name, max(info.file_size for info in members.values()))
+            return dense(load_npz(request.path), request)
         info = members[request.pick(shapes)]
         with archive.open(info) as file:
             return _load(file, info.file_size, request)
@@ -65,13 +67,13 @@ def read_safetensors(request: Request) -> Any:
 
 
 def _bfloat16(request: Request, key: str) -> Any:
-    """A tensor of a checked file, which the library cannot give to NumPy."""
+    """A bfloat16 tensor, which safetensors cannot give to NumPy. It has checked the file."""
     with open(request.path, "rb") as file:
         entry = json.loads(file.read(int.from_bytes(file.read(8), "little")))[key]
-        halves = np.fromfile(
-            file, "<u2", math.prod(entry["shape"]), offset=entry["data_offsets"][0]
+        shape, start = entry["shape"], entry["data_offsets"][0]
+        return from_bfloat16(np.fromfile(file, "<u2", math.prod(shape), offset=start)).reshape(
+            shape
         )
-    return from_bfloat16(halves).reshape(entry["shape"])
 
 
 def from_bfloat16(halves: Any) -> Any:
@@ -89,22 +91,16 @@ def dense(matrix: Any, request: Request) -> Any:
     return matrix.toarray()
 
 
-def _sparse(request: Request) -> Any:
-    from scipy.sparse import load_npz
-
-    return dense(load_npz(request.path), request)
-
-
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
-    formats = np.lib.format
-    first = formats.read_magic(file) == (1, 0)
-    shape, _, dtype = (formats.read_array_header_1_0 if first else formats.read_array_header_2_0)(
-        file
-    )
+    """The shape and the type that a .npy file announces."""
+    npy = np.lib.format
+    is_first = npy.read_magic(file) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(file)
     return shape, dtype
 
 
 def _load(file: IO[bytes], size: int, request: Request) -> Any:
+    """The array in an open .npy file of `size` bytes, once its header is found sound."""
     shape, dtype = _header(file)
     check_shape(request.name, shape)
     if dtype.hasobject:
@@ -131,8 +127,8 @@ _REAL = r"-?(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?"
 _INDEX = r"\d{1,18}"
 
 
-def read_market(lines: Iterator[Line], request: Request) -> Any:
-    """The matrix in `lines`.
+def read_market(request: Request) -> Any:
+    """The matrix of a Matrix Market file.
 
     SciPy reads a value only as far as it understands it, so that `1,5` and `1D-6` would both be 1.
     Each line is therefore checked, and handed over in a plain spelling.
@@ -140,6 +136,7 @@ def read_market(lines: Iterator[Line], request: Request) -> Any:
     from scipy.io import mmread
 
     request.refuse_key()
+    lines = read_lines(request)
     words = ((number, " ".join(line.lower().split())) for number, line in lines if line.strip())
     number, first = next(words)
     if not (banner := _BANNER.fullmatch(first)):
@@ -174,6 +171,10 @@ def read_market(lines: Iterator[Line], request: Request) -> Any:
 def _copy_entries(
     lines: Iterator[Line], entry: re.Pattern[str], text: BytesIO, request: Request, mirrored: bool
 ) -> int:
+    """Write the lines to `text` in SciPy's spelling, and count them. Each must match `entry`.
+
+    `mirrored` says that the file may hold only one triangle of the matrix.
+    """
     count, sides = 0, set()
     for number, line in lines:
         spelled = line.replace("d", "e").replace(" +", " ").removeprefix("+")

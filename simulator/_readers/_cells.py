@@ -1,4 +1,8 @@
-"""One cell of a table: whether it is a number, and which."""
+"""The cells of a table: whether each is a number, which number, and in what unit.
+
+A cell may have a decimal point or comma, separators of thousands, and a unit of its own. A unit may
+also be stated in a column's name, a title or a comment.
+"""
 
 import math
 import re
@@ -35,9 +39,12 @@ EMPTY_CELL = "the cell is empty; fill it in, with 0 only if you mean zero"
 
 @dataclass(frozen=True)
 class CellRows:
-    """A table as text, with the `request` to read it by. `spaced` says that spaces part the cells.
+    """A table as text, from a text file or a sheet, with the `request` to read it by.
 
-    `comments` fills up as `rows` are read. `lines` has the first lines as they were written.
+    Attributes:
+        spaced: Whether spaces separate the cells, so that a title's words look like cells too.
+        comments: The comments, which are added as `rows` are read.
+        lines: The first lines as they were written, by number.
     """
 
     rows: Iterator[Row]
@@ -48,7 +55,10 @@ class CellRows:
 
 
 class Kind(Enum):
-    """What a cell looks like. Only TEXT may be skipped as a title, header or label."""
+    """What a cell looks like. Only TEXT may be skipped as a title, header or label.
+
+    MISSING is a mark such as NaN or N/A, and BROKEN starts like a number but is none.
+    """
 
     EMPTY = auto()
     NUMBER = auto()
@@ -93,11 +103,16 @@ def filled(cells: list[str]) -> int:
     return length
 
 
-class Numbers:
-    """Turns cells into floats, and holds a table to one decimal mark.
+def counts_from(cells: list[str], start: int) -> bool:
+    """Whether `cells` are the whole numbers from `start` on, as an index is."""
+    return bool(cells) and cells == [str(start + at) for at in range(len(cells))]
 
-    `scales` gives the unit of each column, for cells that have none of their own. `units` are
-    the columns' SI units, if they differ.
+
+class Numbers:
+    """Turns rows of cells into floats in SI units, and holds a table to one decimal mark.
+
+    `columns` are the cells' places in the table. `scales` has the SI value of 1 in each column, for
+    cells without a unit of their own. `units` are the columns' SI units, if those differ.
     """
 
     def __init__(
@@ -156,6 +171,7 @@ class Numbers:
         return value
 
     def _infer_mark(self, cell: str, readings: dict[str, str], place: tuple[int, ...]) -> str:
+        """The decimal mark of a cell, which must not contradict those of earlier cells."""
         if readings.get("point") == readings.get("comma"):
             return "point"
         sure = len(readings) == 1
@@ -176,6 +192,7 @@ class Numbers:
         return mark
 
     def _fault(self, cell: str, unit: str, column: int) -> str:
+        """Why `cell` is no number, and what to do about it."""
         if not cell or _MISSING.fullmatch(cell):
             fault = f"{quoted(cell)} is not a finite number" if cell else "the cell is empty"
             if self._units:  # A stand-in for a measurement would count as a huge error.
@@ -230,7 +247,10 @@ def unit_of(name: str, units: str) -> str:
 
 
 def units_above(lines: Sequence[str], units: str, request: Request) -> list[str]:
-    """The units in the nearest line that ends by stating one. A mere mention gets a note."""
+    """The units in the nearest of the `lines` above a table that ends by stating one.
+
+    A unit that is only mentioned is not applied, and gets a note.
+    """
     note = ""
     for line in reversed(lines):
         text = " ".join(line.lstrip('#%/" \t').split())
@@ -277,7 +297,10 @@ def column_scales(
 
 
 def _mentions(text: str, units: str) -> Iterator[tuple[str, bool, bool]]:
-    """Each unit in `text`, whether a sign or "in" sets it off, and whether it ends the text."""
+    """Each unit in `text`, with two flags: whether it is marked as one, and whether it comes last.
+
+    A unit is marked by a sign or the word "in", as in "V_mV", "V (mV)" and "in mV".
+    """
     text = _SPLIT_PREFIX.sub("", _PLURAL.sub("s", text[:400]))
     for match in _MENTION.finditer(text):
         lead, word = match.groups()
@@ -294,5 +317,6 @@ def _mentions(text: str, units: str) -> Iterator[tuple[str, bool, bool]]:
 
 
 def _fits(word: str, units: str) -> bool:
+    """Whether `word` is one of the SI `units`. Only ohms may have a prefix above 1, as in kΩ."""
     scales = {unit: unit_scale(word, unit) for unit in units}
     return any(scale and (scale <= 1 or unit == "Ω") for unit, scale in scales.items())

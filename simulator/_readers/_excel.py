@@ -1,4 +1,4 @@
-"""Excel workbooks, through openpyxl."""
+"""From a sheet of an Excel workbook to rows of cells, through openpyxl."""
 
 import re
 import warnings
@@ -10,7 +10,7 @@ from typing import Any
 
 from .._base import MAX_SIDE, dimension_of, require
 from ._cells import Kind, Row, kind_of
-from ._request import MAX_UNPACKED_BYTES, Request, check_size
+from ._request import Request, check_unpacked
 from ._text_files import plain_text
 
 _ALWAYS_UNPACKED, _MOST_PACKING = 16 << 20, 100
@@ -26,7 +26,7 @@ def sheet_rows(request: Request) -> Iterator[Row]:
     openpyxl = require("openpyxl", extra="formats", purpose="reading .xlsx")
     with zipfile.ZipFile(request.path) as archive:
         size = sum(info.file_size for info in archive.infolist())
-    check_size(f"{request.name}, unpacked,", size, MAX_UNPACKED_BYTES)
+    check_unpacked(request.name, size)
     # Each cell of a real sheet has its own address, which keeps it from packing that well.
     if size > max(_ALWAYS_UNPACKED, _MOST_PACKING * request.path.stat().st_size):
         fault = f"it unpacks to {size:,} bytes, and the limit is {_MOST_PACKING} times its size"
@@ -37,7 +37,7 @@ def sheet_rows(request: Request) -> Iterator[Row]:
             book = openpyxl.load_workbook(file, read_only=True)
         with closing(book):
             sheets, width = {sheet.title: sheet for sheet in book.worksheets}, 0
-            for line, cells in _filled(sheets[_pick(sheets, request)], request):
+            for line, cells in _filled_cells(sheets[_pick(sheets, request)], request):
                 if unsaved := [at for at, text in cells.items() if text == _UNSAVED]:
                     fault = "this formula has no stored result; open the workbook and save it again"
                     raise request.error(fault, line, unsaved[0])
@@ -46,26 +46,28 @@ def sheet_rows(request: Request) -> Iterator[Row]:
 
 
 def _pick(sheets: dict[str, Any], request: Request) -> str:
+    """The name of the sheet that was asked for, or of the only one with numbers."""
     if request.key in sheets:
         return request.key
     used = [name for name, sheet in sheets.items() if _has_numbers(sheet, request)] or [*sheets]
     if request.key is None and len(used) == 1:
-        request.notes.extend(["read the only sheet with numbers"] * (len(sheets) > 1))
+        if len(sheets) > 1:
+            request.notes.append("read the only sheet with numbers")
         return used[0]
     return request.pick({name: _size(sheets[name], request) for name in used}, "sheet")
 
 
 def _has_numbers(sheet: Any, request: Request) -> bool:
-    texts = (text for _, cells in _filled(sheet, request) for text in cells.values())
+    texts = (text for _, cells in _filled_cells(sheet, request) for text in cells.values())
     return any(text == _UNSAVED or kind_of(text, request.unit) == Kind.NUMBER for text in texts)
 
 
 def _size(sheet: Any, request: Request) -> str:
-    lengths = [max(cells) for _, cells in _filled(sheet, request) if cells]
+    lengths = [max(cells) for _, cells in _filled_cells(sheet, request) if cells]
     return f"{len(lengths)} × {max(lengths, default=0)} cells"
 
 
-def _filled(sheet: Any, request: Request) -> Iterator[tuple[int, dict[int, str]]]:
+def _filled_cells(sheet: Any, request: Request) -> Iterator[tuple[int, dict[int, str]]]:
     """Each row's filled cells by column. `iter_rows` would pad up to any formatted cell."""
     from openpyxl.cell.read_only import ReadOnlyCell
     from openpyxl.worksheet._reader import FORMULA_TAG, WorkSheetParser
@@ -90,6 +92,7 @@ def _filled(sheet: Any, request: Request) -> Iterator[tuple[int, dict[int, str]]
 
 
 def _text(cell: Any, request: Request) -> str:
+    """A cell as it would stand in a CSV file, with any unit that its number format shows."""
     value = cell.value
     if type(value) not in (int, float):
         return "" if value is None else plain_text(str(value))

@@ -1,4 +1,8 @@
-"""MATLAB files: versions 4 to 7 through SciPy, and 7.3, which is HDF5, through h5py."""
+"""MATLAB's and Octave's files of named variables.
+
+SciPy reads MATLAB's versions 4 to 7, and h5py reads 7.3, which is HDF5. Octave's `save` writes
+text, with each variable's values under `# field: value` lines.
+"""
 
 import math
 import re
@@ -33,6 +37,7 @@ def read_mat(request: Request) -> Any:
 
 
 def _pick(request: Request, variables: Mapping[str, tuple[tuple[int, ...], str]]) -> str:
+    """The name of the variable asked for, among `variables` with their shapes and classes."""
     shapes = {
         name: shape if _NUMERIC.fullmatch(kind) else kind
         for name, (shape, kind) in variables.items()
@@ -57,7 +62,7 @@ def _read_classic(request: Request) -> Any:
 
 
 def _check_elements(request: Request, index: int) -> None:
-    """SciPy's compiled reader crashes the process on an element of an unknown type."""
+    """Check the variable at `index`, since SciPy crashes on an element of an unknown type."""
     with open(request.path, "rb") as file:
         header = file.read(128)
         if 0 in header[:4]:  # Version 4, which SciPy reads in Python.
@@ -98,6 +103,7 @@ def _read_hdf5(request: Request) -> Any:
 
 
 def _variable(node: Any) -> tuple[tuple[int, ...], str]:
+    """The shape and the class of a variable of version 7.3."""
     kind = node.attrs.get("MATLAB_class", "double" if hasattr(node, "shape") else "struct")
     kind = kind.decode() if isinstance(kind, bytes) else str(kind)
     if "MATLAB_sparse" in node.attrs:
@@ -116,6 +122,9 @@ def _sparse(node: Any, request: Request) -> Any:
     return dense(csc_array(parts, shape=(rows, columns)), request)
 
 
+_OCTAVE_START = re.compile(
+    r"^[#%] name: .*\n[#%] type: .*(matrix|scalar|struct|cell|string|range|bool)", re.MULTILINE
+)
 _FIELD = re.compile(r"[#%] (name|type|rows|columns|ndims|nnz): (.*)")
 _OCTAVE_NUMERIC = re.compile(
     r"(?:(?:float|bool|u?int\d+) )?(?:(diagonal|sparse)(?: bool)? )?(?:matrix|scalar)"
@@ -125,39 +134,29 @@ _OCTAVE_NUMERIC = re.compile(
 
 @dataclass
 class _Variable:
+    """An Octave variable, whose values lie below `line`. `fields` are its header's lines."""
+
     line: int
+    type: str = "?"
     fields: dict[str, str] = field(default_factory=dict)
     shape: tuple[int, ...] = (1, 1)
 
 
 def is_octave(head: list[Line]) -> bool:
     """Whether a file that starts with `head` holds Octave variables."""
-    text = "\n".join(line[:200] for _, line in head)
-    return bool(
-        re.search(
-            r"^[#%] name: .*\n[#%] type: .*(matrix|scalar|struct|cell|string|range|bool)",
-            text,
-            re.M,
-        )
-    )
+    return bool(_OCTAVE_START.search("\n".join(line[:200] for _, line in head)))
 
 
 def read_octave(request: Request) -> Array:
     """One real variable: a matrix, which may be diagonal or sparse, a range or a scalar."""
     variables = _variables(read_lines(request))
-    types = {
-        name: it.fields.get("type", "?").removeprefix("global ") for name, it in variables.items()
+    listed = {
+        name: it.shape if _OCTAVE_NUMERIC.fullmatch(it.type) else it.type
+        for name, it in variables.items()
     }
-    key = request.pick(
-        {
-            name: it.shape if _OCTAVE_NUMERIC.fullmatch(types[name]) else types[name]
-            for name, it in variables.items()
-        },
-        "variable",
-    )
-    variable, kind = variables[key], _OCTAVE_NUMERIC.fullmatch(types[key])
-    if kind is None:
-        fault = f"{key} is of type {types[key]}; save a real matrix, or save it with save -v7"
+    variable = variables[key := request.pick(listed, "variable")]
+    if (kind := _OCTAVE_NUMERIC.fullmatch(variable.type)) is None:
+        fault = f"{key} is of type {variable.type}; save a real matrix, or save it with save -v7"
         raise request.error(fault)
     if kind[0].endswith("range"):
         base, limit, step = map(float, _values(variable, request).ravel()[:3])
@@ -179,9 +178,8 @@ def read_octave(request: Request) -> Array:
     if kind[1] == "diagonal":
         np.fill_diagonal(matrix, values)
     else:
-        matrix.flat[np.ravel_multi_index(tuple(values[:, :2].T.astype(int) - 1), shape)] = values[
-            :, 2
-        ]
+        places = np.ravel_multi_index(tuple(values[:, :2].T.astype(int) - 1), shape)
+        matrix.flat[places] = values[:, 2]
     return matrix
 
 
@@ -194,11 +192,12 @@ def _variables(lines: Iterator[Line]) -> dict[str, _Variable]:
         name, value = match[1], match[2].strip()
         if name == "name":
             # The fields of structs are listed like variables, so a name can repeat.
-            current = variables[f"{value}@{number}" if value in variables else value] = _Variable(
-                number
-            )
+            key = f"{value}@{number}" if value in variables else value
+            current = variables[key] = _Variable(number)
         current.fields[name] = value
-        if name == "ndims":
+        if name == "type":
+            current.type = value.removeprefix("global ")
+        elif name == "ndims":
             current.line, sides = next(lines)
             current.shape = tuple(map(int, sides.split()))
         elif name == "columns":

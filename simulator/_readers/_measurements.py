@@ -1,4 +1,9 @@
-"""Pairs of target and measured conductance, from what a lab records."""
+"""`read_measurements` gives pairs of target and measured conductance, from what a lab records.
+
+A table has one of three shapes: a pair in each row; a summary, with a mean and a deviation in each
+row; or a column of readings for each target level. Devices drift, so measurements of different
+times are never pooled without a note.
+"""
 
 import math
 import re
@@ -25,13 +30,14 @@ from .._base import (
 from ._cells import CellRows, Kind, bare, kind_of, suffix_of
 from ._read import read_array, read_content, reading
 from ._records import Records, find_records, to_siemens, values_of, with_units
-from ._request import KeyNeededError, Mark, Request, Spec, describe
+from ._request import KeyNeededError, Mark, Request, Spec, describe, some_of
 from ._roles import LEVEL, MOMENT, Asked, Heading, choose_pair, role_of, undecided
 
 MOST_SUMMARY_LEVELS = 64
 """More distinct targets than this are likelier those of single devices than levels."""
 
 _LIKELY_RATIO = 30
+"""A column this many times above or below its target is taken to have the wrong unit."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -100,12 +106,11 @@ def read_measurements(
         header, labels, decimal: As for `read_matrix`.
     """
     units = _parse_units(unit)
-    volts = (
-        None if read_voltage is None else parse_quantity(read_voltage, "V", option("read_voltage"))
-    )
+    name = option("read_voltage")
+    volts = None if read_voltage is None else parse_quantity(read_voltage, "V", name)
     asked = {"target": target, "measured": measured}
     with reading(spec, unit="SΩAV", header=header, labels=labels, decimal=decimal) as request:
-        found = read_pairs(_table(request, asked), asked, units, volts)
+        found = _read_pairs(_table(request, asked), asked, units, volts)
         if (targets := found.targets).min() < 0:
             raise request.error(
                 f"the target of pair {targets.argmin() + 1} is {targets.min():g} S; "
@@ -143,9 +148,8 @@ def _table(request: Request, asked: dict[str, int | str | None]) -> CellRows:
         if request.key is not None or not 2 <= len(names) <= 8:
             keys = " and ".join(option(role, "KEY") for role in asked)
             first, *listed = str(error).splitlines()
-            shown = ", ".join(" ".join(it.split()) for it in listed[:8]) + (
-                ", …" if listed[8:] else ""
-            )
+            shown = ", ".join(" ".join(it.split()) for it in listed[:8])
+            shown += ", …" if listed[8:] else ""
             raise InputError(f"{first}, or two of one shape with {keys}\n{shown}") from None
         array = np.column_stack([read_array(replace(request, key=name)).ravel() for name in names])
     if array.ndim != 2 or array.shape[1] > len(array) == 2:
@@ -157,32 +161,26 @@ def _table(request: Request, asked: dict[str, int | str | None]) -> CellRows:
     return CellRows(chain([(0, names)], rows), replace(request, header=False, decimal="point"))
 
 
-def read_pairs(
+def _read_pairs(
     table: CellRows, asked: Asked, units: list[str], volts: float | None
 ) -> Measurements:
-    """The measurements in `table`, whichever shape it has."""
+    """The measurements in `table`, which has a pair in each row or a column for each target."""
     records = find_records(table)
-    request = records.request
-    columns = [
-        it for it in records.headings if not (it.is_side or it.is_qualified) and it.quantity != "V"
-    ]
+    request, unnamed = records.request, not records.has_names
+    plain = (it for it in records.headings if not (it.is_auxiliary or it.is_qualified))
+    columns = [it for it in plain if it.quantity != "V"]
     guessed = all(key is None for key in asked.values())
-    unnamed = not any(it.name for it in records.headings)
-    tops = _levels_named(columns)
-    if (
-        unnamed
-        and guessed
-        and request.header is not False
-        and _starts_with_levels(columns, records)
-    ):
+    levels = _levels_named(columns)
+    may_have_levels = unnamed and guessed and request.header is not False
+    if may_have_levels and _starts_with_levels(columns, records):
         first = records.body[0][1]
-        tops = [first[it.at] for it in columns]
+        levels = [first[it.at] for it in columns]
         corner = " ".join(first[: columns[0].at])
         records = replace(records, body=records.body[1:], above=[*records.above, corner])
     elif unnamed and request.header:
         records = replace(records, body=records.body[1:])
-    if tops and guessed:
-        found, read = _by_level(columns, tops, records, units, volts)
+    if levels and guessed:
+        found, read = _by_level(columns, levels, records, units, volts)
     else:
         found, read = _by_row(records, asked, units, volts)
     if volts is not None and not read:
@@ -202,14 +200,17 @@ def _by_row(
         _check_order(targets, measured, pair, records)
     _check_last_row(targets, measured, records)
     said = f"target: {pair[0]} in {_unit(pair[0])}; measured: {pair[1]} in {_unit(pair[1])}"
-    found = Measurements(targets, measured, said, row_times(records, pair))
+    found = Measurements(targets, measured, said, _row_times(records, pair))
     return _with_deviations(found, pair[1], records, volts), read
 
 
 def _with_deviations(
     found: Measurements, mean: Heading, records: Records, volts: float | None
 ) -> Measurements:
-    """`found` as a summary, if its rows are means: by their name, or as one row for each level."""
+    """`found` with its deviations and counts, if it is a summary.
+
+    It is one if its values are called means, or if it has one row for each level.
+    """
     request, rows = records.request, records.body
     spreads = [it for it in records.headings if it.is_deviation and it.at != mean.at]
     row_a_level = _are_distinct_levels(found.targets)
@@ -277,11 +278,8 @@ def _starts_with_levels(columns: list[Heading], records: Records) -> bool:
     apart = np.abs(below - centres).mean(axis=1).min() < np.ptp(top) / 4
     # Targets repeat, and readings of one level do so less.
     first, second = (len(np.unique(column)) for column in below[:2])
-    if (
-        (nearest != np.arange(len(top))).any()
-        or not apart
-        or (len(top) == 2 and 2 * first <= second)
-    ):
+    is_pairs = len(top) == 2 and 2 * first <= second
+    if (nearest != np.arange(len(top))).any() or not apart or is_pairs:
         return False
     if request.header or (_is_rounder(top, below) and len(rows) > 5):
         return True
@@ -299,13 +297,17 @@ def _is_rounder(targets: Array, measured: Array) -> bool:
 
 
 def _by_level(
-    columns: list[Heading], tops: list[str], records: Records, units: list[str], volts: float | None
+    columns: list[Heading],
+    levels: list[str],
+    records: Records,
+    units: list[str],
+    volts: float | None,
 ) -> tuple[Measurements, str]:
-    """One column for each of the targets `tops`. Its values have their unit, by default."""
-    own = [suffix_of(top) for top in tops]
-    heads = {it.at: top for it, top in zip(columns, tops, strict=True)}
+    """As `_by_row`, for a column under each of the target `levels`, by default in their unit."""
+    own = [suffix_of(top) for top in levels]
+    heads = {it.at: top for it, top in zip(columns, levels, strict=True)}
     row = (0, [heads.get(at, "") for at in range(columns[-1].at + 1)])
-    by_row, by_column = row_times(records, columns), column_times(columns, records)
+    by_row, by_column = _row_times(records, columns), _column_times(columns, records)
     targets, measured, times, names, read = [], [], [], [], ""
     for place, (column, unit) in enumerate(zip(columns, own, strict=True)):
         title = replace(records, above=[f"in {unit}", *records.above] if unit else records.above)
@@ -333,7 +335,10 @@ def _by_level(
 
 
 def _check_order(targets: Array, measured: Array, pair: list[Heading], records: Records) -> None:
-    """Where names do not settle it, targets must repeat, or be followed by the measurements."""
+    """Refuse a pair whose names do not say which is the target, unless the values do.
+
+    Targets repeat or are rounder than the measurements, and the measurements follow them.
+    """
     levels, readings = len(np.unique(targets)), len(np.unique(measured))
     named = any(it.role or it.is_mean for it in pair)
     # A name that gives neither a role nor a unit could stand for anything, such as a current.
@@ -344,10 +349,7 @@ def _check_order(targets: Array, measured: Array, pair: list[Heading], records: 
     follows = np.abs(measured - targets).mean() <= np.ptp(targets) / 3
     # The target comes first by convention only where nothing could say otherwise.
     said = [role for word in re.findall(r"\w+", " ".join(records.above)) if (role := role_of(word))]
-    by_place = not any(it.name for it in records.headings) and said[:2] in (
-        [],
-        ["target", "measured"],
-    )
+    by_place = not records.has_names and said[:2] in ([], ["target", "measured"])
     shown = named or repeated or _is_rounder(targets, measured)
     if readings < 0.9 * levels or not follows or not (shown or by_place):
         fault = "neither names nor values show which columns are target and measured"
@@ -357,7 +359,7 @@ def _check_order(targets: Array, measured: Array, pair: list[Heading], records: 
 
 
 def _check_last_row(targets: Array, measured: Array, records: Records) -> None:
-    """A spreadsheet's sum or mean need not be labelled."""
+    """Refuse a last row that is the sum or the mean of the others, even without a label."""
     pairs = np.array([targets, measured])
     if len(targets) > 5 and targets[-1] not in targets[:-1]:
         for summary in (pairs[:, :-1].sum(axis=1), pairs[:, :-1].mean(axis=1)):
@@ -366,19 +368,18 @@ def _check_last_row(targets: Array, measured: Array, records: Records) -> None:
                 raise records.request.error(fault, records.body[-1][0])
 
 
-_ADVICE = "if the devices drift, keep one time a file"
+_DRIFT_ADVICE = "if the devices drift, keep one time a file"
 
 
-def row_times(records: Records, used: list[Heading]) -> Array | None:
+def _row_times(records: Records, used: list[Heading]) -> Array | None:
     """The seconds of each row, if one column beside the `used` ones gives them.
 
     Each column whose times differ gets a note, as do columns without a name, which could be times.
     """
     taken, notes = {it.at for it in used}, records.request.notes
-    headless = not any(it.name for it in records.headings)
     found, unnamed = [], []
-    for column in (*records.headings, *records.others):
-        if column.at in taken or (column.counts and not column.is_time):
+    for column in (*records.headings, *records.text_columns):
+        if column.at in taken or (column.is_index and not column.is_time):
             continue
         cells = [bare(row[column.at]) for _, row in records.body]
         distinct = {*cells}
@@ -386,18 +387,15 @@ def row_times(records: Records, used: list[Heading]) -> Array | None:
             found.append(_column_seconds(column, cells, used, records))
             if len(distinct) > 1:
                 notes.append(_pooled(str(column), len(distinct), found[-1]))
-        elif headless and len(distinct) > 1 and column in records.headings:
+        elif not records.has_names and len(distinct) > 1 and column in records.headings:
             unnamed.append(str(column.at + 1))
     if unnamed:
-        listed = ", ".join(unnamed[:8]) + (", …" if unnamed[8:] else "")
-        notes.append(
-            f"all rows are pooled, though the unnamed columns ({listed}) vary and could be times; "
-            + _ADVICE
-        )
+        doubt = f"the unnamed columns ({some_of(unnamed, 8)}) vary and could be times"
+        notes.append(f"all rows are pooled, though {doubt}; {_DRIFT_ADVICE}")
     return found[0] if len(found) == 1 else None
 
 
-def column_times(columns: list[Heading], records: Records) -> Array | None:
+def _column_times(columns: list[Heading], records: Records) -> Array | None:
     """The seconds in each column's name, as in "10 uS after 1 h", with a note if they differ."""
     stated = [match[1] + match[2] for it in columns if (match := MOMENT.search(it.name))]
     seconds = _seconds(stated) if len(stated) == len(columns) else None
@@ -409,7 +407,7 @@ def column_times(columns: list[Heading], records: Records) -> Array | None:
 def _column_seconds(
     column: Heading, cells: list[str], used: list[Heading], records: Records
 ) -> Array | None:
-    """Plain numbers are in the column's unit, or else in seconds."""
+    """A column of times in seconds, or None. A bare number is in the column's unit, or in s."""
     if column not in records.headings:
         return _seconds(cells)
     # Beside the measurements, 100.000 cannot pass for 100 where a comma marks the decimals.
@@ -431,9 +429,8 @@ def _seconds(cells: list[str]) -> Array | None:
 
 
 def _pooled(source: str, count: int, seconds: Array | None) -> str:
-    span = (
-        ""
-        if seconds is None
-        else f", from {quantity(seconds.min(), 's')} to {quantity(seconds.max(), 's')}"
-    )
-    return f"{source} has {count:,} times{span}, which are pooled; {_ADVICE}"
+    """The note that `source` has `count` different times."""
+    span = ""
+    if seconds is not None:
+        span = f", from {quantity(seconds.min(), 's')} to {quantity(seconds.max(), 's')}"
+    return f"{source} has {count:,} times{span}, which are pooled; {_DRIFT_ADVICE}"

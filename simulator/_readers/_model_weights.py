@@ -1,4 +1,12 @@
-"""The weights in HDF5, Keras and ONNX files. No layer or operator is ever run."""
+"""One layer's weights from an HDF5, Keras or ONNX file, as a matrix of inputs × outputs.
+
+No layer or operator is ever run. Frameworks store a weight's axes in different orders, so each
+reader notes the order in `Request.origin`, and `arrange` applies that or the user's own.
+
+Keras 3 stores a layer's weights as `layers/dense_1/vars/0`, `…/1` and so on. That `dense_1` only
+counts the layers of one class; the layer's name is an attribute of `vars`. The older `.h5` format
+stores `…/NAME/kernel`.
+"""
 
 import json
 import math
@@ -12,7 +20,7 @@ import numpy as np
 
 from .._base import Array, option, require
 from ._array_files import from_bfloat16
-from ._request import MAX_UNPACKED_BYTES, Request, check_size, describe
+from ._request import Request, check_unpacked, describe
 
 _PRODUCTS = ("Conv", "ConvTranspose", "Gemm", "MatMul")
 _QUANTISED = re.compile("^Q|[Qq]uant|Integer|NBits|Bnb4")
@@ -27,8 +35,7 @@ def read_h5(request: Request) -> Any:
 def read_keras(request: Request) -> Any:
     """One array of a `.keras` archive."""
     with zipfile.ZipFile(request.path) as archive:
-        largest = max(info.file_size for info in archive.infolist())
-        check_size(f"{request.name}, unpacked,", largest, MAX_UNPACKED_BYTES)
+        check_unpacked(request.name, max(info.file_size for info in archive.infolist()))
         config = archive.read("config.json") if "config.json" in archive.namelist() else None
         with archive.open("model.weights.h5") as file:
             return _dataset(file, request, config)
@@ -44,7 +51,7 @@ def _dataset(source: IO[bytes], request: Request, config: bytes | None = None) -
         # An optimiser's state has the shapes of the weights, so it is listed only on request.
         if "optimizer" not in (request.key or ""):
             names = [name for name in names if "optimizer" not in name]
-        key, node = pick_weight(
+        key, node = _pick_weight(
             {name: file[name] for name in names if getattr(file[name], "shape", None)}, request
         )
         keras = "keras_version" in file.attrs or "/vars/" in node.name
@@ -54,8 +61,8 @@ def _dataset(source: IO[bytes], request: Request, config: bytes | None = None) -
         array = from_bfloat16(node[()].view("<u2")) if bfloat16 else node[()]
         if not keras:
             return array
-        layers = keras_layers(config or file.attrs.get("model_config", "{}"))
-        return keras_weight(array, key, node, layers, request)
+        layers = _keras_layers(config or file.attrs.get("model_config", "{}"))
+        return _keras_weight(array, key, node, layers, request)
 
 
 def read_onnx(request: Request) -> Any:
@@ -107,28 +114,28 @@ def _dequantised(axis: int, levels: Any, scale: Any, zero: Any = 0) -> Any:
 class _Use(NamedTuple):
     """How an operator applies a weight."""
 
-    layout: str
+    order: str
     alpha: float
     groups: int
     transposed: bool
 
 
 def _use(operator: str, settings: dict[str, Any], first: bool) -> _Use:
-    """`first` says that the weight is the left factor, as in W @ x."""
+    """How an operator applies a weight. `first` says that it is the left factor, as in W @ x."""
     swapped = bool(settings.get("transA" if first else "transB"))
-    layout = "pytorch" if operator.startswith("Conv") or swapped != first else "inputs-outputs"
-    return _Use(
-        layout, settings.get("alpha", 1.0), settings.get("group", 1), operator == "ConvTranspose"
-    )
+    order = "pytorch" if operator.startswith("Conv") or swapped != first else "inputs-outputs"
+    alpha, groups = settings.get("alpha", 1.0), settings.get("group", 1)
+    return _Use(order, alpha, groups, operator == "ConvTranspose")
 
 
 def _as_used(array: Any, key: str, uses: set[_Use], request: Request) -> Any:
+    """`array` as its operators apply it, if they all do so in the same way."""
     if len(uses) > 1:
         request.notes.append(f"{key} is read as stored, since operators apply it in different ways")
     if len(uses) != 1:
         return array
     (use,) = uses
-    request.origin.layout, request.origin.groups = use.layout, use.groups
+    request.origin.axis_order, request.origin.groups = use.order, use.groups
     if use.transposed:  # It is the convolution with the channels swapped and the window reversed.
         array = np.flip(array.swapaxes(0, 1), tuple(range(2, array.ndim)))
     return array if use.alpha == 1 else use.alpha * array.astype(float)
@@ -140,7 +147,7 @@ _ATTENTION_OUTPUTS = {"attention_output", "output_dense", "_output_dense"}
 """An attention layer is known by one of these parts."""
 
 
-def pick_weight(nodes: Mapping[str, Any], request: Request) -> tuple[str, Any]:
+def _pick_weight(nodes: Mapping[str, Any], request: Request) -> tuple[str, Any]:
     """The key and the dataset asked for, of the `nodes` of an HDF5 file by their paths.
 
     Keras 3's are listed by the names of `model.summary()`, and a layer's name alone picks its
@@ -187,7 +194,7 @@ def _key(node: Any) -> str:
     return "/".join([*names, last])
 
 
-def keras_layers(config: str | bytes) -> dict[str, dict[str, Any]]:
+def _keras_layers(config: str | bytes) -> dict[str, dict[str, Any]]:
     """Each layer's class, groups and equation by its name. Namesakes that differ are left out."""
     layers: dict[str, dict[str, Any]] = {}
 
@@ -203,11 +210,11 @@ def keras_layers(config: str | bytes) -> dict[str, dict[str, Any]]:
     return layers
 
 
-def keras_weight(
+def _keras_weight(
     array: Any, key: str, node: Any, layers: Mapping[str, dict[str, Any]], request: Request
 ) -> Any:
     """The values of the dataset `node`, with a kernel's axes as (…, inputs, outputs)."""
-    request.origin.layout = "keras"
+    request.origin.axis_order = "keras"
     group = node.parent.parent if node.parent.name.endswith("/vars") else node.parent
     folder, variable = (it.name.removesuffix(":0").rpartition("/")[2] for it in (group, node))
     layer = layers.get(str(node.parent.attrs.get("name", folder)), {})
@@ -255,13 +262,16 @@ def _einsum_matrix(array: Any, key: str, equation: str, request: Request) -> Any
 
 
 AxisOrder = Literal["inputs-outputs", "pytorch", "keras"]
-LAYOUTS: tuple[str, ...] = get_args(AxisOrder)
+AXIS_ORDERS: tuple[str, ...] = get_args(AxisOrder)
 
 
-def arrange(array: Array, layout: str | None, request: Request) -> Array:
-    """`array` as a matrix, by `layout` or else by what its file says."""
-    shape, stated, notes = array.shape, request.origin.layout, request.notes
-    if not layout and (request.origin.groups or 1) > 1:
+def arrange(array: Array, order: str | None, request: Request) -> Array:
+    """`array` as a matrix, by the user's axis `order` or else by the file's.
+
+    A note says so if the file or the shape suggests another order.
+    """
+    shape, stated, notes = array.shape, request.origin.axis_order, request.notes
+    if not order and (request.origin.groups or 1) > 1:
         raise request.error(
             f"it is a depthwise or grouped kernel, whose {request.origin.groups} groups each have "
             "inputs of their own; simulate the model with xbarmc network, or pass "
@@ -272,7 +282,7 @@ def arrange(array: Array, layout: str | None, request: Request) -> Array:
         "keras": (math.prod(shape[:-1]), *shape[-1:]),
     }
     choices = {name: f"{option('layout', name)} ({describe(flat[name])})" for name in flat}
-    chosen, likely = layout or stated, stated or _kernel_layout(shape)
+    chosen, likely = order or stated, stated or _kernel_order(shape)
     if array.ndim < 2 or (array.ndim > 2 and chosen not in flat):
         fix = "reshape it, or check the order of the files"
         if array.ndim > 2:
@@ -282,11 +292,10 @@ def arrange(array: Array, layout: str | None, request: Request) -> Array:
         raise request.error(
             f"its shape is {describe(shape)}, but a matrix has two axes, inputs × outputs; {fix}"
         )
-    matrix = (
-        array.reshape(len(array), -1).T if chosen == "pytorch" else array.reshape(flat["keras"])
-    )
+    outputs_first = chosen == "pytorch"
+    matrix = array.reshape(len(array), -1).T if outputs_first else array.reshape(flat["keras"])
     taken = f"taken as {len(matrix)} inputs × {matrix.shape[1]} outputs"
-    if likely and (likely == "pytorch") != (chosen == "pytorch"):
+    if likely and (likely == "pytorch") != outputs_first:
         notes.append(f"{taken}, but it seems to be stored for {option('layout', likely)}")
     elif not chosen and (
         request.origin.kind in (".safetensors", ".onnx") or (request.key or "").endswith(".weight")
@@ -308,8 +317,8 @@ def arrange(array: Array, layout: str | None, request: Request) -> Array:
     return matrix
 
 
-def _kernel_layout(shape: tuple[int, ...]) -> str | None:
-    """The layout in which a kernel's window is square and small, if that is so in only one."""
+def _kernel_order(shape: tuple[int, ...]) -> str | None:
+    """The axis order in which a kernel's window is square and small, if just one has that."""
     if len(shape) != 4:
         return None
     windows = {"keras": shape[:2], "pytorch": shape[2:]}
@@ -317,8 +326,9 @@ def _kernel_layout(shape: tuple[int, ...]) -> str | None:
     return small[0] if len(small) == 1 else None
 
 
-def _may_be_grouped(shape: tuple[int, ...], layout: str | None, request: Request) -> bool:
+def _may_be_grouped(shape: tuple[int, ...], order: str | None, request: Request) -> bool:
+    """Whether a kernel is grouped, or, where its file does not say, looks depthwise."""
     if request.origin.groups:
         return request.origin.groups > 1
-    channels, filters = shape[:2] if layout == "pytorch" else shape[-2:]
+    channels, filters = shape[:2] if order == "pytorch" else shape[-2:]
     return (filters == 1 and channels > 1) or "depthwise" in (request.key or "")

@@ -1,9 +1,13 @@
-"""Matrices and inputs from a file of any supported format."""
+"""`read_matrix` and `read_inputs`, which hand a file to the reader of its format.
+
+A binary format gives an array. A text file or a sheet gives rows of cells, in which `_table` finds
+the numbers.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import chain, islice
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -23,7 +27,7 @@ from ._array_files import read_market, read_npy, read_npz, read_safetensors
 from ._cells import CellRows
 from ._excel import sheet_rows
 from ._matlab import is_octave, read_mat, read_octave
-from ._model_weights import LAYOUTS, AxisOrder, arrange, read_h5, read_keras, read_onnx
+from ._model_weights import AXIS_ORDERS, AxisOrder, arrange, read_h5, read_keras, read_onnx
 from ._request import (
     ANSWERS,
     Doubt,
@@ -46,6 +50,8 @@ _ARRAY_READERS: dict[str, Callable[[Request], Any]] = {
     ".h5": read_h5,
     ".keras": read_keras,
     ".onnx": read_onnx,
+    ".mtx": read_market,
+    "octave": read_octave,
 }
 
 
@@ -67,9 +73,10 @@ def read_matrix(
             holds numbers. By default a table that could be read either way is refused.
         decimal: `"point"` or `"comma"`, for a table whose cells do not show which.
     """
-    if layout not in (None, *LAYOUTS):
-        raise InputError(f"layout must be {' or '.join(LAYOUTS)}, not {layout!r}")
-    with reading(spec, role="matrix_", header=header, labels=labels, decimal=decimal) as request:
+    if layout not in (None, *AXIS_ORDERS):
+        raise InputError(f"layout must be {' or '.join(AXIS_ORDERS)}, not {layout!r}")
+    table = {"header": header, "labels": labels, "decimal": decimal}
+    with reading(spec, flag_prefix="matrix_", **table) as request:
         return as_matrix(arrange(read_array(request), layout, request), request.name)
 
 
@@ -88,9 +95,8 @@ def read_inputs(
     only one of two readings. The other options are those of `read_matrix`.
     """
     length = None if length is None else integer("length", length)
-    with reading(
-        spec, role="inputs_", unit="V", header=header, labels=labels, decimal=decimal
-    ) as request:
+    table = {"header": header, "labels": labels, "decimal": decimal}
+    with reading(spec, flag_prefix="inputs_", unit="V", **table) as request:
         array = _read_fitting(request, lambda it: _has_length(it, length), "the matrix")
         if array.ndim > 2:
             raise request.error(
@@ -100,7 +106,7 @@ def read_inputs(
 
 
 def read_labels(request: Request, count: int) -> Array:
-    """The classes of `count` inputs. Their number settles a header, and a column of identifiers."""
+    """The classes of `count` inputs. Knowing `count` shows up a header or a column of IDs."""
 
     def fits(array: Array) -> bool:
         return array.size == count and bool(np.all(array == np.rint(array)))
@@ -151,29 +157,28 @@ def read_content(request: Request) -> Any:
     kind = request.origin.kind = detect_format(request)
     if kind == ".xlsx":
         return CellRows(sheet_rows(request), request)
-    if kind:
-        _refuse_table_options(request)
-        return _ARRAY_READERS[kind](request)
-    lines = read_lines(request)
-    head = list(islice(lines, 6))
+    kind = kind or _text_format(request)
+    if not kind:
+        return delimited_rows(request)
+    for name in ANSWERS:
+        if getattr(request, name) is not None:
+            raise request.error(f"{request.option(name)} applies only to tables; leave it out")
+    return _ARRAY_READERS[kind](request)
+
+
+def _text_format(request: Request) -> str:
+    """The key in `_ARRAY_READERS` of a text file's format, or "" for a plain table."""
+    head = list(islice(read_lines(request), 6))
     first = next((line.lstrip() for _, line in head if line.strip()), "")
     if first.lower().startswith("%%matrixmarket"):
-        _refuse_table_options(request)
-        return read_market(chain(head, lines), request)
+        return ".mtx"
     if is_octave(head):
-        _refuse_table_options(request)
-        return read_octave(request)
+        return "octave"
     if request.suffix == ".mtx":
         raise request.error("it does not start with %%MatrixMarket; if it is a table, name it .txt")
     if first.startswith("{"):
         raise request.error("it holds an object; save the array alone, as in [[1, 2], [3, 4]]")
-    return delimited_rows(chain(head, lines), request)
-
-
-def _refuse_table_options(request: Request) -> None:
-    for name in ANSWERS:
-        if getattr(request, name) is not None:
-            raise request.error(f"{request.option(name)} applies only to tables; leave it out")
+    return ""
 
 
 def _has_length(inputs: Array, length: int | None) -> bool:
@@ -188,11 +193,15 @@ def _has_length(inputs: Array, length: int | None) -> bool:
 
 
 def _read_fitting(request: Request, fits: Callable[[Array], bool], other: str) -> Array:
-    """The array. Of several readings of a table, the only one that `fits` the `other` is taken."""
+    """The array in the file, using what the caller knows to settle a doubt.
+
+    Of the ways to read an unclear table, the only one that `fits` is taken. `other` names what it
+    must fit, for the note on that.
+    """
     try:
         return read_array(request)
     except Doubt as doubt:
-        found = [it for it in _readings(request, doubt.option) if fits(it[0])]
+        found = [it for it in _possible_readings(request, doubt.option) if fits(it[0])]
         if len(found) != 1:
             raise
         array, attempt = found[0]
@@ -201,12 +210,16 @@ def _read_fitting(request: Request, fits: Callable[[Array], bool], other: str) -
             for name in ANSWERS
             if (value := getattr(attempt, name)) != getattr(request, name)
         )
-        how = "in the one way that" if request.role is None else f"as with {flags}, which alone"
+        how = (
+            "in the one way that"
+            if request.flag_prefix is None
+            else f"as with {flags}, which alone"
+        )
         request.notes[:] = [f"read {how} fits {other}", *attempt.notes]
         return array
 
 
-def _readings(request: Request, option: str) -> Iterator[tuple[Array, Request]]:
+def _possible_readings(request: Request, option: str) -> Iterator[tuple[Array, Request]]:
     """Each array that an answer to `option` leads to, with the request that gave it."""
     errors = []
     for value in ANSWERS[option].values():
@@ -214,7 +227,7 @@ def _readings(request: Request, option: str) -> Iterator[tuple[Array, Request]]:
         try:
             yield read_array(attempt), attempt
         except Doubt as doubt:
-            yield from _readings(attempt, doubt.option)
+            yield from _possible_readings(attempt, doubt.option)
         except InputError as error:
             errors.append(str(error))
     if len(errors) == 2 and errors[0] == errors[1]:  # No answer would help, so this is the cause.

@@ -1,4 +1,9 @@
-"""The header and the rows of a table, below whatever an instrument writes first."""
+"""The columns of a table of measurements, and their values in siemens.
+
+An instrument may write settings above the table, and a spreadsheet sums below it. `find_records`
+finds the header and the rows among those. `with_units` settles each column's unit, and `to_siemens`
+converts conductances, resistances and currents.
+"""
 
 import math
 import re
@@ -16,17 +21,18 @@ from ._cells import (
     Numbers,
     Row,
     bare,
+    counts_from,
     filled,
     kind_of,
     suffix_of,
     unit_of,
     units_above,
 )
-from ._request import Request, quoted
+from ._request import Request, quoted, some_of
 from ._roles import LEVEL, MOMENT, Heading, count_roles, role_of, si_of, siemens_or_seconds
 
 _MOST_COLUMNS, _MOST_CELLS = 4096, 8 * MAX_SIDE
-_JUDGED = 2000
+_JUDGED_ROWS = 2000
 """The rows by which a table is judged."""
 
 _SUMMARY = re.compile(
@@ -40,22 +46,31 @@ _SPLITS = (r"\t", ";", r"\|", ",", r"\s{2,}", r"(?<=[)\]])\s+", r"\s+(?![(\[])")
 
 @dataclass(frozen=True)
 class Records:
-    """The columns of numbers, their rows, and the lines `above` them that are not their header.
+    """A table of measurements, taken apart.
 
-    `others` are the columns of text, such as dates.
+    Attributes:
+        headings: The columns of numbers.
+        text_columns: The other columns, such as dates.
+        body: The rows of measurements.
+        above: The lines above the body that are not its header, such as titles and settings.
     """
 
     headings: list[Heading]
-    others: list[Heading]
+    text_columns: list[Heading]
     body: list[Row]
     above: list[str]
     request: Request
 
+    @property
+    def has_names(self) -> bool:
+        """Whether a header names any column of numbers."""
+        return any(it.name for it in self.headings)
+
 
 def find_records(table: CellRows) -> Records:
-    """Part `table`. Its body has numbers in the columns where most rows have them."""
+    """Take `table` apart. Its body has numbers in the `usual` columns, as most rows do."""
     request, rows = table.request, _load(table)
-    kinds = [[kind_of(cell, request.unit) for cell in cells] for _, cells in rows[:_JUDGED]]
+    kinds = [[kind_of(cell, request.unit) for cell in cells] for _, cells in rows[:_JUDGED_ROWS]]
     # Later rows count for more, since a preamble can be longer than the table below it.
     votes: Counter[tuple[int, ...]] = Counter()
     for at, row in enumerate(kinds, 1):
@@ -69,7 +84,7 @@ def find_records(table: CellRows) -> Records:
     above = dict(sorted([*above.items(), *comments]))
     top: dict[int, list[str]] = {line: [] for line, _ in comments[-8:]}
     top |= dict(rows[preamble:start][-8:])
-    header = _header(top, above, rows[start:][:_JUDGED], usual[-1] + 1, table)
+    header = _header(top, above, rows[start:][:_JUDGED_ROWS], usual[-1] + 1, table)
     # A row with numbers below the header is a measurement, even if it is a faulty one.
     numbered = [at for at in range(start) if _numbers(kinds[at]) and rows[at][0] not in header]
     if header:
@@ -79,13 +94,12 @@ def find_records(table: CellRows) -> Records:
     elif numbered:
         request.notes.append(f"skipped the settings above line {rows[start][0]}")
     names = next(iter(header.values()), [])
-    width = len(names) or max(filled(cells) for _, cells in rows[start:][:_JUDGED])
+    width = len(names) or max(filled(cells) for _, cells in rows[start:][:_JUDGED_ROWS])
     body = list(_body(rows[start:], names, width, usual, table))
     if not body:
         raise request.error("there are no measurements below the header")
-    _check_comments(
-        [it for it in table.comments if body[0][0] < it[0] < body[-1][0]], above, request
-    )
+    inner = [it for it in table.comments if body[0][0] < it[0] < body[-1][0]]
+    _check_comments(inner, above, request)
     headings = _headings([*header.values()] or [[""] * width], body, request)
     numeric = {it.at for it in headings}
     others = [Heading(at, name, "") for at, name in enumerate(names) if at not in numeric]
@@ -94,6 +108,7 @@ def find_records(table: CellRows) -> Records:
 
 
 def _load(table: CellRows) -> list[Row]:
+    """All rows that are not empty, within the limits of size."""
     rows: list[Row] = []
     size = 0
     for line, cells in table.rows:
@@ -107,11 +122,15 @@ def _load(table: CellRows) -> list[Row]:
 
 
 def _numbers(kinds: list[Kind]) -> tuple[int, ...]:
+    """The places of a row's numbers."""
     return tuple(at for at, kind in enumerate(kinds) if kind == Kind.NUMBER)
 
 
 def _bounds(rows: list[Row], kinds: list[list[Kind]], usual: tuple[int, ...]) -> tuple[int, int]:
-    """Where the settings that look like values end, and where the body starts."""
+    """The index of the row after the instrument's last setting, and that of the body's first.
+
+    A setting such as "gain, 5" can look like a row of values. The header lies between the two.
+    """
 
     def is_setting(at: int) -> bool:
         row, short = kinds[at], filled(rows[at][1]) <= usual[-1]
@@ -139,7 +158,7 @@ def _is_pandas_header(row: Row, request: Request) -> bool:
     """Whether `row` is 0, 1, … as pandas writes it above columns that have no names."""
     line, cells = row
     names = [bare(cell) for cell in cells if bare(cell)]
-    if request.header is False or names != [*map(str, range(max(len(names), 2)))]:
+    if request.header is False or len(names) < 2 or not counts_from(names, 0):
         return False
     if request.header is None and bare(cells[0]):
         fault = "this row could be a header, such as pandas writes, or values"
@@ -154,7 +173,11 @@ def _header(
     needed: int,
     table: CellRows,
 ) -> dict[int, list[str]]:
-    """By line, the row of names and any below it, such as one of units. A comment has no cells."""
+    """The header's cells by line: the row of names, and any below it such as one of units.
+
+    `top` has the last rows above the body, with no cells for a comment, and `written` has their
+    text. A header must have at least `needed` names.
+    """
     units = table.request.unit
     fitted = {
         line: _as_names(top[line], written[line], body, needed, table) for line in sorted(top)
@@ -199,8 +222,8 @@ def _as_names(
                 named or all(unit_of(it, "SΩA") or LEVEL.search(it) for it in row)
             ):
                 return row
-    counts = all(bare(row[0]) == str(at) for at, (_, row) in enumerate(body[:50], 1))
-    if counts and len(names) == width - 1 > 1:  # R gives its row names no name.
+    numbered = counts_from([bare(row[0]) for _, row in body[:50]], 1)
+    if numbered and len(names) == width - 1 > 1:  # R gives its row names no name.
         names = ["", *names]
     most = width if table.spaced else max(len(row) for _, row in body)
     # A setting is a name and one number.
@@ -241,8 +264,7 @@ def _body(
         else:
             yield line, cells + [""] * (width - len(cells))
     if skipped:
-        more = f" and {len(skipped) - 3} more" if len(skipped) > 3 else ""
-        request.notes.append(f"skipped as no measurement: {', '.join(skipped[:3])}{more}")
+        request.notes.append(f"skipped as no measurement: {some_of(skipped, 3)}")
 
 
 def _check_comments(inner: list[tuple[int, str]], above: dict[int, str], request: Request) -> None:
@@ -270,35 +292,31 @@ def _headings(header: list[list[str]], body: list[Row], request: Request) -> lis
     ]
     headings = []
     for at in numeric:
-        stated = [unit_of(row[at], request.unit) for row in header if at < len(row)]
-        unit = next(filter(None, [*stated, *map(suffix_of, sample[at])]), "")
         written = [row[at] for row in header if at < len(row)]
+        stated = [unit_of(text, request.unit) for text in written]
+        unit = next(filter(None, [*stated, *map(suffix_of, sample[at])]), "")
         unit = siemens_or_seconds(names[at], unit, " ".join([*written, *sample[at][:1]]))
-        counts = (
-            len(numeric) > 2
-            and not (unit or role_of(names[at]))
-            and sample[at] in ([str(n + first) for n in range(len(sample[at]))] for first in (0, 1))
-        )
-        heading = Heading(
-            at, names[at], unit, counts if at or request.labels is None else request.labels
-        )
-        source = None if unit or heading.is_side else _unit_column(at, beside, names)
-        if source is not None and heading.quantity in (
-            "",
-            si_of(word := unit_of(sample[source][0], "SΩA")),
-        ):
+        counts = counts_from(sample[at], 0) or counts_from(sample[at], 1)
+        is_index = counts and len(numeric) > 2 and not (unit or role_of(names[at]))
+        if at == 0 and request.labels is not None:
+            is_index = request.labels
+        heading = Heading(at, names[at], unit, is_index)
+        source = None if unit or heading.is_auxiliary else _unit_column(at, beside, names)
+        word = "" if source is None else unit_of(sample[source][0], "SΩA")
+        if source is not None and heading.quantity in ("", si_of(word)):
             for _, cells in body:
-                cells[at] = (
-                    bare(cells[at])
-                    and f"{bare(cells[at])} {unit_of(bare(cells[source]), 'SΩA') or '?'}"
-                )
+                value, own = bare(cells[at]), unit_of(bare(cells[source]), "SΩA")
+                cells[at] = value and f"{value} {own or '?'}"
             heading = Heading(at, names[at], word)
         headings.append(heading)
     return headings
 
 
 def _unit_column(at: int, columns: list[int], names: list[str]) -> int | None:
-    """Of `columns` of units, that of the same role, the only one, or the next to the right."""
+    """Which of the `columns` of units belongs to the column `at`, if any.
+
+    That is the one of the same role, or the only one, or the next to the right.
+    """
     same = [it for it in columns if role_of(names[it]) and role_of(names[it]) == role_of(names[at])]
     free = [it for it in columns if not role_of(names[it]) and (len(columns) == 1 or it == at + 1)]
     return next(iter(same or free), None)
@@ -330,9 +348,8 @@ def with_units(columns: list[Heading], given: list[str], records: Records) -> li
         both = option("unit", f"{given[0]},{given[0]}")
         raise request.error(f"the file says {said}; to overrule it, give two units: {both}")
     if not given and not all(it.unit for it in columns):
-        given = [
-            word for word in units_above(records.above, "SΩA", request) if si_of(word) in [*"SΩA"]
-        ]
+        above = units_above(records.above, "SΩA", request)
+        given = [word for word in above if si_of(word) in [*"SΩA"]]
     places = sorted(it.at for it in columns)
     result = []
     for it in columns:
@@ -371,7 +388,7 @@ def to_siemens(
     """The conductances, one column a row, and words on the read voltage if one was needed."""
     table, said = values_of(columns, rows, records), ""
     for column, values in zip(columns, table, strict=True):
-        _check(column, values, rows, records)
+        _check_values(column, values, rows, records)
         if column.quantity == "Ω":
             values[:] = 1 / values
         elif column.quantity == "A":
@@ -383,10 +400,12 @@ def to_siemens(
 
 
 def _scale(unit: str) -> tuple[str, Decimal]:
+    """A unit's SI unit, and its size in that."""
     return si_of(unit), unit_scale(unit, si_of(unit)) or Decimal(1)
 
 
-def _check(column: Heading, values: Array, rows: list[Row], records: Records) -> None:
+def _check_values(column: Heading, values: Array, rows: list[Row], records: Records) -> None:
+    """Refuse an instrument's overflow, and values that are unlikely in the unit assumed."""
     kind, request = column.quantity, records.request
     bad = (np.abs(values) > MAX_MAGNITUDE) | ((values <= 0) & (kind == "Ω"))
     if bad.any():
@@ -394,11 +413,8 @@ def _check(column: Heading, values: Array, rows: list[Row], records: Records) ->
         raise request.error(fault, rows[bad.argmax()][0], column.at + 1)
     low, high = _LIKELY[kind]
     if (column.assumed or not column.unit) and not low <= peak(values) < high:
-        fix = (
-            option("read_voltage", 0.2)
-            if kind == "V"
-            else option("unit", "kohm" if kind == "Ω" else f"u{kind}")
-        )
+        unit = "kohm" if kind == "Ω" else f"u{kind}"
+        fix = option("read_voltage", 0.2) if kind == "V" else option("unit", unit)
         raise request.error(
             f"{column} has no unit and reaches {peak(values):g}, which is unlikely in {kind}; "
             f"state one in the header, as in target (uS), or give one, as in {fix}"
@@ -408,15 +424,15 @@ def _check(column: Heading, values: Array, rows: list[Row], records: Records) ->
 def _read_voltage(
     current: Heading, rows: list[Row], records: Records, volts: float | None
 ) -> tuple[float | Array, str]:
-    """From the option, or else from the one column or setting that is named so."""
-    columns = [
-        it
-        for it in records.headings
-        if (it.quantity, it.role, it.is_side) == ("V", "measured", False)
-    ]
+    """The volts at which `current` was read, and words on them for the report.
+
+    They are `volts` if given, or else those of the file's one column or setting of that name.
+    """
+    voltages = [it for it in records.headings if it.quantity == "V" and not it.is_auxiliary]
+    columns = [it for it in voltages if it.role == "measured"]
     if volts is None and len(columns) == 1:
         (values,) = values_of(columns, rows, records)
-        _check(columns[0], values, rows, records)
+        _check_values(columns[0], values, rows, records)
         return values, f", read at the voltages in {columns[0]}"
     stated = {
         float((it["number"] or it["at"]).replace(",", "."))

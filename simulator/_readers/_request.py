@@ -1,14 +1,19 @@
-"""What a caller asks of a reader, and how a reader answers back."""
+"""What every reader starts from: a `Request` for one array of one file.
+
+`FILE:KEY` is split, a pipe or a compressed file is copied to a plain one, and the format is told
+from the contents. The request carries the user's options, words the reader's errors, and collects
+its notes on what was skipped or assumed.
+"""
 
 import importlib
 import os
 import re
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, BinaryIO, Literal
+from typing import Any, Literal
 
 from .._base import InputError, check_shape, option, printable
 
@@ -44,10 +49,14 @@ class KeyNeededError(InputError):
 
 @dataclass
 class Origin:
-    """What a reader has learnt: the file's format, and a layer's layout, groups and outputs."""
+    """What the file says of the array that was read.
+
+    `kind` is the file's format, by its usual suffix. The rest is for a layer's weights: the order
+    of their axes, the groups of a convolution, and the number of outputs that its bias implies.
+    """
 
     kind: str = ""
-    layout: str | None = None
+    axis_order: str | None = None
     groups: int | None = None
     outputs: int | None = None
 
@@ -56,17 +65,21 @@ class Origin:
 class Request:
     """One reading of one file.
 
-    `name` is the file as the user gave it, and `path` a plain file with its contents. `role` starts
-    the names of the flags that set `header`, `labels` and `decimal`, and is None where the user has
-    no such options. `unit` has the SI units that cells may have: "V", "SΩAV", or "" for weights.
-    `notes` collects what to tell the user.
+    Attributes:
+        name: The file as the user gave it. `path` is a plain file with its contents.
+        key: The array or sheet that was asked for, as in FILE:KEY.
+        flag_prefix: What the flags for `header`, `labels` and `decimal` start with, as "matrix_"
+            for --matrix-header. None where the user has no such options.
+        unit: The SI units that cells may have, a letter each: "V" for inputs, "SΩAV" for
+            measurements, and "" for weights.
+        notes: What to tell the user, in one warning at the end.
     """
 
     name: str
     path: Path
     suffix: str = ""
     key: str | None = None
-    role: str | None = ""
+    flag_prefix: str | None = ""
     unit: str = ""
     header: bool | None = None
     labels: bool | None = None
@@ -87,12 +100,15 @@ class Request:
         return InputError(printable(f"{self.name}{place}: {fault}"))
 
     def option(self, name: str, value: object = None) -> str:
-        """One of `ANSWERS`, as the user writes it for this file."""
-        return option(name, value, flag=f"{self.role}{name}")
+        """The option `name`, one of `ANSWERS`, as the user writes it for this file."""
+        return option(name, value, flag=f"{self.flag_prefix}{name}")
 
     def advice(self, name: str, value: object = None) -> str:
-        """How the user gives one of `ANSWERS` this `value`, or either: by option if possible."""
-        if self.role is None:
+        """Words on how to set the option `name` to `value`, or to either of its values.
+
+        A user who has no such option is told how to edit the file.
+        """
+        if self.flag_prefix is None:
             plain = "save the values alone as .npy"
             return f"{_EDITS[name]}, or {plain}" if value is None else plain
         if value is not None:
@@ -101,7 +117,7 @@ class Request:
         return f"say which with {first} or {second.rpartition(' ')[2]}"
 
     def doubt(self, option: str, fault: str, *place: int) -> Doubt:
-        """An error that names the option that settles it."""
+        """The error for a table that can be read in two ways, of which `option` chooses one."""
         doubt = Doubt(*self.error(f"{fault}; {self.advice(option)}", *place).args)
         doubt.option = option
         return doubt
@@ -128,7 +144,7 @@ class Request:
         raise error
 
     def refuse_key(self) -> None:
-        """For a format that holds one array."""
+        """Refuse FILE:KEY, for a format that holds just one array."""
         if self.key is not None:
             raise self.error(f"it holds one unnamed array; leave out ':{self.key}'")
 
@@ -136,6 +152,12 @@ class Request:
 def describe(shape: tuple[int, ...] | str) -> str:
     """A shape as people write it."""
     return shape if isinstance(shape, str) else " × ".join(map(str, shape)) or "one number"
+
+
+def some_of(items: Sequence[object], most: int = 1) -> str:
+    """The first `most` of `items` for a message, as in "3, 5 and 12 more"."""
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(map(str, items[:most])) + more
 
 
 def quoted(text: str) -> str:
@@ -162,14 +184,8 @@ _SIGNATURES = {
     ".parquet": rb"PAR1\x15",
 }
 _BINARY = (".npy", ".npz", ".safetensors", ".xlsx", ".h5", ".keras")
-_SYNONYMS = {
-    ".pth": ".pt",
-    ".ckpt": ".pt",
-    ".pkl": ".pt",
-    ".pickle": ".pt",
-    ".xlsm": ".xlsx",
-    ".hdf5": ".h5",
-}
+_SYNONYMS = dict.fromkeys((".pth", ".ckpt", ".pkl", ".pickle"), ".pt")
+_SYNONYMS |= {".xlsm": ".xlsx", ".hdf5": ".h5"}
 _REFUSED = {
     ".pt": "it is a pickle, such as PyTorch writes, and loading one can run any code. Export it in "
     'Python with safetensors.torch.save_file(model.state_dict(), "model.safetensors") or '
@@ -200,7 +216,7 @@ def plain_file(path: Path) -> Iterator[tuple[Path, str]]:
         raise InputError(f"there is no file {path}; check the name and the folder")
     if not (path.is_file() or path.is_fifo()):
         raise InputError(f"{path} is a {'folder' if path.is_dir() else 'device'}; name a file")
-    check_size(str(path), path.stat().st_size, MAX_FILE_BYTES)
+    _check_size(str(path), path.stat().st_size, MAX_FILE_BYTES)
     with ExitStack() as stack:
         file = stack.enter_context(open(path, "rb"))
         start = file.peek(8)
@@ -213,11 +229,19 @@ def plain_file(path: Path) -> Iterator[tuple[Path, str]]:
             copy = Path(f"/proc/self/fd/{stack.enter_context(tempfile.TemporaryFile()).fileno()}")
         else:
             copy = Path(stack.enter_context(tempfile.TemporaryDirectory()), "copy")
-        _copy(source, copy, f"{path}, unpacked,")
+        with open(copy, "wb") as target:
+            while chunk := source.read(1 << 20):
+                target.write(chunk)
+                check_unpacked(str(path), target.tell())
         yield copy, Path(path.stem if packer else path).suffix.lower()
 
 
-def check_size(name: str, size: int, limit: int) -> None:
+def check_unpacked(name: str, size: int) -> None:
+    """Refuse a compressed file that expands to `size` bytes, if that is too many."""
+    _check_size(f"{name}, unpacked,", size, MAX_UNPACKED_BYTES)
+
+
+def _check_size(name: str, size: int, limit: int) -> None:
     """Refuse more than `limit` bytes."""
     if size > limit:
         raise InputError(
@@ -265,10 +289,3 @@ def _archive_format(path: Path) -> str:
     if "model.weights.h5" in names:
         return ".keras"
     return ".npz" if all(name.endswith(".npy") for name in names) else ".zip"
-
-
-def _copy(source: BinaryIO, path: Path, name: str) -> None:
-    with open(path, "wb") as copy:
-        while chunk := source.read(1 << 20):
-            copy.write(chunk)
-            check_size(name, copy.tell(), MAX_UNPACKED_BYTES)

@@ -1,11 +1,15 @@
-"""What each column holds, and which two make the pair of target and measurement."""
+"""What the name of each column of measurements says, and which two columns make the pair.
+
+A column's role is "target", "measured" or "". Its quantity is "S", "Ω", "A" or "V". Other columns
+hold times, deviations, counts or circumstances such as the temperature.
+"""
 
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from .._base import InputError, dimension_of, option
-from ._request import Request, quoted
+from ._request import Request, quoted, some_of
 
 Asked = Mapping[str, int | str | None]
 """The column that the user has named for each role, if any."""
@@ -56,12 +60,16 @@ _LISTED = 8
 
 @dataclass(frozen=True)
 class Heading:
-    """A column. Its `unit` is as written or `assumed`, and it `counts` if it is an index."""
+    """A column of measurements at place `at`, counted from 0.
+
+    Its `unit` is as the file writes it, unless it is `assumed`. `is_index` says that it only
+    numbers the rows.
+    """
 
     at: int
     name: str
     unit: str
-    counts: bool = False
+    is_index: bool = False
     assumed: bool = False
 
     def __str__(self) -> str:
@@ -99,15 +107,15 @@ class Heading:
     @property
     def is_count(self) -> bool:
         """Whether it could say how many measurements a row sums up."""
-        return bool(_COUNT.fullmatch(self._words)) and not self.counts
+        return bool(_COUNT.fullmatch(self._words)) and not self.is_index
 
     @property
-    def is_side(self) -> bool:
+    def is_auxiliary(self) -> bool:
         """Whether it can be neither target nor measurement: a time, an index, a spread and so on.
 
         A word such as "temperature" does not rule out "measured at room temperature (uS)".
         """
-        if self.counts or self._clashes or self.is_time:
+        if self.is_index or self._clashes or self.is_time:
             return True
         if _DEVIATION.search(self._words) or _NO_READING.search(self._words):
             return True
@@ -115,7 +123,7 @@ class Heading:
 
     @property
     def is_qualified(self) -> bool:
-        """Whether it is a mean or names a circumstance, so that a plainer name goes before it."""
+        """Whether the name adds "mean" or a circumstance. A plainer column is preferred."""
         return self.is_mean or self._is_circumstantial
 
     @property
@@ -129,6 +137,7 @@ class Heading:
 
     @property
     def _clashes(self) -> bool:
+        """Whether the unit is not electrical, or contradicts the name, as in "voltage (uS)"."""
         return bool(self.unit) and self.quantity not in (self._named or _QUANTITIES)
 
     @property
@@ -137,14 +146,15 @@ class Heading:
 
     @property
     def _named(self) -> list[str]:
+        """The quantities that the name speaks of."""
         return _said(_QUANTITIES, self._words)
 
 
 def siemens_or_seconds(name: str, unit: str, written: str) -> str:
-    """The column's unit, for one that could be either, as in "g_meas_ms" and "delay (s)".
+    """The unit of a column that could be in siemens or seconds: "g_meas_ms", "delay (s)".
 
-    Headers are often all in one case, so the name has a say. `unit` is the reading in siemens, and
-    `written` the text that it comes from.
+    Headers are often all in one case, so the name decides. `unit` is the reading in siemens, and
+    `written` is the text that it was taken from.
     """
     if si_of(unit) != "S" or len(unit) > 2:
         return unit
@@ -152,14 +162,9 @@ def siemens_or_seconds(name: str, unit: str, written: str) -> str:
     if _TIME.search(column._words) and not column._named:
         is_time = not as_written or written.isupper()
     else:
-        is_time = re.search(rf"(?<![^\W_]){unit.lower()}\b", written) is not None and not (
-            as_written
-            or column.role
-            or column.is_mean
-            or column.is_deviation
-            or column._named
-            or LEVEL.search(name)
-        )
+        is_value = column.role or column.is_mean or column.is_deviation or column._named
+        in_lower_case = re.search(rf"(?<![^\W_]){unit.lower()}\b", written) is not None
+        is_time = in_lower_case and not (as_written or is_value or LEVEL.search(name))
     return unit.lower() if is_time else unit
 
 
@@ -182,14 +187,20 @@ def count_roles(names: Iterable[str]) -> int:
 def choose_pair(
     headings: list[Heading], asked: Asked, current: bool, request: Request
 ) -> list[Heading]:
-    """The target's column and the measurement's. `current` prefers a current to a conductance."""
+    """The target's column and the measurement's: those `asked` for, or else those named so.
+
+    Two columns without roles are taken in their order. With `current`, a measured current is
+    preferred to a conductance.
+    """
     found = {
         role: [_find(headings, role, key, request)]
         for role, key in asked.items()
         if key is not None
     }
     usable = [
-        it for it in headings if not (it.is_side or it.quantity == "V" or [it] in found.values())
+        it
+        for it in headings
+        if not (it.is_auxiliary or it.quantity == "V" or [it] in found.values())
     ]
     free = [it for it in usable if not it.is_qualified]
     rest = [it for it in free if not it.role]
@@ -213,16 +224,12 @@ def choose_pair(
 
 def undecided(fault: str, headings: list[Heading], request: Request) -> InputError:
     """An error that lists the columns, and the options that choose among them."""
-    listed = ", ".join(
-        f"{it.at + 1} {quoted(it.name)}{' (a time)' if it.is_time else ''}"
-        for it in headings[:_LISTED]
-    )
-    more = f" and {len(headings) - _LISTED:,} more" if len(headings) > _LISTED else ""
-    columns = (
-        f"the columns of numbers are {listed}{more}"
-        if any(it.name for it in headings)
-        else f"the columns of numbers, {len(headings):,} in all, have no names"
-    )
+    listed = [
+        f"{it.at + 1} {quoted(it.name)}{' (a time)' if it.is_time else ''}" for it in headings
+    ]
+    columns = f"the columns of numbers are {some_of(listed, _LISTED)}"
+    if not any(it.name for it in headings):
+        columns = f"the columns of numbers, {len(headings):,} in all, have no names"
     first = request.error(
         f"{fault}; choose with {option('target', 1)} and {option('measured', 2)}, by number or "
         "name, or head each column with its target, as in '10 uS'"
@@ -242,7 +249,7 @@ def _preferred(columns: list[Heading], order: str) -> list[Heading]:
 
 
 def _find(headings: list[Heading], role: str, key: int | str, request: Request) -> Heading:
-    """By its name, its number from 1, or a part of its name."""
+    """The column that `key` stands for: by its name, its number from 1, or a part of its name."""
     text = str(key).strip().lower()
     if text.isdecimal():
         found = [it for it in headings if str(it.at + 1) == text]
@@ -256,6 +263,7 @@ def _find(headings: list[Heading], role: str, key: int | str, request: Request) 
 
 
 def _said(patterns: Mapping[str, str], words: str) -> list[str]:
+    """The keys of those `patterns` that occur in `words`."""
     return [key for key, pattern in patterns.items() if re.search(rf"\b({pattern})\b", words)]
 
 

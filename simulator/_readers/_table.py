@@ -1,4 +1,9 @@
-"""From rows of cells, out of a text file or a sheet, to an array."""
+"""From rows of cells to the array of a matrix or of inputs.
+
+`find_frame` judges from the first rows where the numbers are, and `read_table` holds every row to
+that. Only text is skipped on sight. Numbers are skipped only where the table itself marks them as a
+header or an index; where they merely look like one, the user is asked.
+"""
 
 import re
 from array import array
@@ -20,17 +25,18 @@ from ._cells import (
     Row,
     bare,
     column_scales,
+    counts_from,
     filled,
     kind_of,
 )
-from ._request import Request, quoted
+from ._request import Request, quoted, some_of
 
 _Numbered = TypeVar("_Numbered", bound=tuple[int, Sized])
 _SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average", re.IGNORECASE)
 TOO_LARGE = f"the limits are {MAX_ENTRIES:,} entries and {MAX_SIDE:,} a side; use a part"
 
 
-_JUDGED = 64
+_JUDGED_CELLS = 64
 """The cells of a row that are looked at."""
 
 _ABSENT = "\0"
@@ -43,10 +49,16 @@ _WHOLE_WITH_DECIMALS = re.compile(r"[+-]?\d+[.,]0+")
 
 @dataclass
 class Frame:
-    """A table whose body starts at row `start`, is `width` cells wide and has values in `columns`.
+    """Where a table's numbers are. Rows and columns count from 0.
 
-    The first `margin` cells of each row are empty, and the columns in `text` hold no numbers.
-    `names` is the header, cell for cell, or empty. `labelled` says that rows start with text.
+    Attributes:
+        width: The cells in a full row.
+        margin: The empty cells that each row starts with.
+        labelled: Whether each row starts with text, after the margin.
+        start: The first row of values.
+        names: The header, cell for cell, or empty.
+        columns: The columns of values.
+        text: The columns that must hold no numbers.
     """
 
     width: int
@@ -61,8 +73,8 @@ class Frame:
 def read_table(table: CellRows) -> Array:
     """The numbers in `table`, in SI units. Whatever is skipped goes into its request's notes."""
     request, comments = table.request, table.comments
-    hollow: list[int] = []
-    rows = _filled_rows(table.rows, hollow)
+    empty_rows: list[int] = []
+    rows = _filled_rows(table.rows, empty_rows)
     head = take_head(rows, size=20_000)
     frame = find_frame(head, request, spaced=table.spaced)
     columns, (first_line, first_row) = frame.columns, head[frame.start]
@@ -91,15 +103,14 @@ def read_table(table: CellRows) -> Array:
     numbers.finish()
     top = titles[-1][0] if titles else 0
     start = top if frame.names else first_line
-    _report_hollow([at for at in hollow if at > top], range(start, line), request)
+    _report_empty_rows([at for at in empty_rows if at > top], range(start, line), request)
     if comments:
-        more = f" and {len(comments) - 1} more" if len(comments) > 1 else ""
-        request.notes.append(f"skipped the comment on line {comments[0][0]}{more}")
+        request.notes.append(f"skipped the comment on line {some_of([at for at, _ in comments])}")
     return np.frombuffer(values).reshape(-1, len(columns))
 
 
 def take_head(rows: Iterator[_Numbered], *, size: int, most: int = 200) -> list[_Numbered]:
-    """Enough rows to judge a table by: `most`, or only 12 if their lengths add up to `size`."""
+    """The first rows, to judge a table by: `most`, or as few as 12 once they pass `size`."""
     head = []
     for row in rows:
         head.append(row)
@@ -109,31 +120,32 @@ def take_head(rows: Iterator[_Numbered], *, size: int, most: int = 200) -> list[
     return head
 
 
-def _filled_rows(rows: Iterator[Row], hollow: list[int]) -> Iterator[Row]:
-    """The rows that hold anything. `hollow` gets the lines of those with only empty cells."""
+def _filled_rows(rows: Iterator[Row], empty_rows: list[int]) -> Iterator[Row]:
+    """The rows that hold anything. `empty_rows` gets the lines of those with only empty cells."""
     for line, cells in rows:
         if filled(cells):
             yield line, cells
         elif cells:
-            hollow.append(line)
+            empty_rows.append(line)
 
 
-def _report_hollow(hollow: list[int], inside: range, request: Request) -> None:
-    """pandas writes a row of NaN as `,,`, and Excel pads the edges of a table in the same way."""
-    if line := next((line for line in hollow if line in inside), None):
-        fault = (
-            "every cell of this row is empty; fill in its values, or delete it if it is a spacer"
-        )
-        raise request.error(fault, line)
-    if hollow:
-        more = f" and {len(hollow) - 1} more" if len(hollow) > 1 else ""
+def _report_empty_rows(empty_rows: list[int], inside: range, request: Request) -> None:
+    """Refuse a row of empty cells `inside` the table, and note any at its edges.
+
+    pandas writes a row of NaN as `,,`, and Excel pads the edges of a table in the same way.
+    """
+    if line := next((line for line in empty_rows if line in inside), None):
+        fix = "fill in its values, or delete it if it is a spacer"
+        raise request.error(f"every cell of this row is empty; {fix}", line)
+    if empty_rows:
         request.notes.append(
-            f"skipped the row of empty cells on line {hollow[0]}{more}, "
+            f"skipped the row of empty cells on line {some_of(empty_rows)}, "
             "which may be missing values (NaN)"
         )
 
 
 def _skipped(titles: list[Line], first_row: list[str], frame: Frame) -> Iterator[str]:
+    """Notes on the titles and the columns that are not read."""
     if titles:
         line, text = titles[-1]
         where = f"line {line}" if line == titles[0][0] else f"lines {titles[0][0]} to {line}"
@@ -141,9 +153,8 @@ def _skipped(titles: list[Line], first_row: list[str], frame: Frame) -> Iterator
     unused = sorted({*range(len(first_row))} - {*frame.columns})
     for column in [column for column in unused if bare(first_row[column])][:8]:
         yield f"skipped column {column + 1} as labels ({quoted(bare(first_row[column]))}, …)"
-    if empty := [column for column in unused if not bare(first_row[column])]:
-        more = f" and {len(empty) - 1} more" if len(empty) > 1 else ""
-        yield f"skipped the empty column {empty[0] + 1}{more}"
+    if empty := [column + 1 for column in unused if not bare(first_row[column])]:
+        yield f"skipped the empty column {some_of(empty)}"
 
 
 def _body(
@@ -170,6 +181,7 @@ def _body(
 
 
 def _ragged(line: int, length: int, width: int, request: Request) -> InputError:
+    """The error for a row of `length` cells among rows of `width`."""
     fault = f"this row ends at column {length} and others at {width}; make all rows equally long"
     if {length, width} == {1, 2}:
         fault += f", or {request.advice('decimal', 'comma')} for one column with decimal commas"
@@ -180,7 +192,7 @@ def _is_footer(row: Row, rest: Iterator[Row], frame: Frame, request: Request) ->
     """Whether `row` starts a note below the table. If so, it uses up the `rest`."""
 
     def is_note(cells: list[str]) -> bool:
-        kinds = [kind_of(cell, request.unit) for cell in cells[:64] if bare(cell)]
+        kinds = [kind_of(cell, request.unit) for cell in cells[:_JUDGED_CELLS] if bare(cell)]
         return kinds[:1] == [Kind.TEXT] and 2 * kinds.count(Kind.TEXT) > len(kinds)
 
     line, cells = row
@@ -213,7 +225,7 @@ def _check_unused(line: int, cells: list[str], frame: Frame, request: Request) -
 def find_frame(head: list[Row], request: Request, *, spaced: bool) -> Frame:
     """The frame of the table that starts with `head`. `spaced` says that spaces part the cells."""
     rows = [cells[: filled(cells)] for _, cells in head]
-    kinds = [[kind_of(cell, request.unit) for cell in cells[:_JUDGED]] for cells in rows]
+    kinds = [[kind_of(cell, request.unit) for cell in cells[:_JUDGED_CELLS]] for cells in rows]
     frame = _outline(rows, kinds, request)
     _skip_prose(frame, rows, kinds, spaced)
     _keep_empty_columns(frame, head)
@@ -254,6 +266,7 @@ def _margin(kinds: list[Kind]) -> int:
 
 
 def _skip_prose(frame: Frame, rows: list[list[str]], kinds: list[list[Kind]], spaced: bool) -> None:
+    """Move `frame.start` past the titles and headers of words, and keep the header's names."""
     for cells, row in zip(rows[:-1], kinds, strict=False):
         names = _aligned(cells, frame)
         # Below the header of a labelled table, a lone word is a row whose values are missing.
@@ -291,7 +304,7 @@ def _aligned(cells: list[str], frame: Frame) -> list[str]:
 
 
 def _keep_empty_columns(frame: Frame, head: list[Row]) -> None:
-    """An empty column under a name is missing values, and not padding."""
+    """Widen the frame to any empty column with a name, which is missing values and not padding."""
     if not frame.start:
         return
     above = head[frame.start - 1][1]
@@ -313,14 +326,16 @@ def _is_header(body: list[Row], frame: Frame, request: Request) -> bool:
         return False
     corner = kind_of(cells[margin], request.unit)
     first = margin + (corner in (Kind.EMPTY, Kind.TEXT))
-    names = [*map(bare, cells[first:width][:_JUDGED])]
-    values = [bare(cell) for _, row in below for cell in row[first:width][:_JUDGED]]
+    names = [*map(bare, cells[first:width][:_JUDGED_CELLS])]
+    values = [bare(cell) for _, row in below for cell in row[first:width][:_JUDGED_CELLS]]
     if corner == Kind.EMPTY:
         return not frame.names and _is_open_corner(names, body, frame, request)
     if not _looks_like_index(names, values, least=1):
         return False
     # pandas writes every float with a point, so its header alone has whole numbers.
-    if request.header or (_counts(names, 0) and len(names) > 3 and not any(map(_is_whole, values))):
+    if request.header or (
+        counts_from(names, 0) and len(names) > 3 and not any(map(_is_whole, values))
+    ):
         return True
     if corner == Kind.TEXT and not frame.labelled:
         return len(names) > 1 or bool(_INDEX_NAME.fullmatch(bare(cells[margin])))
@@ -329,11 +344,11 @@ def _is_header(body: list[Row], frame: Frame, request: Request) -> bool:
 
 
 def _is_open_corner(names: list[str], body: list[Row], frame: Frame, request: Request) -> bool:
-    """True if an empty first cell is the corner between a header and labels, and else an error."""
+    """True if an empty first cell is the corner between a header and labels. Else it raises."""
     index = [bare(cell) for _, row in body[1:] for cell in row[frame.margin :][:1]]
-    if frame.labelled or (_counts(names, 1) and _counts(index, 1)):
+    if frame.labelled or (counts_from(names, 1) and counts_from(index, 1)):
         return True
-    if _counts(names, 0) and (len(names) > 2 or all(map(_is_whole, index))):
+    if counts_from(names, 0) and (len(names) > 2 or all(map(_is_whole, index))):
         return True
     fault = f"{EMPTY_CELL}, or {request.advice('header', True)} if this row is a header"
     raise request.error(fault, body[0][0], frame.margin + 1)
@@ -344,7 +359,7 @@ def _choose_columns(
 ) -> None:
     """Leave out the labels, an index, and columns of remarks."""
     first = frame.margin + frame.labelled
-    for column in range(first, min(frame.width, _JUDGED)):
+    for column in range(first, min(frame.width, _JUDGED_CELLS)):
         found = {row[column] if column < len(row) else Kind.EMPTY for row in kinds}
         remarks = {Kind.TEXT, Kind.EMPTY} if frame.names else {Kind.TEXT}
         if len(body) > 1 and Kind.TEXT in found and found <= remarks:
@@ -365,12 +380,12 @@ def _is_index(body: list[list[str]], columns: list[int], frame: Frame, request: 
     if not others:
         return False
     cells = [bare(row[column]) for row in body if len(row) > column]
-    values = [bare(row[at]) for row in body for at in others[:_JUDGED] if at < len(row)]
+    values = [bare(row[at]) for row in body for at in others[:_JUDGED_CELLS] if at < len(row)]
     name = frame.names[column] if frame.names else None
     if name is not None and (
         (_INDEX_NAME.fullmatch(name) and all(map(str.isdecimal, cells)))
-        or _counts(frame.names[column + 1 :], 0)
-        or (name == _ABSENT and _counts(cells, 1))
+        or counts_from(frame.names[column + 1 :], 0)
+        or (name == _ABSENT and counts_from(cells, 1))
     ):
         return True
     suspect = (
@@ -379,44 +394,39 @@ def _is_index(body: list[list[str]], columns: list[int], frame: Frame, request: 
         or (name is not None and _is_named_apart(cells, [frame.names[at] for at in columns]))
     )
     if suspect and request.labels is None:
-        fault = (
-            f"column {column + 1}, {quoted(', '.join(cells))}, could label the rows or be values"
-        )
-        raise request.doubt("labels", fault)
+        which = f"column {column + 1}, {quoted(', '.join(cells))}"
+        raise request.doubt("labels", f"{which}, could label the rows or be values")
     return suspect
 
 
 def _looks_like_index(cells: list[str], values: list[str], *, least: int) -> bool:
     """Whether `cells` count from 0, or are distinct whole numbers beside fractional `values`."""
-    if len(cells) >= least and _counts(cells, 0):
+    if len(cells) >= least and counts_from(cells, 0):
         return True
     if len(cells) < least or not _could_label(cells):
         return False
     whole = [*map(_is_whole, values)]
     if len(cells) > 2:
-        return not all(whole) if _counts(cells, 1) else not any(whole)
+        return not all(whole) if counts_from(cells, 1) else not any(whole)
     # One or two whole numbers are common in a typed matrix, but not where others are written 3.0.
     marked = cells == ["1", "2"] or any(map(_WHOLE_WITH_DECIMALS.fullmatch, values))
     return marked and not any(whole)
 
 
 def _is_named_apart(cells: list[str], names: list[str]) -> bool:
-    """Whether the first column could label the rows, and is not named in a series such as w0, w1.
+    """Whether the first column's name sets it apart from a series such as w0, w1, as labels.
 
-    It must also count from 1, unless all the other names do form a series.
+    Its cells must be distinct whole numbers. They must also count from 1, unless all the other
+    names do form a series.
     """
     first, *others = (re.sub(r"\d+", "0", name) for name in names)
     if first in others or not _could_label(cells):
         return False
-    return (len(cells) > 1 and _counts(cells, 1)) or (len({*others}) == 1 and "0" in others[0])
+    return (len(cells) > 1 and counts_from(cells, 1)) or (len({*others}) == 1 and "0" in others[0])
 
 
 def _could_label(cells: list[str]) -> bool:
     return all(map(str.isdecimal, cells)) and len({*cells}) == len(cells)
-
-
-def _counts(cells: list[str], start: int) -> bool:
-    return bool(cells) and cells == [str(start + at) for at in range(len(cells))]
 
 
 def _is_whole(cell: str) -> bool:

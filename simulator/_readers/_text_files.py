@@ -1,4 +1,9 @@
-"""The lines of a text file, whatever its encoding and line ends."""
+"""From a text file to rows of cells.
+
+`read_lines` deals with encodings and line ends. `delimited_rows` drops comments, finds the
+delimiter and splits the lines. It also takes arrays in brackets, as NumPy, PyTorch, MATLAB and JSON
+print them.
+"""
 
 import codecs
 import csv
@@ -62,11 +67,12 @@ def read_lines(request: Request) -> Iterator[Line]:
 
 
 def plain_text(text: str) -> str:
-    """`text` with typographic signs as their ASCII twins, and without invisible marks."""
+    """`text` with typographic signs as their ASCII equivalents, and without invisible marks."""
     return text.translate(_PLAIN)
 
 
 def _encoding(request: Request) -> str:
+    """The encoding, from a byte-order mark or from where the zero bytes of UTF-16 lie."""
     with open(request.path, "rb") as file:
         start = file.read(4096)
     for mark, encoding in _BYTE_ORDER_MARKS.items():
@@ -95,11 +101,11 @@ _WORD = re.compile(
 _PAIR = re.compile(r"(?:[^\s,]+ +)?([+-]?\d+)(?:,(\d+)([eEdD][+-]?\d+)?)?(?:\s?[mµμu]?V)?")
 
 
-def delimited_rows(lines: Iterable[Line], request: Request) -> CellRows:
-    """The table in `lines`, with its delimiter found from the first of them."""
+def delimited_rows(request: Request) -> CellRows:
+    """The table in a text file, with its delimiter found from the first lines."""
     request.refuse_key()
     comments: list[Line] = []
-    content = _content(iter(lines), comments, request)
+    content = _content(read_lines(request), comments, request)
     reach = 10 if "S" in request.unit else 1  # An instrument's preamble can be long.
     head = take_head(content, size=50_000 * reach, most=200 * reach)
     if is_bracketed(head):
@@ -111,17 +117,18 @@ def delimited_rows(lines: Iterable[Line], request: Request) -> CellRows:
     if head and request.path.stat().st_size > 2 * MAX_ENTRIES:
         # Counting lines takes a second, and reading numbers up to the limit a minute.
         width = len(_split(head[-1][1], delimiter, request.unit)) - 2
-        if (
-            width * sum(1 for _ in _content(read_lines(request), [], request))
-            > MAX_ENTRIES + 64 * width
-        ):
+        length = sum(1 for _ in _content(read_lines(request), [], request))
+        if width * (length - 64) > MAX_ENTRIES:
             raise request.error(TOO_LARGE)
     rows = _rows(chain(head, content), delimiter, request)
     return CellRows(rows, request, delimiter == _SPACES, comments, dict(head))
 
 
 def _content(lines: Iterator[Line], comments: list[Line], request: Request) -> Iterator[Line]:
-    """Lines without their comments. A quoted cell that spans lines is put on one."""
+    """The lines without their comments, which go into `comments`.
+
+    A quoted cell that spans lines is put on one.
+    """
     for number, line in lines:
         if number > 3 * MAX_SIDE or (len(line) > 2 * MAX_SIDE and _is_too_wide(line)):
             raise request.error(TOO_LARGE, number)
@@ -143,7 +150,7 @@ def _content(lines: Iterator[Line], comments: list[Line], request: Request) -> I
 
 
 def _is_too_wide(line: str) -> bool:
-    """Judged before the line is split, since a cell takes far more memory than its text."""
+    """Whether a line has too many cells. This does not split it all, to save memory."""
     most = MAX_SIDE + 64
     return max(map(line.count, "\t;|,")) > 2 * most or len(line.split(None, 2 * most)) > 2 * most
 
@@ -180,7 +187,7 @@ def _delimiter(sample: list[str], request: Request) -> str:
     The order matters: commas and spaces also occur inside the cells of the others.
     """
     scores = {
-        delimiter: sum(_fit(line, delimiter, request.unit) for line in sample)
+        delimiter: sum(_delimiter_score(line, delimiter, request.unit) for line in sample)
         for delimiter in _DELIMITERS
     }
     if request.decimal == "comma" and not any(re.search(r'"[-+]?\d+,\d', line) for line in sample):
@@ -189,8 +196,8 @@ def _delimiter(sample: list[str], request: Request) -> str:
     return next((delimiter for delimiter in scores if scores[delimiter] > best / 2), _SPACES)
 
 
-def _fit(line: str, delimiter: str, unit: str) -> float:
-    """1 for a row of numbers with or without a label, and less for a part of one."""
+def _delimiter_score(line: str, delimiter: str, unit: str) -> float:
+    """How well `delimiter` splits `line` into numbers: 1 if fully, apart from any label."""
     cells = _split(line, delimiter, unit)
     if len(line) >= _SAMPLE_WIDTH - 1:
         del cells[-1:]
@@ -201,11 +208,14 @@ def _fit(line: str, delimiter: str, unit: str) -> float:
     first, *rest = kinds = [kind_of(cell, unit) for cell in cells[:12]]
     if Kind.NUMBER in kinds and first != Kind.BROKEN and not {Kind.BROKEN, Kind.TEXT} & {*rest}:
         return 1
-    torn = any(
+    # A cell such as "1 2" still has the true delimiter in it.
+    cut_badly = any(
         it != Kind.NUMBER and re.match(r"\s*\d+\s", cell)
         for it, cell in zip(kinds, cells, strict=False)
     )
-    return (0.1 if torn or Kind.BROKEN in kinds else 0.4) * kinds.count(Kind.NUMBER) / len(kinds)
+    return (
+        (0.1 if cut_badly or Kind.BROKEN in kinds else 0.4) * kinds.count(Kind.NUMBER) / len(kinds)
+    )
 
 
 def _is_one_column(sample: list[str], request: Request) -> bool:
@@ -250,6 +260,7 @@ def bracketed_rows(lines: Iterable[Line], comments: list[Line], request: Request
 
 
 def _between_brackets(lines: Iterator[Line], named: bool, request: Request) -> Iterator[Row]:
+    """The rows inside the brackets. `named` says that `NAME =` came first, as in MATLAB."""
     depth = deepest = start = 0
     cells: list[str] = []
     for number, line in lines:

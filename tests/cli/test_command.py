@@ -138,7 +138,7 @@ def test_a_missing_extra_says_how_to_install_it_before_the_run(command, monkeypa
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     status, out, err = command("validate --plot x.png")
     assert (status, out) == (2, "")
-    assert 'pip install ".[plot]"' in err
+    assert 'pip install "matplotlib>=' in err
 
 
 @pytest.mark.parametrize(

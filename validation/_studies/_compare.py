@@ -1,8 +1,8 @@
 """`compare` simulates one matrix under many noise models, and `ModelTable` shows the outcome."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 from typing import Any, NamedTuple
@@ -25,7 +25,7 @@ from xbarmc.analytic._theory import NoTheoryError, evaluate
 from xbarmc.simulator._base import (
     InputError,
     Progress,
-    Result,
+    StudyResult,
     as_inputs,
     as_matrix,
     check_trials,
@@ -74,7 +74,7 @@ COLUMNS = (
     *("theory", "verdict", "winner", "energy_total"),
 )
 
-_CLEAR = 3.3
+_WINNING_LEAD = 3.3
 """The standard errors by which one scheme must beat the other."""
 
 
@@ -90,13 +90,12 @@ class Entry(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ModelTable(Result):
+class ModelTable(StudyResult):
     """What `compare` found. It prints as a table, and `rows` opens as a pandas frame."""
 
     _entries: tuple[Entry, ...]
     nmse: float
     optimised: bool
-    _hardware: Sequence[str] = field(default=(), kw_only=True, repr=False)
 
     @cached_property
     def rows(self) -> list[dict[str, Any]]:
@@ -117,7 +116,7 @@ class ModelTable(Result):
 
     @property
     def _free(self) -> set[str]:
-        """The models under which lower conductances cost no accuracy."""
+        """The models with no least power, since lower conductances cost them no accuracy."""
         notes = ((entry.model, note) for entry in self._entries for note in entry.notes)
         return {model for model, note in notes if isinstance(note, NoLeastPower)}
 
@@ -151,9 +150,8 @@ class ModelTable(Result):
     def plot(self, axes: Any = None, *, ax: Any = None) -> Any:
         """Draw NMSE, power and the paper's error on three axes, and return them."""
         height = 1.6 + 0.45 * len({entry.model for entry in self._entries})
-        return _plot(
-            self.rows, self._free, given_axes(axes, ax, 1, 3, width=3.8, height=height, sharey=True)
-        )
+        axes = given_axes(axes, ax, 1, 3, width=3.8, height=height, sharey=True)
+        return _plot(self.rows, self._free, axes)
 
     def _summary(self) -> str:
         return f"of {len(self._entries):,} designs: {self.verdict}"
@@ -164,14 +162,7 @@ class ModelTable(Result):
             goal = f"least power within NMSE {self.nmse:g} (for real devices, a local optimum)"
         header = ("model", "scheme", "NMSE", "predicted", "verdict", "paper's error", "power")
         cells = [_cells(row, row["scheme"] == self.rows[0]["scheme"]) for row in self.rows]
-        last = ["yield", "winner"]
-        if any(row["energy_total"] is not None for row in self.rows):
-            last.append("energy")
-            for line, row in zip(cells, self.rows, strict=True):
-                line.append(
-                    "" if row["energy_total"] is None else quantity(row["energy_total"], "J")
-                )
-        body = table((*header, *last), cells, left=2)
+        body = table((*header, "yield", "winner", "energy"), cells, left=2, optional=["energy"])
         legend = f"± is a 95% interval; the yield is the share of chips within NMSE {self.nmse:g}"
         notes = (f"note: {note}" for note in self.notes)
         return [goal, *self._hardware, "", body, "", legend, *notes]
@@ -208,21 +199,24 @@ class ModelTable(Result):
         }
 
     def _winner(self, rivals: list[dict[str, Any]]) -> str:
+        """The feasible scheme of least power, or of least error, if its lead is beyond doubt."""
         within = [row for row in rivals if row["feasible"]]
         if len(within) < 2:
             return str(within[0]["scheme"]) if within else "neither"
         key = "power_total" if self.optimised else "nmse"
         better, worse, *_ = sorted(within, key=lambda row: row[f"{key}_simulated"])
-        doubt = _CLEAR * math.hypot(better[f"{key}_stderr"], worse[f"{key}_stderr"])
+        doubt = _WINNING_LEAD * math.hypot(better[f"{key}_stderr"], worse[f"{key}_stderr"])
         lead = worse[f"{key}_simulated"] - better[f"{key}_simulated"]
         return str(better["scheme"]) if lead > doubt + 1e-24 else "tie"
 
 
 def _cells(row: dict[str, Any], first: bool) -> list[str]:
+    """One line of the table. Only a model's `first` line names the model and its winner."""
     shape = f" {row['rank']} ({','.join(map(str, row['replicas']))})" if row["rank"] else ""
-    names, winner = [row["model"] * first, row["scheme"] + shape], row["winner"] * first
+    model, winner = (row["model"], row["winner"]) if first else ("", "")
+    names = [model, row["scheme"] + shape]
     if row["trials"] is None:
-        return [*names, "infeasible", *[""] * 5, winner]
+        return [*names, "infeasible", *[""] * 5, winner, ""]
     return [
         *names,
         _with_interval(row["nmse_simulated"], row["nmse_stderr"], ""),
@@ -232,6 +226,7 @@ def _cells(row: dict[str, Any], first: bool) -> list[str]:
         _with_interval(row["power_total_simulated"], row["power_total_stderr"], "W"),
         percent(row["yield"]),
         winner,
+        "" if row["energy_total"] is None else quantity(row["energy_total"], "J"),
     ]
 
 
@@ -265,9 +260,8 @@ def _plot(rows: list[dict[str, Any]], free: set[str], axes: Any) -> Any:
         ax.text(0.5, models.index(model), "no least power", color="0.4", **across)
     error.plot([], [], "k|", markersize=12, label="predicted")
     error.set_yticks(range(len(models)), [label(model) for model in models])
-    error.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False).set_in_layout(
-        False
-    )
+    legend = error.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False)
+    legend.set_in_layout(False)  # It is wider than its axes, so a blank title makes room for it.
     error.set_title(" ", pad=14)
     paper.axvline(0, color="black", linewidth=0.8)
     titles = ("NMSE", "power (µW)", "error of the paper's NMSE (%)")
@@ -281,6 +275,7 @@ def _plot(rows: list[dict[str, Any]], free: set[str], axes: Any) -> Any:
 
 
 def _point(ax: Any, row: dict[str, Any], key: str, unit: float, y: float, colour: str) -> None:
+    """One simulated value with its 95% interval, and a tick at the predicted one."""
     mean, stderr = row[f"{key}_simulated"] * unit, row[f"{key}_stderr"] * unit
     ax.errorbar(mean, y, xerr=1.96 * stderr, fmt="o", color=colour)
     if row[f"{key}_predicted"] is not None:

@@ -1,4 +1,4 @@
-"""From measured conductances to a table of bias and σ against target."""
+"""`fit_noise` turns measured conductances into a table of bias and σ against target."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -164,6 +164,7 @@ def fit_noise(
     kept = (places[0] <= g) & (g <= places[-1])
     strays = g[~kept]
     g, measured, spread, weights = g[kept], measured[kept], spread[kept], weights[kept]
+    # Each measurement is shared between the knots on either side. `upper` is the upper one's part.
     cell = np.clip(np.searchsorted(places, g, side="right") - 1, 0, len(places) - 2)
     upper = (g - places[cell]) / np.diff(places)[cell]
 
@@ -182,6 +183,7 @@ def fit_noise(
             f"too few measurements lie near {places[totals.argmin()]:g} S to give a σ; "
             "measure more, or use fewer knots"
         )
+    # The bias is a least-squares fit, whose normal equations are tridiagonal.
     normal = gather(0 * upper, upper * (1 - upper)), gather((1 - upper) ** 2, upper**2)
     bias = solveh_banded(np.array(normal), weighted(error))
     residuals = error - np.interp(g, places, bias)
@@ -237,8 +239,8 @@ def _knots(g: Array, count: int | None, *, summary: bool) -> Array:
 def _bulk(g: Array) -> tuple[float, float]:
     """The range of the rising targets `g`, without the sparse ones at either end.
 
-    Leaving out a target must shorten the range by `_SPARSE` mean spacings, on average. Each end
-    is cut where that gains the most.
+    Targets at an end are left out if that shortens the range by more than `_SPARSE` mean spacings
+    for each of them. Each end is cut where the excess is greatest.
     """
     most = int(np.ceil(_MOST_STRAY * len(g)))
     inner = g[most:-most]
@@ -250,6 +252,7 @@ def _bulk(g: Array) -> tuple[float, float]:
 
 
 def _shape(residuals: Array, sigma: Array) -> tuple[float, float]:
+    """The skewness and kurtosis of the residuals, each divided by its σ."""
     z = residuals[sigma > 0] / sigma[sigma > 0]
     if not z.any():
         return 0.0, 3.0

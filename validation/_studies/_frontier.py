@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -25,6 +25,7 @@ from ._frontier_points import (
 )
 
 _POINTS, _SIMULATED = 20, 4
+"""How many limits a curve has by default, and how many of them are simulated."""
 
 
 class Crossing(NamedTuple):
@@ -47,6 +48,7 @@ class Frontier(Curves):
     """
 
     crossings: tuple[Crossing, ...]
+    _shown: Sequence[float] | None = field(default=None, kw_only=True, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
         """The rows, the notes and the crossings, as plain data."""
@@ -64,7 +66,8 @@ class Frontier(Curves):
             f"and {above} above"
             for nmse, below, above in self.crossings
         ]
-        return [*self._hardware, "", *points_text(self.points, with_r_tia=False), *lines]
+        text = points_text(self.points, with_r_tia=False, shown=self._shown)
+        return [*self._hardware, "", *text, *lines]
 
 
 def frontier(
@@ -84,7 +87,8 @@ def frontier(
     """`analytic.optimize` over many NMSE limits, with one SVD for each scheme.
 
     Args:
-        nmse: The limits. By default 20, from 0.001 or the least that is feasible, up to 0.3.
+        nmse: The limits. By default 20, from 0.001 or the least that is feasible, up to 0.3;
+            the printed table then has only four of them, and the simulated points.
         simulate_at: Limits whose designs are also simulated. By default four of each scheme's.
         compensate: As in `analytic.optimize`.
         trials, seed, threads, progress: As in `confirm`.
@@ -114,13 +118,20 @@ def frontier(
     warn_of(points)
     free = notes_in((point.optimum for point in points), NoLeastPower)
     crossings = () if free else tuple(sorted(_crossings(curves)))
-    return Frontier(points, crossings, _hardware=hardware_lines(as_hardware(hardware)))
+    # The default limits are dense for the plot's sake, so the text shows only a few of them.
+    shown = [*limits[:-2:6], limits[-1], *marked] if nmse is None else None
+    return Frontier(
+        points, crossings, _shown=shown, _hardware=hardware_lines(as_hardware(hardware))
+    )
 
 
 def sign_changes(
     gap: Callable[[float], float | None], limits: Sequence[float], gaps: Sequence[float | None]
 ) -> Iterable[tuple[float, bool]]:
-    """Each NMSE at which `gap`, known at `limits`, changes sign, and whether it turns negative."""
+    """Each NMSE at which the function `gap` changes sign, and whether it turns negative there.
+
+    `gaps` are its values at `limits`, with None where it is undefined.
+    """
     from scipy.optimize import brentq
 
     for (low, before), (high, after) in pairwise(zip(limits, gaps, strict=True)):
@@ -154,6 +165,7 @@ def _curve(optimizer: Optimizer, limits: Sequence[float], bar: Progress) -> list
 
 
 def _spread(curve: Sequence[FrontierPoint]) -> list[float]:
+    """The limits to simulate, spread evenly over the feasible part of `curve`."""
     feasible = [point.limit for point in curve if point.optimum.feasible]
     return [
         feasible[len(feasible) * (2 * i + 1) // (2 * _SIMULATED)]
@@ -163,6 +175,7 @@ def _spread(curve: Sequence[FrontierPoint]) -> list[float]:
 
 
 def _crossings(curves: dict[Optimizer, list[FrontierPoint]]) -> Iterable[Crossing]:
+    """Where each scheme's curve crosses the baseline's, if that is among the `curves`."""
     base = next((optimizer for optimizer in curves if optimizer.scheme == "baseline"), None)
     for other, curve in curves.items():
         # `tuned` starts from the baseline, so its curve can touch that one but never cross it.

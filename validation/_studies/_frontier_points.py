@@ -1,7 +1,8 @@
 """The points of a `Frontier` or a `TiaSweep`: their simulation, their table and their plots."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+import math
+from collections.abc import Container, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import cycle, groupby, product
 from typing import Any
@@ -18,7 +19,8 @@ from xbarmc.analytic._optimizer import (
 )
 from xbarmc.simulator._base import (
     InputError,
-    Result,
+    Spelling,
+    StudyResult,
     check_seed,
     check_trials,
     percent,
@@ -78,7 +80,7 @@ class FrontierPoint(AssessedOptimum):
 
 
 class Simulation:
-    """The options of `confirm`, checked before any work. Each point gets a seed of its own."""
+    """Simulates points, each with a seed of its own. Its options are checked before any work."""
 
     def __init__(self, trials: int | None, seed: int, threads: int | None) -> None:
         self._trials = None if trials is None else check_trials(trials)
@@ -86,7 +88,7 @@ class Simulation:
         self._seeds = np.random.default_rng(check_seed(seed))
 
     def of(self, point: FrontierPoint, optimizer: Optimizer) -> FrontierPoint:
-        """`point` with its simulation, if it has a design, and corrected if that misses."""
+        """`point` with its simulation. A design that misses its limit is made again, tighter."""
         if point.optimum.design is None:
             return point
         check = partial(
@@ -111,22 +113,22 @@ def rising(name: str, values: Any) -> list[float]:
 
 
 def nmse_limits(values: Any) -> list[float]:
+    """The distinct limits in `values`, checked and in rising order."""
     return [check_nmse(value) for value in rising("nmse", values)]
 
 
 def warn_of(points: Sequence[FrontierPoint]) -> None:
-    """Warn as of any optima, and of curves that no theory has checked."""
+    """Issue the optima's own warnings, and one for curves that no theory has checked."""
     warn_of_optima(optima := [point.optimum for point in points])
     for note in notes_in(optima, Unchecked):
         warn(f"except at simulated points, {note}")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Curves(Result):
-    """Some `FrontierPoint`s."""
+class Curves(StudyResult):
+    """What `Frontier` and `TiaSweep` share: their points, as rows and as plain data."""
 
     points: tuple[FrontierPoint, ...]
-    _hardware: Sequence[str] = field(default=(), kw_only=True, repr=False)
 
     def records(self) -> list[dict[str, Any]]:
         """One flat row for each point, in SI units, as for a CSV file or a DataFrame."""
@@ -143,26 +145,29 @@ class Curves(Result):
         return f"of {len(self.points):,} points: {', '.join(schemes)}"
 
 
-def points_text(points: Sequence[FrontierPoint], *, with_r_tia: bool) -> list[str]:
-    """The table of `points`, then each scheme's notes."""
+def points_text(
+    points: Sequence[FrontierPoint], *, with_r_tia: bool, shown: Container[float] | None = None
+) -> list[str]:
+    """The table of `points`, then each scheme's notes.
+
+    With `shown`, the table has only the points at those limits and the simulated ones.
+    """
     header = ["scheme", "NMSE limit", "r_T", "power", "TIAs", "rank", "replicas", "peak", "optimum"]
-    rows = [header, *map(_cells, points)]
-    if any(point.simulation for point in points):
-        rows[0] += ["simulated NMSE", "simulated power", "limit"]
-    if any(point.energy for point in points):
-        rows[0][len(rows[0]) :] = [""] * (len(rows[1]) - len(rows[0])) + ["energy"]
-        for row, point in zip(rows[1:], points, strict=True):
-            row.append(quantity(point.energy.total, "J") if point.energy else "")
-    keep = [
-        column for column in range(len(rows[0])) if rows[0][column] and (with_r_tia or column != 2)
+    optional = ["simulated NMSE", "simulated power", "limit", "energy"]
+    listed = [
+        point for point in points if shown is None or point.limit in shown or point.simulation
     ]
-    first, *rest = ([row[column] for column in keep] for row in rows)
+    rows = [_cells(point, with_r_tia) for point in listed]
+    lines: list[str] = [table([*header, *optional], rows, optional=["r_T", *optional])]
+    if len(listed) < len(points):
+        where = "--csv and --json have" if Spelling.flags else "records() has"
+        lines.append(f"… these are {len(listed)} of {len(points)} points; {where} them all")
     notes = _notes(points)
-    return [table(first, rest), *([""] if notes else []), *notes]
+    return [*lines, "", *notes] if notes else lines
 
 
 def _notes(points: Sequence[FrontierPoint]) -> list[str]:
-    """Each scheme's notes, once each. Of the least NMSEs that local searches found, one will do."""
+    """Each scheme's notes, once each. Of the notes that a limit is out of reach, one will do."""
     notes = {
         (best.scheme, isinstance(note, OutOfReach) or note): f"{best.scheme}: {note}"
         for best in (point.optimum for point in points)
@@ -171,40 +176,46 @@ def _notes(points: Sequence[FrontierPoint]) -> list[str]:
     return list(notes.values())
 
 
-def _cells(point: FrontierPoint) -> list[str]:
+def _cells(point: FrontierPoint, with_r_tia: bool) -> list[str]:
     best, run = point.optimum, point.simulation
-    cells = [best.scheme, quantity(point.limit, digits=3), quantity(point.r_tia, "Ω", 3)]
+    r_tia = quantity(point.r_tia, "Ω", 3) if with_r_tia else ""
+    cells = [best.scheme, quantity(point.limit, digits=3), r_tia]
     if best.prediction is None:
-        return [*cells, "infeasible", *[""] * 8]
+        return [*cells, "infeasible", *[""] * 9]
     cells += [quantity(best.power, "W"), percent(point.tia_share), str(best.rank or "")]
     cells += [",".join(map(str, best.replicas or ())) if best.rank else ""]
     cells += [quantity(max(best.prediction.peak_voltages), "V", 3), best.status]
+    energy = quantity(point.energy.total, "J") if point.energy else ""
     if run is None:
-        return [*cells, "", "", ""]
+        return [*cells, "", "", "", energy]
     nmse = f"{quantity(run.nmse.mean)} ± {run.nmse.stderr:.2g}"
     power = f"{quantity(run.power.mean, 'W')} ± {quantity(run.power.stderr, 'W', 3)}"
-    return [*cells, nmse, power, run.outcome]
+    return [*cells, nmse, power, run.outcome, energy]
 
 
-_BARS = 2  # standard errors
+_BARS = 2
+"""The length of an error bar, in standard errors."""
 
 
 def draw_frontier(ax: Any, points: Sequence[FrontierPoint], crossings: Sequence[float]) -> None:
+    """Power against NMSE: a curve for each scheme, and a dotted line at each crossing."""
     feasible = [point for point in points if point.optimum.feasible]
     named: list[FrontierPoint] = []
     for scheme, group in groupby(feasible, key=lambda point: point.optimum.scheme):
         curve, colour = list(group), scheme_colour(scheme)
         label = scheme if curve[0].optimum.checked else f"{scheme} (unchecked)"
         limits, powers = [p.limit for p in curve], [p.optimum.power for p in curve]
-        ax.plot(limits, powers, color=colour, label=label, marker="." * (len(curve) == 1))
+        ax.plot(limits, powers, color=colour, label=label, marker="" if curve[1:] else ".")
         for point in curve:
             if (run := point.simulation) is not None:
                 _mark(ax, run.nmse.mean, run.nmse.stderr, point, colour)
-        named += [point for point in curve if point.simulation] or curve[:: -(-len(curve) // 4)]
+        named += [p for p in curve if p.simulation] or curve[:: math.ceil(len(curve) / 4)]
     for nmse in crossings:
         ax.axvline(nmse, color="0.5", linestyle=":", linewidth=1)
     if crossings:
-        values = ", ".join(f"{nmse:.3g}" for nmse in crossings[:3]) + ", …" * (len(crossings) > 3)
+        values = ", ".join(f"{nmse:.3g}" for nmse in crossings[:3]) + (
+            ", …" if crossings[3:] else ""
+        )
         ax.plot([], [], ":", color="0.5", label=f"crossing at {values}")
     ax.set_xlabel("NMSE allowed")
     _finish(ax, feasible)
@@ -212,6 +223,7 @@ def draw_frontier(ax: Any, points: Sequence[FrontierPoint], crossings: Sequence[
 
 
 def draw_sweep(axes: Any, points: Sequence[FrontierPoint]) -> None:
+    """Power, and the TIAs' share of it, against r_T: a curve for each scheme and limit."""
     power, share = axes
     feasible = [point for point in points if point.optimum.feasible]
     limits = sorted({point.limit for point in feasible})
@@ -219,7 +231,7 @@ def draw_sweep(axes: Any, points: Sequence[FrontierPoint]) -> None:
     for (limit, scheme), group in groupby(feasible, key=lambda p: (p.limit, p.optimum.scheme)):
         curve, colour = list(group), scheme_colour(scheme)
         ohms, style = [p.r_tia for p in curve], {"color": colour, "linestyle": styles[limit]}
-        label = f"{scheme}, NMSE {limit:g}" + " (unchecked)" * (not curve[0].optimum.checked)
+        label = f"{scheme}, NMSE {limit:g}" + ("" if curve[0].optimum.checked else " (unchecked)")
         power.plot(ohms, [p.optimum.power for p in curve], label=label, **style)
         share.plot(ohms, [100 * (p.tia_share or 0) for p in curve], **style)
         for point in curve:
@@ -233,6 +245,7 @@ def draw_sweep(axes: Any, points: Sequence[FrontierPoint]) -> None:
 
 
 def _mark(ax: Any, x: float, x_error: float, point: FrontierPoint, colour: str) -> None:
+    """A point's simulated power with error bars, if it has one."""
     if (run := point.simulation) is not None:
         errors = {"xerr": _BARS * x_error, "yerr": _BARS * run.power.stderr}
         ax.errorbar(
@@ -256,10 +269,8 @@ def _name_designs(ax: Any, points: Sequence[FrontierPoint]) -> None:
             text.set(va="bottom" if y > 0 else "top")
             box = text.get_window_extent().padded(2)
             crossed = any(path.intersects_bbox(box, filled=False) for path in taken)
-            if (
-                not (crossed or box.count_overlaps(boxes))
-                and ax.bbox.count_contains(box.corners()) == 4
-            ):
+            inside = ax.bbox.count_contains(box.corners()) == 4
+            if inside and not (crossed or box.count_overlaps(boxes)):
                 boxes.append(box)
                 break
         else:
@@ -267,6 +278,7 @@ def _name_designs(ax: Any, points: Sequence[FrontierPoint]) -> None:
 
 
 def _finish(ax: Any, points: Sequence[FrontierPoint]) -> None:
+    """Give the axes of power their logarithmic scales, labels and legend."""
     ax.set_ylabel("least power")
     if not points:
         ax.set_title("no scheme is feasible")

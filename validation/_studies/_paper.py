@@ -41,7 +41,7 @@ SHOWN = (0.01, 0.2)
 _SEARCHED = np.geomspace(0.01, 0.8, 17).tolist()
 
 
-class Duel(NamedTuple):
+class Comparison(NamedTuple):
     """FLAS against the baseline at one limit. The numbers are NaN if either is infeasible."""
 
     saving: float
@@ -51,22 +51,26 @@ class Duel(NamedTuple):
 
 @dataclass(frozen=True)
 class Draw:
-    """One draw.
+    """All that the paper reports, measured on one random draw of its example.
 
-    `fast_savings` are the least and the greatest over the range shown. `gain` is the change in
-    FLAS's saving as r_T goes from 1 to 50 kΩ.
+    The example has two kinds, with a fast and a moderate decay of the singular values. A saving is
+    FLAS's against the baseline. `fast_savings` are the least and the greatest over the range shown.
+    `moderate` and `gain` are by NMSE limit, and a gain is the change in the saving as r_T goes from
+    1 to 50 kΩ. `crossing` is the NMSE at which FLAS overtakes the baseline under moderate decay.
     """
 
     seed: int
-    fast: Duel
+    fast: Comparison
     fast_savings: tuple[float, float]
     greatest_moderate_saving: float
-    moderate: dict[float, Duel]
+    moderate: dict[float, Comparison]
     gain: dict[float, float]
     crossing: float
 
 
-class _Rivals:
+class _BothSchemes:
+    """The baseline's optimiser and FLAS's, on one draw of the example."""
+
     def __init__(self, decay: Decay, seed: int) -> None:
         example = paper_example(decay, seed=seed)
         self._pair = [IdealSearch(*example, None, scheme) for scheme in PAPER_SCHEMES]
@@ -82,13 +86,13 @@ class _Rivals:
             powers.append(choice.power)
         return 1 - powers[0] / powers[1]
 
-    def contest(self, nmse: float) -> Duel:
+    def compare(self, nmse: float) -> Comparison:
         base, flas = (search.solve(Constraint(nmse * search.signal)) for search in self._pair)
         if base.prediction is None or flas.prediction is None:
-            return Duel(np.nan, np.nan, np.nan)
+            return Comparison(np.nan, np.nan, np.nan)
         one, two = base.prediction.power, flas.prediction.power
         extra = two.tia / two.total - one.tia / one.total
-        return Duel(1 - two.total / one.total, extra, max(flas.replicas or ()))
+        return Comparison(1 - two.total / one.total, extra, max(flas.replicas or ()))
 
     def extremes(self) -> tuple[float, float]:
         """The least and the greatest saving at eight limits over the range shown."""
@@ -112,13 +116,13 @@ class _Rivals:
 
 def measure(seed: int) -> Draw:
     """The draw with this seed, on the paper's hardware."""
-    fast, moderate = _Rivals("fast", seed), _Rivals("moderate", seed)
+    fast, moderate = _BothSchemes("fast", seed), _BothSchemes("moderate", seed)
     return Draw(
         seed=seed,
-        fast=fast.contest(TIGHT),
+        fast=fast.compare(TIGHT),
         fast_savings=fast.extremes(),
         greatest_moderate_saving=moderate.extremes()[1],
-        moderate={nmse: moderate.contest(nmse) for nmse in (TIGHT, LOOSE)},
+        moderate={nmse: moderate.compare(nmse) for nmse in (TIGHT, LOOSE)},
         gain={nmse: moderate.gain(nmse) for nmse in (TIGHT, LOOSE)},
         crossing=moderate.crossing(),
     )
@@ -147,6 +151,11 @@ class Finding:
 
 
 class _Claim(NamedTuple):
+    """A claim of the paper: the `value` that it measures on a draw, and where that `holds`.
+
+    The other fields are those of `Finding`.
+    """
+
     measure: str
     paper: str
     test: str
@@ -218,11 +227,6 @@ _CLAIMS = (
 )
 
 
-def findings(draws: Sequence[Draw]) -> tuple[Finding, ...]:
-    """Every claim over `draws`. Unless its test says so, an undefined measure counts against it."""
-    return tuple(_finding(claim, np.array([claim.value(d) for d in draws])) for claim in _CLAIMS)
-
-
 def typical(draws: Sequence[Draw]) -> Draw:
     """The draw whose two savings and crossing rank nearest to the middle of all the draws."""
     values = np.array([(d.fast.saving, d.moderate[LOOSE].saving, d.crossing) for d in draws])
@@ -230,7 +234,9 @@ def typical(draws: Sequence[Draw]) -> Draw:
     return draws[int(np.argmin(np.sum((ranks - (len(draws) - 1) / 2) ** 2, axis=1)))]
 
 
-def _finding(claim: _Claim, values: Array) -> Finding:
+def _finding(claim: _Claim, draws: Sequence[Draw]) -> Finding:
+    """A claim over `draws`. Unless its test says otherwise, an undefined measure fails it."""
+    values = np.array([claim.value(draw) for draw in draws])
     defined = values[~np.isnan(values)]
     points = np.percentile(defined, [50, 5, 95, 0, 100]).tolist() if len(defined) else [None] * 5
     share = float(np.count_nonzero(np.asarray(claim.holds(values)))) / len(values)
@@ -295,20 +301,10 @@ class Reproduction(Result):
             [_report_cells(*entry) for entry in self.reports],
             left=2,
         )
-        first = (
-            f"The paper's claims over {self.draws} random draws. A saving is FLAS's, against the"
-        )
+        first = f"The paper's claims over {self.draws} random draws."
+        first += " A saving is FLAS's, against the baseline."
         second = f"The marked designs of the most typical draw, seed {self.typical_seed}:"
-        return [
-            f"{first} baseline.",
-            *hardware_lines(Hardware()),
-            "",
-            claims,
-            "",
-            second,
-            "",
-            designs,
-        ]
+        return [first, *hardware_lines(Hardware()), "", claims, "", second, "", designs]
 
 
 def reproduce_paper(
@@ -336,8 +332,13 @@ def reproduce_paper(
     with warnings.catch_warnings():
         # The paper's FLAS drives its second stage above the inputs' peak; the tables show it.
         warnings.simplefilter("ignore", OverdriveWarning)
-        curves = {decay: _frontier(decay, shown, options) for decay in _DECAYS}
-        example = paper_example("moderate", seed=shown)
+        limits: dict[str, Any] = {"nmse": np.geomspace(*SHOWN, 60), "simulate_at": (TIGHT, LOOSE)}
+        examples = {decay: paper_example(decay, seed=shown) for decay in _DECAYS}
+        curves = {
+            decay: frontier(matrix, vector, schemes=PAPER_SCHEMES, **limits, **options)
+            for decay, (matrix, vector) in examples.items()
+        }
+        example = examples["moderate"]
         sweep = tia_sweep(*example, nmse=(TIGHT, LOOSE), schemes=PAPER_SCHEMES, **options)
         marked = [
             (decay, point.limit, design)
@@ -350,17 +351,8 @@ def reproduce_paper(
             (decay, limit, validate(design, example[1], **options))
             for decay, limit, design in marked
         )
-    return Reproduction(len(seeds), findings(measured), shown, curves, sweep, reports)
-
-
-def _frontier(decay: Decay, draw: int, options: dict[str, Any]) -> Frontier:
-    return frontier(
-        *paper_example(decay, seed=draw),
-        nmse=np.geomspace(*SHOWN, 60),
-        schemes=PAPER_SCHEMES,
-        simulate_at=(TIGHT, LOOSE),
-        **options,
-    )
+    findings = tuple(_finding(claim, measured) for claim in _CLAIMS)
+    return Reproduction(len(seeds), findings, shown, curves, sweep, reports)
 
 
 def _claim_cells(finding: Finding, draws: int) -> list[str]:

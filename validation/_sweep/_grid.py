@@ -146,7 +146,7 @@ POINT_KEYS = tuple(_CHECKS)
 
 
 class Arrays:
-    """A matrix and its batch, which later edits to the originals cannot reach."""
+    """A copy of a matrix and of its batch of inputs, with their digests."""
 
     def __init__(self, matrix: Any, inputs: Any) -> None:
         self.matrix = as_matrix(matrix)
@@ -170,30 +170,32 @@ class Blueprint(NamedTuple):
     minimize: str = "power"
 
     @property
-    def named(self) -> list[object]:
-        """What a digest covers. Later fields count only where set, so older stores resume."""
+    def digested(self) -> list[object]:
+        """What a digest covers. Newer fields count only if set, so that old stores resume."""
         later = zip(self._fields[5:], self[5:], strict=True)
         return [*self[:5], *(pair for pair in later if pair[1] != self._field_defaults[pair[0]])]
 
 
 @dataclass(frozen=True, eq=False)
 class GridPoint:
-    """One simulation. `hardware_digest` names the hardware."""
+    """One simulation of a grid. `hardware_digest` is the digest of `hardware`, made once."""
 
     arrays: Arrays
     hardware: Hardware
     hardware_digest: str
-    shape: Blueprint
+    blueprint: Blueprint
     trials: int
     seed: int
 
     @property
     def digest(self) -> str:
-        """Names all that was asked for, but for the number of trials."""
-        return digest_of(self.arrays.digests, self.hardware_digest, self.shape.named, self.seed)
+        """The key of its outcome in the store. It covers every setting but the trials."""
+        return digest_of(
+            self.arrays.digests, self.hardware_digest, self.blueprint.digested, self.seed
+        )
 
     def sample_digest(self, design: Design, sampler: tuple[int, int]) -> str:
-        """Names the chips that are sampled.
+        """The key of its tally in the store, given the sampler's version and block size.
 
         It covers the stages as built. Another machine's SVD or a newer optimiser may build other
         ones, whose trials must not be added to these.
@@ -211,10 +213,10 @@ class GridPoint:
 
     def check(self) -> None:
         """Raise what `build` would, where that can be told without building."""
-        rank, g_upper = self.shape.rank, self.shape.g_upper
+        rank, g_upper = self.blueprint.rank, self.blueprint.g_upper
         if rank is not None and rank > len(self.arrays.svd.s):
             self.arrays.svd.factors(rank)
-        if self.shape.minimize == "energy":
+        if self.blueprint.minimize == "energy":
             check_read_time(self.hardware)
         if g_upper is not None:
             baseline([[1.0]], self.hardware, g_upper=g_upper)
@@ -222,7 +224,7 @@ class GridPoint:
     def build(self) -> tuple[Design, tuple[str, ...]]:
         """The design, and the optimiser's notes on it."""
         matrix, hardware = self.arrays.matrix, self.hardware
-        scheme, rank, replicas, g_upper, nmse, compensate, minimize = self.shape
+        scheme, rank, replicas, g_upper, nmse, compensate, minimize = self.blueprint
         if nmse is not None:
             given = matrix, self.arrays.batch, hardware, scheme
             best = Optimizer(*given, compensate=compensate, minimize=minimize).least_power(nmse)
@@ -244,17 +246,21 @@ Place = dict[str, int]
 
 
 _Part = tuple[tuple[str, int], ...]
+"""Those items of a `Place` that decide the arrays, or the hardware."""
 
 
 class Source(NamedTuple, Generic[T]):
-    """Makes one part of a point from the settings with these keys."""
+    """The `keys` that decide a point's arrays or hardware, and how to `make` that from them."""
 
     keys: Collection[str]
     make: Callable[[dict[str, Any]], T]
 
 
 class Grid:
-    """The points in order, with the last axis changing fastest. Making one checks them all."""
+    """The points in order, with the last axis changing fastest.
+
+    Making a grid reads its files and checks every point, but keeps only the points' digests.
+    """
 
     def __init__(
         self, axes: Axes, arrays: Source[Arrays], hardware: Source[Hardware], trials: int, seed: int
@@ -290,7 +296,7 @@ class Grid:
         return self.labels(place) | {key: values.get(key) for key in _ALWAYS}
 
     def digest(self, index: int) -> str:
-        """A point's digest, kept so that resuming builds nothing. Empty if it is impossible."""
+        """The digest of the point at `index`, or "" if its values do not go together."""
         return str(self._digests[index].decode())
 
     def point(self, place: Place) -> GridPoint:
@@ -310,7 +316,7 @@ class Grid:
         return point
 
     def shared_hardware(self) -> list[str]:
-        """A line on what the points have in common, as far as the remembered ones show."""
+        """A line on the hardware that the points have in common, judged by the last 256."""
         return models_lines({key: hardware for hardware, key in self._made.values()})[:1]
 
     def _values(self, place: Mapping[str, int]) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""What a row says of a point beyond its settings, as plain data."""
+"""The outcome of a sweep's point, as plain data: its verdict and numbers, or why it failed."""
 
 from typing import Any, NamedTuple
 
@@ -75,6 +75,7 @@ def failed(reason: str | None) -> Findings:
 
 
 def reason_for(error: Exception) -> str:
+    """The text that a failed point's row gives for `error`."""
     if isinstance(error, InputError | SimulationError):
         return str(error)
     if isinstance(error, MemoryError):

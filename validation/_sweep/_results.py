@@ -8,7 +8,7 @@ import weakref
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import islice
 from typing import IO, Any, overload
 
@@ -17,7 +17,7 @@ import numpy as np
 from xbarmc.simulator._base import (
     COLOURS,
     InputError,
-    Result,
+    StudyResult,
     label,
     new_axes,
     percent,
@@ -32,12 +32,16 @@ from xbarmc.simulator._model import UNITS, quantities
 from ._grid import Label, cell, check_key, describe
 
 Row = dict[str, Any]
+AxisLabels = Mapping[str, Sequence[Label]]
 
 _IN_MEMORY = 1 << 20
 
 
 class RowFile(Sequence[Row]):
-    """A read-only list of dicts. `list(rows)` holds them all in memory."""
+    """A sweep's rows: a read-only list of dicts, which moves to a temporary file as it grows.
+
+    Rows are `put` in any order, and read back one at a time. `list(rows)` holds them all in memory.
+    """
 
     def __init__(self, count: int) -> None:
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
@@ -103,7 +107,7 @@ _SHOWN_ROWS, _SHOWN_FAULTS = 50, 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sweep(Result):
+class Sweep(StudyResult):
     """The results of a study. It prints as a table.
 
     Attributes:
@@ -115,12 +119,11 @@ class Sweep(Result):
         sampled_trials: The trials that this call sampled. The others came from the store.
     """
 
-    grid: Mapping[str, Sequence[Label]]
+    grid: AxisLabels
     rows: Sequence[Row]
     counts: Mapping[str, int]
     false_alarm: float
     sampled_trials: int
-    _hardware: Sequence[str] = field(default=(), kw_only=True, repr=False)
 
     @property
     def verdict(self) -> str:
@@ -158,17 +161,11 @@ class Sweep(Result):
 
     def _lines(self) -> list[str]:
         keys = [key for key, labels in self.grid.items() if len(labels) > 1]
-        keys += ["rank", "replicas"] * ("nmse" in self.grid)
-        header = [*keys, "MSE", "std. error", "vs theory", "power", "vs theory", "verdict"]
-        shown = self.rows[:_SHOWN_ROWS]
-        cells = [_line(row, keys) for row in shown]
-        if any(row["energy_total"] is not None for row in shown):
-            header.insert(-1, "energy")
-            for line, row in zip(cells, shown, strict=True):
-                line.insert(
-                    -1, "–" if row["energy_total"] is None else quantity(row["energy_total"], "J")
-                )
-        lines: list[str] = [*self._hardware, "", table(header, cells, left=len(keys))]
+        keys += ["rank", "replicas"] if "nmse" in self.grid else []
+        header = [*keys, "MSE", "std. error", "vs theory", "power", "vs theory"]
+        cells = [_line(row, keys) for row in self.rows[:_SHOWN_ROWS]]
+        body = table([*header, "energy", "verdict"], cells, left=len(keys), optional=["energy"])
+        lines = [*self._hardware, "", body]
         if len(self.rows) > _SHOWN_ROWS:
             lines.append(f"… and {len(self.rows) - _SHOWN_ROWS:,} more points")
         lines.append("")
@@ -188,16 +185,19 @@ def _line(row: Row, keys: Sequence[str]) -> list[str]:
     labels = [cell(row, key) for key in keys]
     cells = ["–" if v is None else f"{v:g}" if isinstance(v, float) else str(v) for v in labels]
     if not row["quantities"]:
-        return [*cells, *["–"] * 5, row["verdict"]]
+        return [*cells, *["–"] * 6, row["verdict"]]
     mse, power = row["quantities"]["mse"], row["quantities"]["power_total"]
     return [
         *cells,
         *(quantity(mse["simulated"]), quantity(mse["stderr"], digits=2), _difference(mse)),
-        *(quantity(power["simulated"], "W"), _difference(power), row["verdict"]),
+        *(quantity(power["simulated"], "W"), _difference(power)),
+        "–" if row["energy_total"] is None else quantity(row["energy_total"], "J"),
+        row["verdict"],
     ]
 
 
 def _difference(found: Mapping[str, Any]) -> str:
+    """Simulated over predicted, less 1, or a dash if the prediction is too small to resolve."""
     resolved = found["predicted"] and found["margin"] < abs(found["predicted"])
     return percent(found["simulated"] / found["predicted"] - 1 if resolved else None, signed=True)
 
@@ -215,8 +215,6 @@ _MARKERS = "osD^v"
 _MOST_NAMED_CURVES = 20
 _Z95 = 1.96
 _ENERGY = "energy_total"
-
-AxisLabels = Mapping[str, Sequence[Label]]
 
 
 def plotted() -> dict[str, tuple[str, str]]:
@@ -279,9 +277,10 @@ def plot_sweep(
 def _curves(
     grid: AxisLabels, rows: Iterable[Mapping[str, Any]], x: str, y: str
 ) -> dict[tuple[str, str | None], list[tuple[Any, ...]]]:
-    """(x, simulated, stderr, predicted) by curve's name and scheme, if schemes are curves.
+    """The points (x, simulated, stderr, predicted) of each curve, keyed by its name and scheme.
 
-    A baseline is the same at every rank.
+    The scheme is None unless schemes are what tells curves apart. A baseline has no rank, so
+    against the rank it is repeated at each one.
     """
     others = [key for key, labels in grid.items() if key != x and len(labels) > 1]
     numeric = _numeric(grid[x])
@@ -309,4 +308,5 @@ def _numeric(labels: Iterable[Label]) -> bool:
 
 
 def _wide(values: Sequence[Any]) -> bool:
+    """Whether `values` are positive, and span enough for a logarithmic axis."""
     return bool(values) and 0 < 30 * min(values) < max(values)

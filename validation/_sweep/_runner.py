@@ -30,8 +30,8 @@ from ._store import SAVE_SECONDS, Store, StoreError
 _SAME = 1e-9
 """Designs whose errors and powers are this close differ only by rounding."""
 
-_Mark = tuple[float, float]
-"""The mean of `noise_mse` and the standard error of the power, which a tally alone decides."""
+_Fingerprint = tuple[float, float]
+"""The mean of `noise_mse` and the power's standard error. A row and its tally share both."""
 
 
 class Earlier:
@@ -52,8 +52,8 @@ class Earlier:
         if (row["rank"], row["replicas"]) != (design.rank, list(design.replicas)):
             return None
         found = row["quantities"]
-        mark = found["noise_mse"]["simulated"], found["power_total"]["stderr"]
-        for problem in self._problems(trials).get(mark, ()):
+        fingerprint = found["noise_mse"]["simulated"], found["power_total"]["stderr"]
+        for problem in self._problems(trials).get(fingerprint, ()):
             tally = self._store.tally(problem, trials, trials)
             if tally is not None and _fits(tally, reference):
                 run = summarise(reference, tally, seed)
@@ -61,7 +61,7 @@ class Earlier:
                     return run
         return None
 
-    def _index(self, trials: int) -> dict[_Mark, list[str]]:
+    def _index(self, trials: int) -> dict[_Fingerprint, list[str]]:
         problems = defaultdict(list)
         for problem, tally in self._store.finished_tallies(trials):
             problems[float(tally.moments[0, 1]), float(tally.stderr()[2])].append(problem)
@@ -69,6 +69,7 @@ class Earlier:
 
 
 def _fits(tally: Tally, reference: Reference) -> bool:
+    """Whether `tally` has as many stages and outputs as the design of `reference`."""
     series = len(series_names(len(reference.power.stages)))
     return (tally.moments.shape[1], tally.output_sums.shape[1]) == (series, len(reference.bias))
 
@@ -102,13 +103,13 @@ class _Job:
     tally: Tally | None = None
     error: str | None = None
     stored: Findings | None = None
-    """The finished point, where it stands in for sampling."""
+    """The outcome that the store holds under another rule, if that saves sampling."""
     stored_run: Run | None = None
-    built: Problem = field(init=False)
+    problem: Problem = field(init=False)
     notes: tuple[str, ...] = field(init=False)
     reference: Reference = field(init=False)
     block_trials: int = field(init=False)
-    problem: str = field(init=False)
+    tally_key: str = field(init=False)
 
     @property
     def done(self) -> int:
@@ -130,7 +131,10 @@ _Step = tuple[_Job, Task | None]
 
 
 class Runner:
-    """Fills `rows`, and counts the trials that it had to sample for that."""
+    """Fills `rows`, first from the store with `recall` and then by sampling with `run`.
+
+    `sampled` counts the trials that had to be sampled.
+    """
 
     def __init__(self, grid: Grid, rule: Rule, store: Store) -> None:
         self._grid, self._rule, self._store = grid, rule, store
@@ -170,7 +174,7 @@ class Runner:
             except InputError as error:
                 settings = self._grid.settings(place)
                 self._record(index, digest_of(settings), settings, failed(str(error)))
-                self._forgo(settings["trials"])
+                self._deduct(settings["trials"])
                 continue
             with job.attempt():
                 for task in self._start(job, workers, mapper):
@@ -180,31 +184,36 @@ class Runner:
             yield job, None
 
     def _start(self, job: _Job, workers: Workers, mapper: Map) -> Iterable[Task]:
+        """Build the design, and give the tasks for those of its trials that the store lacks."""
         point, (design, job.notes) = job.point, job.point.build()
-        job.built = Problem(design, point.arrays.batch)
-        plan = Plan(job.built, mapper=mapper)
+        job.problem = Problem(design, point.arrays.batch)
+        plan = Plan(job.problem, mapper=mapper)
         job.reference, job.block_trials = plan.reference, plan.block_trials
-        job.problem = point.sample_digest(design, (SAMPLER_VERSION, plan.block_trials))
-        job.tally = self._store.tally(job.problem, point.trials, plan.block_trials)
-        self._forgo(job.done)
+        job.tally_key = point.sample_digest(design, (SAMPLER_VERSION, plan.block_trials))
+        job.tally = self._store.tally(job.tally_key, point.trials, plan.block_trials)
+        self._deduct(job.done)
         if job.done < point.trials and self._is_finished(job):
             return ()
         first = 0 if job.tally is None else job.tally.blocks
         return workers.tasks(plan, point.seed, point.trials, first)
 
     def _is_finished(self, job: _Job) -> bool:
-        """Whether the store has the point under another key. If it has a part, the job is told."""
+        """Whether the store has the point's outcome under another rule, which the job then gets.
+
+        If the store holds trials of the point that cannot be used, the job gets a note that says
+        so.
+        """
         point = job.point
         if stored := self._store.outcome(point.digest, point.trials):
             run = self._earlier.run(
-                stored, job.built.design, job.reference, point.trials, point.seed
+                stored, job.problem.design, job.reference, point.trials, point.seed
             )
             # An optimised point promises the least power, which another design does not keep.
-            if run is not None or point.shape.nmse is None:
+            if run is not None or point.blueprint.nmse is None:
                 job.stored, job.stored_run = stored, run
                 return True
             reason = f"{point.trials:,} trials are of a design that the optimiser no longer chooses"
-        elif trials := self._store.stranded_trials(point.digest, job.problem, point.trials):
+        elif trials := self._store.stranded_trials(point.digest, job.tally_key, point.trials):
             reason = f"{trials:,} trials are of another sampler, or of stages built otherwise"
         else:
             return False
@@ -240,9 +249,10 @@ class Runner:
         self._bar.advance(block.trials)
 
     def _finish(self, job: _Job) -> None:
+        """Judge a point whose trials are all in, or record why it failed."""
         point, outcome = job.point, None
         self._checkpoint()
-        self._forgo(point.trials - job.done)
+        self._deduct(point.trials - job.done)
         settings = self._grid.settings(job.place)
         if job.stored is not None:
             if job.stored_run is None:
@@ -251,12 +261,12 @@ class Runner:
                 self._noticed["unjudged"] += 1
                 return
             with job.attempt():
-                outcome = judged(self._rule, job.built, job.stored_run, job.notes)
+                outcome = judged(self._rule, job.problem, job.stored_run, job.notes)
         elif job.error is None and job.tally is not None:
-            self._store.put_tally(job.problem, job.tally, finished=True)
+            self._store.put_tally(job.tally_key, job.tally, finished=True)
             with job.attempt():
                 run = summarise(job.reference, job.tally, point.seed)
-                outcome = judged(self._rule, job.built, run, job.notes)
+                outcome = judged(self._rule, job.problem, run, job.notes)
         self._record(job.index, point.digest, settings, outcome or failed(job.error))
 
     def _record(self, index: int, point: str, settings: dict[str, Any], outcome: Findings) -> None:
@@ -265,15 +275,16 @@ class Runner:
         if self._store.due:
             self._save()
 
-    def _forgo(self, trials: int) -> None:
-        """Trials that will not be sampled must not count in the time remaining."""
+    def _deduct(self, trials: int) -> None:
+        """Take trials that need no sampling off the progress bar's total."""
         self._wanted -= trials
         self._bar.advance(0, total=self._wanted)
 
     def _checkpoint(self) -> None:
+        """Queue the tally of the point under way, if it has whole blocks that are not stored."""
         job, self._unsaved = self._unsaved, None
         if job is not None and job.tally is not None:
-            self._store.put_tally(job.problem, job.tally, finished=False)
+            self._store.put_tally(job.tally_key, job.tally, finished=False)
 
     def _save(self) -> None:
         self._checkpoint()

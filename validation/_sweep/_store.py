@@ -28,6 +28,7 @@ from xbarmc.simulator._results import Histogram, Tally
 
 
 def encode(tally: Tally) -> bytes:
+    """A tally as bytes, in the form that the module's docstring gives."""
     histogram = tally.histogram
     header = {
         "blocks": tally.blocks,
@@ -114,12 +115,10 @@ def open_store(name: str | os.PathLike[str]) -> Iterator["Store"]:
     path = Path(name).expanduser()
     if path.exists() and not path.is_file():
         raise StoreError(path, "it is not a plain file; choose another name")
-    try:
+    with _explaining(path):
         # An absolute path is never one of SQLite's special names. The default rollback journal
         # keeps the store in one file and, unlike a write-ahead log, works on a network drive.
         connection = sqlite3.connect(path.absolute(), timeout=_LOCK_SECONDS, isolation_level=None)
-    except sqlite3.Error as error:
-        raise _explained(path, error) from error
     with closing(connection):
         store = Store(connection, path)
         try:
@@ -148,10 +147,8 @@ class Store:
             "trials < ? AND trials % ? = 0) ORDER BY trials DESC LIMIT 1",
             (problem, trials, trials, block_trials),
         )
-        try:
+        with _explaining(self._path):
             return None if data is None else decode(data)
-        except zlib.error as error:
-            raise StoreError(self._path, _DAMAGED) from error
 
     def finished_tallies(self, trials: int) -> Iterator[tuple[str, Tally]]:
         """Every problem that was run to exactly `trials`, with its tally."""
@@ -161,7 +158,11 @@ class Store:
                 yield problem, tally
 
     def stranded_trials(self, point: str, problem: str, trials: int) -> int:
-        """The point's longest run short of `trials`, if it is not one of `problem`. Or else 0."""
+        """How many stored trials of this point cannot be continued, or 0.
+
+        Those are of its longest finished run below `trials`, if that has no tally under today's key
+        `problem`, as when the sampler has changed.
+        """
         longest = self._one(
             "SELECT max(trials) FROM outcomes WHERE point = ? AND trials < ? AND outcome NOT NULL",
             (point, trials),
@@ -170,7 +171,7 @@ class Store:
         return 0 if longest is None or self._one(query, (problem, longest)) else int(longest)
 
     def put_tally(self, problem: str, tally: Tally, *, finished: bool) -> None:
-        """Keep a finished tally for ever, or else whole blocks until more of them are kept."""
+        """Store a tally. A finished one stays, and a checkpoint gives way to a longer one."""
         row = (problem, tally.trials)
         insert = (
             "INSERT INTO tallies VALUES (?, ?, ?, ?) ON CONFLICT (problem, trials) "
@@ -182,16 +183,17 @@ class Store:
             self._pending.append((shorter, row))
 
     def outcome(self, point: str, trials: int, judge: str | None = None) -> dict[str, Any] | None:
-        """What this judge, or any, found at a point. A failure is left out, to be tried again."""
+        """A point's stored outcome under the rule `judge`, or under any rule.
+
+        A failure gives None, so that the point is tried again.
+        """
         text = self._one(
             "SELECT outcome FROM outcomes WHERE point = ? AND trials = ? "
             "AND judge = coalesce(?, judge)",
             (point, trials, judge),
         )
-        try:
+        with _explaining(self._path):
             return None if text is None else dict(json.loads(text))
-        except ValueError as error:
-            raise StoreError(self._path, _DAMAGED) from error
 
     def put_outcome(
         self, point: str, judge: str, settings: Mapping[str, Any], outcome: Mapping[str, Any]
@@ -242,21 +244,23 @@ class Store:
         return rows[0][0] if rows else None
 
     def _all(self, query: str, values: tuple[Any, ...]) -> list[Any]:
-        try:
+        with _explaining(self._path):
             return self._connection.execute(query, values).fetchall()
-        except sqlite3.Error as error:
-            raise _explained(self._path, error) from error
 
     @contextmanager
     def _transaction(self) -> Iterator[None]:
-        try:
-            with self._connection:
-                self._connection.execute("BEGIN IMMEDIATE")
-                yield
-        except sqlite3.Error as error:
-            raise _explained(self._path, error) from error
+        with _explaining(self._path), self._connection:
+            self._connection.execute("BEGIN IMMEDIATE")
+            yield
 
 
-def _explained(path: Path, error: sqlite3.Error) -> StoreError:
-    code = getattr(error, "sqlite_errorname", "SQLITE_CORRUPT").split("_")[1]
-    return StoreError(path, _FAULTS.get(code, f"{error}; choose another name"))
+@contextmanager
+def _explaining(path: Path) -> Iterator[None]:
+    """Turn SQLite's errors, and those of decoding a damaged row, into a `StoreError`."""
+    try:
+        yield
+    except sqlite3.Error as error:
+        code = getattr(error, "sqlite_errorname", "SQLITE_CORRUPT").split("_")[1]
+        raise StoreError(path, _FAULTS.get(code, f"{error}; choose another name")) from error
+    except (zlib.error, json.JSONDecodeError, UnicodeDecodeError) as error:
+        raise StoreError(path, _DAMAGED) from error

@@ -45,12 +45,12 @@ class Study:
         false_alarm: The greatest chance that a right theory "disagrees" anywhere in the grid.
     """
 
-    trials: int
-    seed: int
-    theory: Theory
-    tolerance: float
-    false_alarm: float
     _grid: Grid
+    trials: int = DEFAULT_TRIALS
+    seed: int = 0
+    theory: Theory = "auto"
+    tolerance: float = DEFAULT_TOLERANCE
+    false_alarm: float = DEFAULT_FALSE_ALARM
 
     def __init__(
         self,
@@ -74,7 +74,9 @@ class Study:
             check_key(key, (*POINT_KEYS, *source.keys), "the grid")
         axes, arrays = _matrices(matrix, inputs)
         axes |= {key: as_axis(key, values) for key, values in grid.items()}
-        self._fill(axes, arrays, source, trials, seed, theory, tolerance, false_alarm)
+        vars(self).update(trials=trials, seed=seed, theory=theory)
+        vars(self).update(tolerance=tolerance, false_alarm=false_alarm)
+        self._build(axes, arrays, source)
 
     @classmethod
     def _of(
@@ -82,29 +84,21 @@ class Study:
     ) -> Self:
         """A study whose arrays and hardware come from elsewhere, such as a file's settings."""
         study = cls.__new__(cls)
-        study._fill(axes, arrays, hardware, **options)
+        vars(study).update(options)
+        study._build(axes, arrays, hardware)
         return study
 
-    def _fill(
-        self,
-        axes: Axes,
-        arrays: Source[Arrays],
-        source: Source[Hardware],
-        trials: int = DEFAULT_TRIALS,
-        seed: int = 0,
-        theory: Theory = "auto",
-        tolerance: float = DEFAULT_TOLERANCE,
-        false_alarm: float = DEFAULT_FALSE_ALARM,
-    ) -> None:
-        check_theory(theory)
-        false_alarm, tolerance = check_rates(false_alarm, tolerance)
-        trials, seed = check_trials(trials), check_seed(seed)
-        grid = Grid(axes, arrays, source, trials, seed)
+    def _build(self, axes: Axes, arrays: Source[Arrays], hardware: Source[Hardware]) -> None:
+        """Check the options, and make the grid. The class is frozen, so `vars` sets its fields."""
+        check_theory(self.theory)
+        false_alarm, tolerance = check_rates(self.false_alarm, self.tolerance)
+        trials, seed = check_trials(self.trials), check_seed(self.seed)
+        grid = Grid(axes, arrays, hardware, trials, seed)
         try:
             check_rates(false_alarm / grid.size, tolerance)
         except InputError as error:
             raise InputError(f"each of the {grid.size:,} points' share of {error}") from None
-        vars(self).update(trials=trials, seed=seed, theory=theory, _grid=grid)
+        vars(self).update(trials=trials, seed=seed, _grid=grid)
         vars(self).update(tolerance=tolerance, false_alarm=false_alarm)
 
     @property

@@ -22,7 +22,7 @@ def test_nothing_else_loads_pytorch_or_onnx():
 def test_a_missing_extra_is_named(command, monkeypatch):
     monkeypatch.setitem(sys.modules, "torch", None)
     status, _, err = command("network model.onnx inputs.npy")
-    assert (status, 'pip install ".[network]"' in err) == (2, True)
+    assert (status, "extra called network" in err, '"torch>=' in err) == (2, True, True)
 
 
 @pytest.mark.parametrize(("stated", "seen"), [(None, "1"), ("0", "0")])
