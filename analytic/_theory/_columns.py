@@ -89,14 +89,16 @@ class ColumnModel:
         noise, currents, tia = (x2 @ variance)[..., 0, :], np.zeros(()), np.zeros(())
         for tile in self._stage.tile_lines:
             rows = drive.rows[..., tile]
-            common, signal = (_product(rows, g[..., tile, :]) for g in (total, net))
-            tia = tia + squares(common) + squares(signal)
+            tia = tia + squares(_product(rows, total[..., tile, :]))
+            signal = _product(rows, net[..., tile, :])
+            tia += squares(signal)
             currents = currents + signal if tile.start else signal
         if drive.variance.any():
             tia += drive.variance @ (total**2 + net**2)
         power = by_term(memristor=(x2 @ total)[..., 0, :], tia=self._r_tia * (noise + tia / 2))
         power *= self._stage.replicas * self._built
-        return currents * self.scale[..., None, :], self.output_variance(noise), power
+        currents *= self.scale[..., None, :]
+        return currents, self.output_variance(noise), power
 
     def variance_per_line(self, importance: Array | float = 1.0) -> Array:
         """The outputs' variances, summed with this `importance`, for one V² on each line alone."""

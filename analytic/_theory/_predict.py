@@ -129,7 +129,7 @@ def _leaves_out(effects: Effects) -> str:
 
 
 def evaluate(problem: Problem, theory: Theory = "auto") -> Prediction:
-    """`predict`, without warnings."""
+    """`predict` for a problem whose arguments are checked already. It gives no warnings."""
     check_theory(theory)
     design, batch, effects, layout = problem.design, problem.batch, problem.effects, problem.layout
     covered, modelled = effects.all_are("in_paper"), problem.hardware
@@ -184,7 +184,7 @@ def evaluate(problem: Problem, theory: Theory = "auto") -> Prediction:
 
 
 def _left_out(problem: Problem, theory: Theory) -> tuple[str, ...]:
-    """Why the circuit is taken as ideal, if it is."""
+    """A caveat that says why the wires and converters are left out, or none if they are not."""
     note = _leaves_out(problem.effects)
     if theory == "ideal-circuit":
         return (note,)

@@ -54,13 +54,10 @@ class Signal(NamedTuple):
         return [*(factor @ weights for factor in self.factors), *last]
 
     def on_lines(self, lines: slice) -> "Signal":
+        """The voltages on some of the lines."""
         *own, factors = self
         parts = (part if part is None else part[..., lines] for part in own)
         return Signal._make([*parts, tuple(factor[:, lines] for factor in factors)])
-
-    def driven_at(self, volts: Array) -> "Signal":
-        """With the mean `volts`, and the same noise."""
-        return self._replace(shift=self.shift + (volts - (self.nominal + self.shift)))
 
 
 class Propagated(NamedTuple):
@@ -87,7 +84,7 @@ def propagate(
 
     The wires count only if `wired`. Without `powered`, the powers are not worked out.
     """
-    signal, powers, caveats = Signal(batch, np.zeros_like(batch)), [], []
+    signal, powers, caveats = Signal(batch, np.broadcast_to(0.0, batch.shape)), [], []
     by_row = any(readout.adc or readout.tile_adcs for readout in readouts)
     with single_threaded_blas() if wired or by_row else nullcontext():
         for readout in readouts:
@@ -119,9 +116,14 @@ class _Outputs:
         self.caveats: list[str] = []
 
     def add(self, part: "_Outputs", lines: slice, copies: int, read: Read, share: float) -> None:
-        """Add one `read` of so many replicas of `part`. It has `share` of all reads' weights."""
+        """Add one `read` of so many replicas of `part`, whose word lines are `lines`.
+
+        `share` is the read's weight over the sum of all reads' weights. Every read has the whole
+        nominal outputs and the whole noise of the inputs, so those count by that share.
+        """
         self.nominal += copies * share * part.nominal
-        self.shift += copies * (read.weight * part.shift + (read.weight - share) * part.nominal)
+        self.shift += copies * read.weight * part.shift
+        self.shift += copies * (read.weight - share) * part.nominal
         self.weights[lines] += copies * share * part.weights
         self.power += copies * read.duration * part.power
         self.caveats += part.caveats
@@ -156,6 +158,7 @@ class _Outputs:
             self.caveats += ["an ADC's input lies on a threshold, where rounding decides its code"]
 
     def as_signal(self) -> Signal:
+        """These outputs as the next stage's inputs."""
         factors = self._inputs.factors_after(self.weights)
         by_row = self.by_row if self._detail.by_row else None
         if not self._detail.coupled:
@@ -180,7 +183,7 @@ def _read_stage(readout: Readout, inputs: Signal, detail: _Detail) -> _Outputs:
         own, slope = inputs.on_lines(lines), np.zeros(stage.width)
         own_reads = [read._replace(volts=read.volts[:, lines]) for read in reads]
         for read in own_reads:
-            found = _read_arrays(part, own.driven_at(read.volts), detail)
+            found = _read_arrays(part, own, read.volts, detail)
             if readout.tile_adcs:
                 found.convert(readout.tile_adcs[index], copies)
             total.add(found, lines, copies, read, read.weight / all_weights)
@@ -211,17 +214,21 @@ def _between_reads(
     lasting.hardware = without(part.hardware, ["read_noise", "tia_noise"])
     drives = [(-(read.weight**2), read.volts) for read in reads]
     drives.append((1.0, np.sum([read.weight * read.volts for read in reads], axis=0)))
-    return [(k, _read_arrays(lasting, inputs.driven_at(volts), detail)) for k, volts in drives]
+    return [(k, _read_arrays(lasting, inputs, volts, detail)) for k, volts in drives]
 
 
-def _read_arrays(part: MappedStage, inputs: Signal, detail: _Detail) -> _Outputs:
-    """One read of one slice's arrays, before any ADC, with the replicas averaged."""
-    found, mean = _Outputs(part, inputs, detail), inputs.nominal + inputs.shift
+def _read_arrays(part: MappedStage, inputs: Signal, mean: Array, detail: _Detail) -> _Outputs:
+    """One read of one slice's arrays, before any ADC, with the replicas averaged.
+
+    The word lines have the `mean` volts, and the noise of `inputs`.
+    """
+    shift = inputs.shift + (mean - (inputs.nominal + inputs.shift))
     fresh = np.zeros(part.lines) if inputs.fresh is None else inputs.fresh
-    drive = Voltages(np.vstack([mean / np.sqrt(len(mean)), *inputs.factors]), fresh)
+    drive = Voltages(np.vstack([mean, *inputs.factors]), fresh)
+    drive.rows[: len(mean)] /= np.sqrt(len(mean))
     row_noise = np.zeros((1, 1)) if inputs.by_row is None else inputs.by_row
     x2 = mean**2 + row_noise if detail.by_row else drive.mean_squares[None]
-    shifted = inputs.shift.any()
+    found, shifted = _Outputs(part, inputs, detail), shift.any()
     for columns in part.panels(part.tile[1] if detail.wired else None):
         targets, kappa = part.targets(columns), part.kappa[columns]
         bias, variance = device_moments(part.hardware, targets)
@@ -244,7 +251,7 @@ def _read_arrays(part: MappedStage, inputs: Signal, detail: _Detail) -> _Outputs
             found.power += model.read(drive)[2].sum(axis=1) if detail.powered else 0.0
         found.nominal[:, columns] = inputs.nominal @ ideal
         if shifted or error.any():
-            found.shift[:, columns] = (inputs.shift @ ideal if shifted else 0.0) + mean @ error
+            found.shift[:, columns] = (shift @ ideal if shifted else 0.0) + mean @ error
         found.by_row[:, columns] = model.output_variance(noise)
         if found.noisy_inputs:
             found.weights[:, columns] = ideal + error

@@ -19,6 +19,7 @@ REACH = 9.0
 
 
 def special() -> Any:
+    """`scipy.special`, imported on first use."""
     import scipy.special
 
     return scipy.special
@@ -64,6 +65,8 @@ class Standardised(ABC):
 
 
 class _Symmetric(Standardised):
+    """A shape that its upper tail settles."""
+
     @abstractmethod
     def tail(self, t: Array) -> Array:
         """P(Z > t), for t ≥ 0."""
@@ -147,7 +150,10 @@ class _StudentT(_Symmetric):
 
 
 class _LogNormal(Standardised):
-    """The closed forms of its partial moments cancel at small spreads, so there it integrates."""
+    """A log-normal variable whose σ over its mean is `variation`.
+
+    The closed forms of its partial moments cancel at small spreads, so there they are integrated.
+    """
 
     _LEAST_SPREAD = 0.01
 
@@ -169,6 +175,7 @@ class _LogNormal(Standardised):
         return self._beyond(-t, -1)
 
     def _beyond(self, threshold: Array, side: int) -> Array:
+        """The mean and mean square of Z's distance above (`side` 1) or below (−1) `threshold`."""
         v, xi, ndtr = self.variation, self.to_normal(threshold), special().ndtr
         cut, narrow = np.maximum(1 + threshold * v, 0), self.spread < self._LEAST_SPREAD
         chance, first, second = (ndtr(side * (k * self.spread - xi)) for k in range(3))

@@ -59,7 +59,9 @@ def wired_currents(
     """
     apart = 0 if row_noise is None else len(row_noise)
     # Everything is quadratic in the voltages, so it is a sum over any factor of E[xᵀx].
-    rest = np.vstack([drive.rows[apart:], np.diag(np.sqrt(drive.variance))[drive.variance > 0]])
+    rest = drive.rows[apart:]
+    if drive.variance.any():
+        rest = np.vstack([rest, np.diag(np.sqrt(drive.variance))])
     rest = np.asarray(np.linalg.qr(rest, mode="r")) if len(rest) > rest.shape[1] else rest
     volts = np.vstack([drive.rows[:apart], rest])
     plus, minus = (

@@ -58,6 +58,11 @@ def test_reads_share_programming_noise_and_have_their_own_read_noise_and_power(c
     assert (found.power.memristor, found.power.tia) == close((memristor, tia), 1e-6)
 
 
+def test_two_bits_a_read_against_worked_values():
+    hardware = Hardware(noise=noise.Gaussian(0), read_noise=READ, dac=DAC)
+    assert predict(baseline(MATRIX, hardware), BATCH[0]).mse == close(3.293995e-6)
+
+
 def test_a_tiles_adc_converts_each_read():
     hardware = Hardware(noise=noise.Gaussian(0), dac=DAC, adc=(3, 0.63), adc_at="tile")
     codes = [np.clip(np.rint(0.2 * d / 3 @ MATRIX / 0.21), -3, 3) for d in np.divmod(CODES, 4)]
