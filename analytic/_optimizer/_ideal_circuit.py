@@ -1,11 +1,12 @@
 """One scheme's optimum in the ideal circuit, which has real devices but no wires or converters."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import replace
 from decimal import ROUND_CEILING, Context
 from functools import cached_property
 from statistics import NormalDist
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -41,30 +42,24 @@ from ._branch_and_bound import PROOF, Choice, PaperModel, least_power, most_repl
 from ._local_search import Refiner, Scan
 from ._optimum import NoLeastPower, Optimum, OutOfReach, TooNarrow, Unchecked
 from ._scaling import Constraint
-from ._schemes import CATALOGUE, Factors, check_scheme, condense, greatest_drives, greatest_rank
+from ._schemes import CATALOGUE, Factors, check_scheme, condense, greatest_rank
 
 _FREE_POWER_NOTE = NoLeastPower(
     "this noise vanishes at g_min = 0, so lower conductances cost no accuracy and there is no "
     "least power; state a g_min or TIA noise"
 )
+_NARROWEST = 1e-3
+_NARROW_NOTE = TooNarrow(
+    "a stage's conductances span less than a thousandth of the range, which no one can program; "
+    "state the conductance levels, TIA noise, or a noise that does not vanish at g_min"
+)
+_TARGETS, _DRAWS = 33, 4096  # a Custom law is drawn so often at each of so many conductances
+
 LEAST_NMSE = 1e-24
 """Rounding in float64 hides any error below this."""
 
 _PROBES = (0.5, 0.9, 0.99, 1.1)
 """The limits, over the least MSE so far, at which a search with levels looks for a lower one."""
-
-
-class Framing(NamedTuple):
-    """The digital steps around the stages, and the factorisations to try between them.
-
-    `rows` are the condensed inputs less the `offset`. They and the `families` have no signs yet.
-    """
-
-    offset: Array | None
-    signs: Array | None
-    rows: Array
-    families: list[Factors]
-    notes: list[str]
 
 
 class IdealSearch:
@@ -100,16 +95,21 @@ class IdealSearch:
             _signal(self.matrix, self._held_out, "held-out inputs")
         rows, self._kind = condense(self.batch), CATALOGUE[scheme]
         families, notes = self._kind.families(self.matrix, self.batch, rows, factors)
-        hardware = as_hardware(hardware)
-        self.obstacle = _obstacle(self, families, hardware)
-        self._set_framing(
-            Framing(None, None, rows, [] if self.obstacle else families, notes), hardware
-        )
+        self._set_hardware(as_hardware(hardware))
+        self.obstacle = _obstacle(self, families)
+        self._set_stages([] if self.obstacle else families, notes, rows, None, None)
 
-    def framed(self, frame: Framing) -> Self:
-        """The same problem, with other digital steps and factorisations."""
+    def with_stages(
+        self, families: Sequence[Factors], notes: Sequence[str], rows: Array,
+        offset: Array | None, signs: Array | None,
+    ) -> Self:  # fmt: skip
+        """The same problem with other factorisations, behind a digital `offset` and `signs`.
+
+        `rows` are the condensed inputs less the offset. Neither they nor the `families` have the
+        signs yet. `notes` are added to every result.
+        """
         other = copy.copy(self)
-        other._set_framing(frame, self.hardware)
+        other._set_stages(families, notes, rows, offset, signs)
         return other
 
     def on(self, hardware: Hardware) -> Self:
@@ -142,6 +142,7 @@ class IdealSearch:
         return self._least_power(min(max(goal.limit, LEAST_NMSE * self.signal), self.loosest.limit))
 
     def _least_power(self, limit: float) -> Optimum:
+        """The optimum within the MSE `limit`. There is no refiner under the paper's noise."""
         if self._refiner is None:
             choice, bound = self.model.least_power(limit)
             if choice is None:
@@ -189,22 +190,22 @@ class IdealSearch:
         """The least NMSE that the scheme reaches, or None if it has no design at all."""
         return None if self.obstacle else self._most_accurate.mse / self.signal
 
-    def _set_framing(self, frame: Framing, hardware: Hardware) -> None:
-        self._offset, self._signs, self._rows, families, self._notes = frame
-        driven = self.batch if frame.offset is None else self.batch - frame.offset
-        self._families, self._signed = (
-            [_within_v_max(f, driven, hardware) for f in families],
-            self.matrix,
-        )
-        if (signs := frame.signs) is not None:
-            self._rows, self._signed = frame.rows * signs, signs[:, None] * self.matrix
+    def _set_stages(
+        self, families: Sequence[Factors], notes: Sequence[str], rows: Array,
+        offset: Array | None, signs: Array | None,
+    ) -> None:  # fmt: skip
+        self._offset, self._signs, self._notes = offset, signs, notes
+        driven = self.batch if offset is None else self.batch - offset
+        self._families = [family.within_v_max(driven, self.hardware) for family in families]
+        self._rows, self._signed = rows, self.matrix
+        if signs is not None:
+            self._rows, self._signed = rows * signs, signs[:, None] * self.matrix
             self._families = [family.flipped(signs) for family in self._families]
-        self._set_hardware(hardware)
         self._prepare()
 
     def _set_hardware(self, hardware: Hardware) -> None:
         self.hardware = hardware
-        self.surrogate, self._doubts = surrogate_of(hardware)
+        self.surrogate, self._doubts = _surrogate_of(hardware)
         self.modelled = without(self.surrogate, effects_of(self.surrogate).under("circuit"))
 
     def _prepare(self) -> None:
@@ -238,6 +239,7 @@ class IdealSearch:
             best = min(found, refiner.refine([found], Constraint(0.0)), key=_mse)
 
     def _searched(self, refiner: Refiner, limit: float) -> Choice:
+        """A local search within the MSE `limit`, from the paper's optima and from the scan's."""
         goal = Constraint(limit)
         return refiner.refine(self._starts(limit) + self._scan.starts(goal), goal)
 
@@ -255,24 +257,15 @@ class IdealSearch:
                 starts.append(start)
         return starts
 
-    def _design(self, choice: Choice, hardware: Hardware) -> Design:
-        stages = [
-            scaled_stage(
-                weights, hardware, count, kappa=scaled_stage(weights, hardware).kappa * share
-            )
-            for weights, count, share in zip(
-                choice.factors.weights(choice.index),
-                choice.replicas,
-                choice.fractions,
-                strict=False,
-            )
-        ]
-        steps: dict[str, Any] = {"input_offset": self._offset, "input_signs": self._signs}
-        return Design(self.matrix, hardware, stages, scheme=self.scheme, input_scale=1.0, **steps)
-
     def _predicted(self, choice: Choice) -> tuple[Design, Prediction]:
-        """The design on the modelled hardware. The last one that was measured is remembered."""
-        design = self._design(choice, self.modelled)
+        """The design on the modelled hardware, and its prediction, of which the last is cached."""
+        hardware, stages = self.modelled, []
+        per_stage = choice.factors.weights(choice.index), choice.replicas, choice.fractions
+        for weights, count, shares in zip(*per_stage, strict=False):
+            kappa = scaled_stage(weights, hardware).kappa * shares
+            stages.append(scaled_stage(weights, hardware, count, kappa=kappa))
+        steps: dict[str, Any] = {"input_offset": self._offset, "input_signs": self._signs}
+        design = Design(self.matrix, hardware, stages, scheme=self.scheme, input_scale=1.0, **steps)
         if self._measured is None or not _same_stages(self._measured[0], design):
             self._measured = design, evaluate(Problem(design, self.batch))
         return self._measured
@@ -305,8 +298,8 @@ class IdealSearch:
             )
         if power_is_free(self.modelled):
             notes.append(_FREE_POWER_NOTE)
-        if is_too_narrow(design):
-            notes.append(NARROW_NOTE)
+        if _is_too_narrow(design):
+            notes.append(_NARROW_NOTE)
         if self._held_out is not None:
             further = evaluate(Problem(Problem(modelled, self.batch).calibrated, self._held_out))
             allowed = max(prediction.allowed_voltage, further.allowed_voltage)
@@ -376,7 +369,7 @@ def _mse(choice: Choice) -> float:
     return choice.mse
 
 
-def _obstacle(problem: IdealSearch, families: list[Factors], hardware: Hardware) -> Optimum | None:
+def _obstacle(problem: IdealSearch, families: list[Factors]) -> Optimum | None:
     """The answer to every limit, if the device budget or v_max allows no design at all."""
     (m, n), most = problem.matrix.shape, greatest_rank(problem.matrix)
     budget = f"the device budget k(m + n) <= mn at {m} × {n}"
@@ -386,19 +379,11 @@ def _obstacle(problem: IdealSearch, families: list[Factors], hardware: Hardware)
     elif (rank := families[0].ranks[0]) > most:
         fix = f"give factors of rank {most} or less" if most else "use the baseline"
         note = f"infeasible: the factors have rank {rank}, too high for {budget}; {fix}"
-    elif hardware.v_max is not None:
-        note = past_v_max(baseline(problem.matrix, hardware), problem.batch)
+    elif problem.hardware.v_max is not None:
+        note = past_v_max(baseline(problem.matrix, problem.hardware), problem.batch)
     return (
         Optimum(scheme=problem.scheme, proven=True, checked=True, notes=(note,)) if note else None
     )
-
-
-def _within_v_max(factors: Factors, batch: Array, hardware: Hardware) -> Factors:
-    """`factors`, with each rank's second stage driven within a stated v_max."""
-    if not factors.left.size:
-        return factors
-    greatest = greatest_drives(factors.left, batch, hardware)[factors.ranks - 1]
-    return replace(factors, drive=np.minimum(factors.drive, greatest))
 
 
 def _rounded_up(value: float) -> str:
@@ -416,16 +401,8 @@ def _signal(matrix: Array, batch: Array, name: str) -> float:
     return energy
 
 
-_NARROWEST = 1e-3
-
-NARROW_NOTE = TooNarrow(
-    "a stage's conductances span less than a thousandth of the range, which no one can program; "
-    "state the conductance levels, TIA noise, or a noise that does not vanish at g_min"
-)
-
-
-def is_too_narrow(design: Design) -> bool:
-    """Whether even the widest column of some stage is as `NARROW_NOTE` says."""
+def _is_too_narrow(design: Design) -> bool:
+    """Whether even the widest column of some stage uses too little of the range to program."""
     span = design.hardware.g_max - design.hardware.g_min
     widest = (np.max(stage.kappa * column_peaks(stage.weights)) for stage in design.stages)
     return any(0 < width < _NARROWEST * span for width in widest)
@@ -444,10 +421,7 @@ def past_v_max(design: Design, batch: Array) -> str | None:
     return None
 
 
-_TARGETS, _DRAWS = 33, 4096
-
-
-def surrogate_of(hardware: Hardware) -> tuple[Hardware, list[str]]:
+def _surrogate_of(hardware: Hardware) -> tuple[Hardware, list[str]]:
     """The nearest hardware that a theory covers, and each way in which it differs, in words.
 
     Effects without a theory are left out, and a `Custom` law without moments becomes a table.

@@ -53,6 +53,13 @@ class Factors:
         per_rank = self.ranks[at], self.truncation[at], self.built[at], self.drive[at]
         return Factors(left, right, *per_rank, replicas)
 
+    def within_v_max(self, batch: Array, hardware: Hardware) -> "Factors":
+        """With each rank's second stage driven within a stated v_max by these inputs."""
+        if not self.left.size:
+            return self
+        greatest = greatest_drives(self.left, batch, hardware)[self.ranks - 1]
+        return replace(self, drive=np.minimum(self.drive, greatest))
+
     def flipped(self, signs: Array) -> "Factors":
         """With these signs on the first stage's rows."""
         if self.left.size:

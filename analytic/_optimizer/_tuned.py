@@ -25,7 +25,7 @@ from ._digital import (
     first_occurrences,
     second_moments,
 )
-from ._ideal_circuit import Framing, IdealSearch
+from ._ideal_circuit import IdealSearch
 from ._optimum import ChipNeeds, Optimum, Tuning
 from ._schemes import Factors, condense, fitted_low_rank, greatest_rank, programmed, unfactored
 
@@ -150,9 +150,10 @@ class TunedSource(Source):
         return cancelling_signs(weights, drive.moments, self.ideal.hardware, kappa)
 
     def _one_stage(self, drive: LineVoltages, signs: Array | None) -> IdealSearch:
-        return self._framed(drive, signs, [unfactored(self.matrix)])
+        return self._search(drive, signs, [unfactored(self.matrix)])
 
     def _two_stages(self, drive: LineVoltages, signs: Array | None) -> IdealSearch | None:
+        """The search of `flas-tuned` on these voltages, unless ADCs or the budget bar it."""
         adc = self.ideal.hardware.adc
         if adc is not None and not adc.signed and self.ideal.hardware.adc_at != "output":
             return None
@@ -164,17 +165,15 @@ class TunedSource(Source):
         # Stage 2 runs at the peak of the plain inputs, not at that of the centred ones.
         ratio = peak(self.batch) / peak(drive.batch)
         matched = [replace(family, drive=family.drive * ratio) for family in families]
-        return self._framed(drive, signs, matched, notes)
+        return self._search(drive, signs, matched, notes)
 
-    def _framed(
-        self,
-        drive: LineVoltages,
-        signs: Array | None,
-        families: list[Factors],
+    def _search(
+        self, drive: LineVoltages, signs: Array | None, families: list[Factors],
         notes: Sequence[str] = (),
-    ) -> IdealSearch:
+    ) -> IdealSearch:  # fmt: skip
+        """A search over `families` behind these digital steps. Signs that flip nothing are none."""
         flips = signs if signs is not None and signs.min() < 0 else None
-        return self.ideal.framed(Framing(drive.offset, flips, drive.rows, families, list(notes)))
+        return self.ideal.with_stages(families, notes, drive.rows, drive.offset, flips)
 
     def _refit(self, drive: LineVoltages, design: Design) -> IdealSearch:
         """A search for new scales for the weights of `design`, with better signs in each stage."""
@@ -191,7 +190,7 @@ class TunedSource(Source):
             flips[moved] *= volts / peaks[moved]
             weights = [weights[0] * flips, weights[1] / flips[:, None]]
         signs = self._signs(drive, first.weights, first.kappa)
-        return self._framed(drive, signs, [programmed(self.matrix, drive.rows, weights)])
+        return self._search(drive, signs, [programmed(self.matrix, drive.rows, weights)])
 
     @property
     def _may_descend(self) -> bool:
