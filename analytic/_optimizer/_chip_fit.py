@@ -59,7 +59,7 @@ class ScaleLine:
 
     Power rises with the step. Error falls while noise dominates, and rises once wires do. Each
     step costs a prediction of the whole chip, so `build` is called once for it, and every search
-    starts from all the steps that earlier ones tried.
+    starts from all the steps that earlier ones tried, which SciPy's searches cannot.
     """
 
     def __init__(self, build: Callable[[float], Attempt], low: float, high: float) -> None:
