@@ -1,7 +1,7 @@
 """One network under many noise models, and against the time since programming."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 from xbarmc.analytic._network import NetworkOptimizer, NetworkPrediction, with_scheme
@@ -10,7 +10,7 @@ from xbarmc.simulator._base import (
     COLOURS,
     InputError,
     Progress,
-    Result,
+    StudyResult,
     label,
     new_axes,
     option,
@@ -42,7 +42,7 @@ from ._evaluate import Workload, predicted, warn_of_chance
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class NetworkTable(Result):
+class NetworkTable(StudyResult):
     """One of `rows` for each model and time. `digital` and `against` are as in `Accuracy`."""
 
     rows: tuple[dict[str, Any], ...]
@@ -51,7 +51,6 @@ class NetworkTable(Result):
     trials: int
     inputs: int
     notes: tuple[str, ...]
-    _hardware: Sequence[str] = field(default=(), kw_only=True, repr=False)
 
     def records(self) -> list[dict[str, Any]]:
         """The rows, in SI units."""
