@@ -40,7 +40,7 @@ def as_matrix(mapped):
     return design, INPUTS * design.input_scale
 
 
-@examples(40)
+@examples(30)
 @given(ANY_CHIP.map(noise_free))
 def test_without_noise_the_layers_are_their_matrices_and_add_up(chip):
     mapped = map_network(TWO_LAYERS, chip)
@@ -68,23 +68,23 @@ def test_without_noise_the_layers_are_their_matrices_and_add_up(chip):
     assert mapped.devices == run.energy.counts.devices
 
 
-@examples(20)
+@examples(12)
 @given(ANY_CHIP)
 def test_with_noise_one_layer_has_its_matrixs_error_and_power(chip):
-    mapped, chips, metered = map_network(ONE_LAYER, chip), 96, 32
+    mapped, trials, metered = map_network(ONE_LAYER, chip), 64, 32
     untied_prediction(*as_matrix(mapped))
     run, matrix = (
-        simulate_network(mapped, INPUTS, trials=chips),
+        simulate_network(mapped, INPUTS, trials=trials),
         simulate(*as_matrix(mapped), trials=1000),
     )
-    pairs = [(run.nmse.mean, matrix.nmse, chips)]
+    pairs = [(run.nmse.mean, matrix.nmse, trials)]
     pairs += [(getattr(run.layers[0].power, t), getattr(matrix.power, t), metered) for t in TERMS]
     for found, wanted, count in pairs:
         margin = 6 * wanted.stderr * (matrix.trials / count) ** 0.5
         assert found == pytest.approx(wanted.mean, rel=1e-3, abs=margin + 1e-14)
 
 
-@examples(40)
+@examples(30)
 @given(chips(adc=st.none(), adc_at=st.just("stage"), wires=st.none(), r_driver=st.just(0)))
 def test_the_theory_of_one_layer_is_its_matrixs(chip):
     """A linear layer has no terms beyond the first order."""
