@@ -11,7 +11,6 @@ from ._design_file import (
 )
 from ._export import (
     conductance_suffix,
-    csv_lines,
     digital_steps,
     hardware_json,
     has_periphery,
@@ -19,13 +18,14 @@ from ._export import (
     periphery_columns,
     save_conductances,
     target_conductances,
+    write_csv,
 )
 from ._serial import load, save, to_data
 from ._spice import OperatingPoint, sample_netlist, save_netlist
 
 __all__ = [
-    "DIGITAL_STEPS", "Archive", "Format", "OperatingPoint", "conductance_suffix", "csv_lines",
-    "digital_steps", "hardware_json", "has_periphery", "load", "load_design", "periphery",
-    "periphery_columns", "read_archive", "sample_netlist", "save", "save_conductances",
-    "save_design", "save_netlist", "target_conductances", "to_data", "write_archive",
+    "DIGITAL_STEPS", "Archive", "Format", "OperatingPoint", "conductance_suffix", "digital_steps",
+    "hardware_json", "has_periphery", "load", "load_design", "periphery", "periphery_columns",
+    "read_archive", "sample_netlist", "save", "save_conductances", "save_design", "save_netlist",
+    "target_conductances", "to_data", "write_archive", "write_csv",
 ]  # fmt: skip

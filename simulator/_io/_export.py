@@ -6,7 +6,7 @@ its design, and a later version only adds arrays and columns.
 
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from itertools import product
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -131,12 +131,18 @@ def hardware_json(hardware: Hardware) -> str:
         return json.dumps(to_data(without(hardware, ["noise"])) | {"noise": None})
 
 
-def csv_lines(columns: Columns, places: Iterator[tuple[Any, ...]]) -> Iterator[bytes]:
-    """The rows at each of `places`, which index all but one axis of the columns."""
-    arrays = np.broadcast_arrays(*columns.values())
-    for place in places:
-        cells = [map(repr, array[place].tolist()) for array in arrays]
-        yield "".join(f"{','.join(row)}\n" for row in zip(*cells, strict=True)).encode()
+def write_csv(file: BinaryIO, tables: Iterable[tuple[Columns, Iterable[tuple[Any, ...]]]]) -> None:
+    """Write tables with the same columns under one header.
+
+    Each comes with the places of its rows, which index all but one axis of the columns.
+    """
+    for number, (columns, places) in enumerate(tables):
+        if number == 0:
+            file.write(f"{','.join(columns)}\n".encode())
+        arrays = np.broadcast_arrays(*columns.values())
+        for place in places:
+            cells = [map(repr, array[place].tolist()) for array in arrays]
+            file.write("".join(f"{','.join(row)}\n" for row in zip(*cells, strict=True)).encode())
 
 
 def _written(design: Design) -> Layout:
@@ -182,12 +188,11 @@ def _write_npz(file: BinaryIO, design: Design) -> None:
 
 def _write_csv(file: BinaryIO, design: Design) -> None:
     layout = _written(design)
-    for index, stage in enumerate(layout.stages):
-        columns = _csv_columns(design, layout, index)
-        if index == 0:
-            file.write(f"{','.join(columns)}\n".encode())
-        places = product(range(len(stage.slices)), [slice(None)], stage.built)
-        file.writelines(csv_lines(columns, places))
+    tables = (
+        (_csv_columns(design, layout, i), product(range(len(s.slices)), [slice(None)], s.built))
+        for i, s in enumerate(layout.stages)
+    )
+    write_csv(file, tables)
 
 
 def _csv_columns(design: Design, layout: Layout, index: int) -> Columns:

@@ -309,7 +309,9 @@ class _Test:
 
     def _note_peak(self, name: str, product: Product) -> None:
         groups = zip(self.design.blocks[name], product.extremes().swapaxes(0, 1), strict=True)
-        self._peaks[name] = max(self._peaks[name], *(peak(b.driven(x)) for b, x in groups))
+        for crossbar, bounds in groups:
+            for read in crossbar.readout.reads(crossbar.before(bounds)):
+                self._peaks[name] = max(self._peaks[name], peak(read.volts))
 
 
 def _announce(programmer: Programmer, inputs: Examples, trials: int) -> None:

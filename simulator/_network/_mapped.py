@@ -70,10 +70,6 @@ class Crossbar:
         """The volts that the DAC puts on the word lines, for rows of the layer's inputs."""
         return self.readout.driven(self.before(rows))
 
-    def restored(self, volts: Array) -> Array:
-        """The layer's outputs, from the volts summed over the tile rows."""
-        return self.after(self.readout.converted(volts))
-
     def rescaled(self, kappa: Array) -> Self:
         """With other scales. The outputs stay, so the converters' ranges do."""
         stage = Stage(self.design.stages[0].weights, kappa)

@@ -7,9 +7,9 @@ axis of groups.
 """
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import product
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +19,6 @@ from .._io import (
     Archive,
     Format,
     conductance_suffix,
-    csv_lines,
     digital_steps,
     hardware_json,
     has_periphery,
@@ -29,6 +28,7 @@ from .._io import (
     target_conductances,
     to_data,
     write_archive,
+    write_csv,
 )
 from .._model import Design, Stage, with_ranges
 from ._mapped import Crossbar, NetworkDesign, as_network, as_network_design
@@ -112,7 +112,7 @@ def save_network_conductances(design: NetworkDesign, path: _Path) -> None:
     version = 2 if has_periphery(design.hardware) else 1
     with atomic_write(path) as file:
         if suffix == ".csv":
-            _write_csv(file, list(design.blocks.values()), version)
+            write_csv(file, _tables(design, version))
             return
         arrays: dict[str, Any] = {"version": version, "names": list(design.blocks)}
         arrays["hardware"] = hardware_json(design.hardware)
@@ -137,8 +137,9 @@ def _exported(crossbar: Crossbar) -> dict[str, Any]:
     }
 
 
-def _write_csv(file: BinaryIO, layers: Sequence[Sequence[Crossbar]], version: int) -> None:
-    for number, crossbars in enumerate(layers, 1):
+def _tables(design: NetworkDesign, version: int) -> Iterator[tuple[dict[str, Any], Any]]:
+    """For `write_csv`, each crossbar's columns and the places of its rows."""
+    for number, crossbars in enumerate(design.blocks.values(), 1):
         for group, crossbar in enumerate(crossbars):
             values = _exported(crossbar)
             shape = values["positive"].shape
@@ -147,6 +148,4 @@ def _write_csv(file: BinaryIO, layers: Sequence[Sequence[Crossbar]], version: in
             columns |= values
             if version > 1:
                 columns |= periphery_columns(periphery(crossbar.design, 0))
-            if (number, group) == (1, 0):
-                file.write(f"{','.join(columns)}\n".encode())
-            file.writelines(csv_lines(columns, product(range(shape[0]), range(shape[1]))))
+            yield columns, product(range(shape[0]), range(shape[1]))

@@ -165,6 +165,7 @@ def test_a_network_makes_every_read(durations):
     watts = in_numpy(matrix, BATCH[:8] * matrix.input_scale, durations)[1]
     assert run.power.mean == close(watts.sum(), 1e-5)
     assert run.nmse.mean < 1e-10
+    assert run.layers[0].peak_voltage == close(2 * BATCH[:8].max() * matrix.input_scale)
 
 
 def test_a_netlist_refuses_several_reads(durations, tmp_path):
