@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from copy import copy
 from functools import partial
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +17,6 @@ from numpy.typing import NDArray
 from .._base import Array, SimulationError, peak, single_threaded_blas
 from .._model import POWER_TERMS, Problem, by_term, is_resistive, series_names, summed_power
 from .._results import Block, Reference
-from ._circuit import RecordedTile, TiledStage
 from ._column_block import (
     ColumnBlock,
     ColumnSample,
@@ -40,6 +39,9 @@ from ._kernel import (
 )
 from ._projections import RandomProjections
 from ._vectors import LANES, seed_state
+
+if TYPE_CHECKING:
+    from ._circuit import RecordedTile
 
 SAMPLER_VERSION = 2
 """Raised by any change that alters the bits of a seeded run, so that stores never mix the two."""
@@ -72,7 +74,7 @@ class Plan:
 
     def __init__(
         self, problem: Problem, *, keep_outputs: bool = False, mapper: Map = map,
-        powered: bool = True, record: list[list[RecordedTile]] | None = None,
+        powered: bool = True, record: list[list["RecordedTile"]] | None = None,
     ) -> None:  # fmt: skip
         self.problem, self.keep_outputs, self._count = problem, keep_outputs, len(problem.batch)
         self._stages: list[list[ColumnBlock]] = []
@@ -190,15 +192,17 @@ class Plan:
     def _cut(self, drive: Drive) -> Cut:
         """A stage's column blocks, of the fastest kind that can sample it."""
         problem, readout = self.problem, self.problem.readouts[drive.index]
-        if self._record is not None:
-            return TiledStage(drive, readout, self._record[drive.index]).cut()
-        if not is_resistive(drive.hardware) and is_long_batch(drive, readout):
-            return long_batch_cut(drive, readout)
-        # With ideal wires, a tile's width changes nothing.
-        tiled = any(len(stage.tile_lines) > 1 for stage in problem.layout.stages)
-        if tiled or drive.hardware.weight_bits or has_circuit(problem):
-            return TiledStage(drive, readout, None).cut()
-        return short_batch_cut(drive)
+        record = None if self._record is None else self._record[drive.index]
+        if record is None and not is_resistive(drive.hardware):
+            if is_long_batch(drive, readout):
+                return long_batch_cut(drive, readout)
+            # With ideal wires, a tile's width changes nothing.
+            tiled = any(len(stage.tile_lines) > 1 for stage in problem.layout.stages)
+            if not (tiled or drive.hardware.weight_bits or has_circuit(problem)):
+                return short_batch_cut(drive)
+        from ._circuit import TiledStage  # Runs without it start sooner.
+
+        return TiledStage(drive, readout, record).cut()
 
     def _prepare_errors(self) -> None:
         """Split the noise-free chip's error into each output's mean over the batch and the rest."""
