@@ -125,14 +125,16 @@ class _ProgrammedTile:
         tile, hardware, watts = self.tile, self.tile.hardware, by_term(tia=0.0)
         if self._kept is not None:
             difference, watts = self._read_in_lanes(volts, state, metered)
+        elif metered and not tile.wired:
+            pair = self._conductances()
+            currents = volts @ pair.astype(volts.dtype)
+            difference = currents[0] - currents[1]
+            watts = ohmic_power(hardware, volts, pair, currents)
         else:
             difference = volts @ self.transfer().astype(volts.dtype)
-            if metered and tile.wired:
+            if metered:
                 # Power is quadratic in the voltages, so their QR triangle causes as much.
                 watts = self._read_in_lanes(np.asarray(np.linalg.qr(volts, mode="r")), None)[1]
-            elif metered:
-                pair = self._conductances()
-                watts = ohmic_power(hardware, volts, pair, volts @ pair.astype(volts.dtype))
         if hardware.tia_noise:
             noise = tia_noise(hardware, state, (2, *difference.shape), np.float32)
             difference += (noise[0] - noise[1]) / hardware.r_tia
