@@ -1,6 +1,7 @@
 """Imports run one way and through folders, and sampling and formulas know nothing of each other."""
 
 import ast
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 
 import pytest
@@ -75,3 +76,14 @@ def test_formulas_and_descriptions_reach_nothing_else_of_the_simulator(part):
 def test_the_reference_simulator_shares_neither_the_kernel_nor_the_layout():
     shared = reached_from("xbarmc.simulator._running._reference")
     assert not [name for name in shared if "_sampling" in name or "_layout" in name]
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = {name: {home(*found) for found in imports(name)} - {name} for name in MODULES}
+    assert len(list(TopologicalSorter(graph).static_order())) >= len(MODULES)
+
+
+def test_folders_are_at_most_two_deep_and_networks_have_one():
+    assert max(name.count(".") for name in TREES) <= 4
+    networks = {folder(name) for name in TREES if "_network" in folder(name)}
+    assert networks == {f"xbarmc.{layer}._network" for layer in LAYERS[:3]}

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from xbarmc.simulator._base import Array, Progress
-from xbarmc.simulator._model import PANEL_ENTRIES
+from xbarmc.simulator._model import COLUMN_BLOCK_ENTRIES
 
 from .._theory import MomentTable, Voltages, squares
 from ._branch_and_bound import LEAST_FRACTION, Choice, most_replicas
@@ -33,7 +33,7 @@ class _Rank:
         rank, pinned = int(factors.ranks[index]), factors.replicas
         counts = np.array([pinned]) if pinned else _counts(scan.shape, rank)
         shares, nodes, blend = grid
-        step = max(1, PANEL_ENTRIES // (scan.shape[0] * sum(scan.shape)))
+        step = max(1, COLUMN_BLOCK_ENTRIES // (scan.shape[0] * sum(scan.shape)))
         parts = [
             _figures(scan, layers, nodes[at : at + step], counts)
             for at in range(0, len(nodes), step)

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xbarmc.simulator._base import Array
-from xbarmc.simulator._model import PANEL_ENTRIES
+from xbarmc.simulator._model import COLUMN_BLOCK_ENTRIES
 
 from .._theory import Voltages, squares
 from ._branch_and_bound import Choice
@@ -177,7 +177,7 @@ class Scaling:
         self, stage: int, grid: ShareGrid, read: Callable[[StageResponse], _Table]
     ) -> _Table:
         """Error and power, entries × columns: at the present scales, then at the grid's."""
-        step = max(1, PANEL_ENTRIES // 4 // self.layers[stage].weights.size)
+        step = max(1, COLUMN_BLOCK_ENTRIES // 4 // self.layers[stage].weights.size)
         runs = (grid.nodes[first : first + step] for first in range(0, len(grid.nodes), step))
         figures = np.concatenate([read(self._respond(stage, run)) for run in runs], axis=1)
         figures = figures if grid.blend is None else grid.blend @ figures

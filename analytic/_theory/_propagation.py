@@ -229,7 +229,7 @@ def _read_arrays(part: MappedStage, inputs: Signal, mean: Array, detail: _Detail
     row_noise = np.zeros((1, 1)) if inputs.by_row is None else inputs.by_row
     x2 = mean**2 + row_noise if detail.by_row else drive.mean_squares[None]
     found, shifted = _Outputs(part, inputs, detail), shift.any()
-    for columns in part.panels(part.tile[1] if detail.wired else None):
+    for columns in part.column_blocks(part.tile[1] if detail.wired else None):
         targets, kappa = part.targets(columns), part.kappa[columns]
         bias, variance = device_moments(part.hardware, targets)
         ideal = (targets[0] - targets[1]) / kappa

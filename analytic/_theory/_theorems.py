@@ -56,7 +56,7 @@ def paper_sigma(hardware: Hardware, stages: Sequence[MappedStage] = ()) -> float
         stage.replicas * unclipped_moments(law, part.targets(columns))[1].sum()
         for stage in stages
         for part in stage.slices
-        for columns in stage.panels()
+        for columns in stage.column_blocks()
     )
     return math.sqrt(total / devices)
 

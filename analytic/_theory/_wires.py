@@ -36,7 +36,7 @@ def effective_weights(stage: MappedStage) -> Array:
     weights = np.zeros((stage.lines, stage.width))
     width = stage.tile[1] if is_resistive(stage.hardware) else None
     with single_threaded_blas():
-        for part, columns in product(stage.slices, stage.panels(width)):
+        for part, columns in product(stage.slices, stage.column_blocks(width)):
             targets, scale = part.targets(columns), stage.gain / part.kappa[columns]
             means = targets + device_moments(stage.hardware, targets)[0]
             for lines in stage.tile_lines:

@@ -16,7 +16,7 @@ from ._hardware import (
     without,
 )
 from ._hardware_text import design_lines, duration, hardware_lines, models_lines
-from ._layout import PANEL_ENTRIES, Counts, Layout, MappedStage, lay_out, written
+from ._layout import COLUMN_BLOCK_ENTRIES, Counts, Layout, MappedStage, lay_out, written
 from ._periphery import Converter, Costs, Quantiser, Wires
 from ._presets import HERMES, NANDAKUMAR, PRESETS, fit_named, preset
 from ._problem import (
@@ -44,12 +44,12 @@ from ._traits import Effect, Effects, Rare, Tail
 from .laws import SHAPES, Custom, Gaussian, Law, LogNormal, Shape, Spread, Table
 
 __all__ = [
-    "HERMES", "NANDAKUMAR", "PANEL_ENTRIES", "POWER_PARTS", "POWER_TERMS", "PRESETS", "SHAPES",
-    "UNITS", "Converter", "Costs", "Counts", "Custom", "Decomposition", "Design", "Drift", "Effect",
-    "Effects", "Energy", "Gaussian", "Hardware", "Law", "Layout", "LogNormal", "MappedStage",
-    "PcmReadNoise", "Power", "Problem", "Quantiser", "Ranges", "Rare", "Read", "ReadNoise",
-    "Readout", "Shape", "Spread", "Stage", "Stuck", "Table", "Tail", "Wires", "altered",
-    "as_design", "as_hardware", "as_models", "baseline", "borrowed_fit_note", "by_term",
+    "COLUMN_BLOCK_ENTRIES", "HERMES", "NANDAKUMAR", "POWER_PARTS", "POWER_TERMS", "PRESETS",
+    "SHAPES", "UNITS", "Converter", "Costs", "Counts", "Custom", "Decomposition", "Design", "Drift",
+    "Effect", "Effects", "Energy", "Gaussian", "Hardware", "Law", "Layout", "LogNormal",
+    "MappedStage", "PcmReadNoise", "Power", "Problem", "Quantiser", "Ranges", "Rare", "Read",
+    "ReadNoise", "Readout", "Shape", "Spread", "Stage", "Stuck", "Table", "Tail", "Wires",
+    "altered", "as_design", "as_hardware", "as_models", "baseline", "borrowed_fit_note", "by_term",
     "calibrate", "check_yield_limit", "column_peaks", "decompose", "design_lines", "design_name",
     "duration", "effects_of", "energy_of", "fit_named", "flas", "hardware_lines", "is_resistive",
     "lay_out", "level_count", "models_lines", "named", "named_power", "paper_example", "preset",

@@ -14,7 +14,7 @@ from .._base import Array, peak, single_threaded_blas
 from ._design import Design, Stage, column_peaks
 from ._hardware import Hardware
 
-PANEL_ENTRIES = 1 << 18
+COLUMN_BLOCK_ENTRIES = 1 << 18
 """Weights mapped at a time by code that walks a whole stage, to keep temporaries small."""
 
 
@@ -74,9 +74,9 @@ class MappedStage:
                 tile_rows += [TileRow(index, lines, part)] * (count if apart else 1)
         return tile_rows
 
-    def panels(self, width: int | None = None) -> list[NDArray[np.intp]]:
-        """The built columns, `width` at a time, or else about PANEL_ENTRIES weights."""
-        width = max(1, PANEL_ENTRIES // self.lines if width is None else width)
+    def column_blocks(self, width: int | None = None) -> list[NDArray[np.intp]]:
+        """The built columns, `width` at a time, or else about COLUMN_BLOCK_ENTRIES weights."""
+        width = max(1, COLUMN_BLOCK_ENTRIES // self.lines if width is None else width)
         return [self.built[first : first + width] for first in range(0, len(self.built), width)]
 
     def targets(self, columns: NDArray[np.intp]) -> Array:
@@ -94,7 +94,7 @@ class MappedStage:
         """What a chip gives with every device on its target, and no converter or gain."""
         outputs = np.zeros((len(batch), self.width))
         with single_threaded_blas():
-            for part, columns in product(self.slices, self.panels()):
+            for part, columns in product(self.slices, self.column_blocks()):
                 positive, negative = part.targets(columns)
                 outputs[:, columns] += batch @ (positive - negative) / part.kappa[columns]
         return outputs
@@ -110,7 +110,7 @@ class MappedStage:
         if drift is None or not drift.compensate:
             return 1.0
         fresh = aged = 0.0
-        for part, columns in product(self.slices, self.panels()):
+        for part, columns in product(self.slices, self.column_blocks()):
             pair = part.targets(columns)
             drifted = pair * np.exp(-drift.log_time * drift.exponent_at(pair)[0])
             fresh += part.share * float(np.abs(pair[0] - pair[1]).sum())

@@ -148,7 +148,7 @@ class RandomProjections:
             *self._signals, self._centred = (_Rows(x, x.T @ basis) for x in (*signals, centred.T))
         self._squares = [np.einsum("rj,rj->j", d.voltages, d.voltages) / d.unit**2 for d in drives]
         self._stages = [
-            list(mapper(partial(_ProjectedColumns, d), d.stage.panels())) for d in drives
+            list(mapper(partial(_ProjectedColumns, d), d.stage.column_blocks())) for d in drives
         ]
 
     def sample(

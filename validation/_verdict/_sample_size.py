@@ -131,7 +131,7 @@ def _devices_that_matter(stage: MappedStage, squares: Array, event: Rare) -> flo
     """The effective number (Σw)² / Σw², where w is the event's squared error in a device."""
     first = second = 0.0
     smallest = stage.kappa[stage.built].min()
-    for columns in stage.panels():
+    for columns in stage.column_blocks():
         g = stage.targets(columns)
         usual, rare = (g if v is None else np.full_like(g, v) for v in (event.usual, event.rare))
         jump = (rare - usual) / stage.hardware.g_max

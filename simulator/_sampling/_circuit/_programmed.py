@@ -31,7 +31,7 @@ class StageSampler:
         self._tiles = [
             tile
             for number, row in enumerate(stage.tile_rows)
-            for columns in stage.panels(stage.tile[1] if wired else None)
+            for columns in stage.column_blocks(stage.tile[1] if wired else None)
             for tile in [_Tile(readout, number, columns)] * row.stage.replicas
         ]
 

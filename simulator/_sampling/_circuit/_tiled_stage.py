@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base import Array, single_threaded_blas
-from ..._model import PANEL_ENTRIES, Quantiser, Readout, by_term, is_resistive
+from ..._model import COLUMN_BLOCK_ENTRIES, Quantiser, Readout, by_term, is_resistive
 from .._column_block import ColumnBlock, ColumnSample, Cut, Deviations, Drive, noise_free
 from .._kernel import cost_per_device, short_batch_builder
 from .._vectors import LANES, State, seed_state
@@ -53,12 +53,14 @@ class TiledStage:
         else:
             column = 2 * stage.replicas * stage.lines * len(stage.slices) * cost_per_device(drive)
             lines = max(lines, min(stage.lines, _LEAST_LINES))
-            width = max(1, PANEL_ENTRIES // (lines * stage.replicas * int(cost_per_device(drive))))
+            width = max(
+                1, COLUMN_BLOCK_ENTRIES // (lines * stage.replicas * int(cost_per_device(drive)))
+            )
         adcs = bool(readout.adc) + len(readout.tile_adcs)
         column += len(drive.voltages) * (
             _DRAWS_A_SUM * len(self.tiles) + _DRAWS_A_CONVERSION * adcs
         )
-        builders = [partial(TiledColumns, self, columns) for columns in stage.panels(width)]
+        builders = [partial(TiledColumns, self, columns) for columns in stage.column_blocks(width)]
         return Cut(builders, column * len(stage.built))
 
     def read_deviations(self, incoming: Deviations) -> Deviations:

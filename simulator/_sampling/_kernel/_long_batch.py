@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base import Array
-from ..._model import PANEL_ENTRIES, MappedStage, Quantiser, Readout, by_term, effects_of
+from ..._model import COLUMN_BLOCK_ENTRIES, MappedStage, Quantiser, Readout, by_term, effects_of
 from .._column_block import ColumnSample, Cut, Deviations, Drive
 from .._vectors import LANES, State
 from ._devices import NO_DEVIATIONS, Floats, as_floats, build_program, conductance_unit
@@ -65,9 +65,11 @@ def long_batch_cut(drive: Drive, readout: Readout) -> Cut:
         for part in stage.parts
     )
     column = mapped.devices / max(1, len(mapped.built)) + products / _PRODUCTS_A_DRAW + rows
-    width = COLUMNS * max(1, int(4 * PANEL_ENTRIES / column / COLUMNS))
+    width = COLUMNS * max(1, int(4 * COLUMN_BLOCK_ENTRIES / column / COLUMNS))
     width = max(width, _LEAST_LATER_COLUMNS) if drive.index else width
-    builders = [partial(LongBatchColumns, stage, columns) for columns in mapped.panels(width)]
+    builders = [
+        partial(LongBatchColumns, stage, columns) for columns in mapped.column_blocks(width)
+    ]
     return Cut(builders, column * len(mapped.built))
 
 
@@ -162,7 +164,7 @@ class _Stage:
         weights = self._weights[part.line : part.line + part.lines]
         places = slice(part.place, part.place + part.lines)
         self.square[places] = fed.square / drive.unit**2
-        for columns in own.panels(_SET_UP_COLUMNS):
+        for columns in own.column_blocks(_SET_UP_COLUMNS):
             pair = own.targets(columns)
             weights[:, columns] += (pair[0] - pair[1]) * (copies / own.kappa[columns])
             watts, currents = fed.power(own, pair)

@@ -17,7 +17,7 @@ from numba import types
 from numpy.typing import NDArray
 
 from ..._base import Array
-from ..._model import PANEL_ENTRIES, by_term
+from ..._model import COLUMN_BLOCK_ENTRIES, by_term
 from .._column_block import ColumnSample, Cut, Deviations, Drive, noise_free
 from .._vectors import (
     FLOATS,
@@ -63,7 +63,9 @@ def cost_per_device(drive: Drive) -> float:
 def short_batch_cut(drive: Drive) -> Cut:
     """The column column_blocks of a stage that has neither tiles nor converters."""
     stage, build, cost = drive.stage, short_batch_builder(drive), cost_per_device(drive)
-    column_blocks = stage.panels(PANEL_ENTRIES // (stage.lines * stage.replicas * int(cost)))
+    column_blocks = stage.column_blocks(
+        COLUMN_BLOCK_ENTRIES // (stage.lines * stage.replicas * int(cost))
+    )
     return Cut([partial(build, columns) for columns in column_blocks], stage.devices * cost)
 
 
