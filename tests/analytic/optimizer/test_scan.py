@@ -8,8 +8,7 @@ from noise_cases import HARDWARE
 from support import close
 
 from xbarmc.analytic import optimize, predict
-from xbarmc.analytic._optimizer import _local_search
-from xbarmc.analytic._optimizer import _scaling as _grids
+from xbarmc.analytic._optimizer import _grids, _local_search
 from xbarmc.analytic._optimizer._ideal_circuit import IdealSearch
 from xbarmc.analytic._optimizer._optimize import Optimizer
 from xbarmc.analytic._optimizer._scaling import Constraint

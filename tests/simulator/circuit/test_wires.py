@@ -41,7 +41,7 @@ def by_nodes(design, volts):
         for top, columns, side in (
             (top, columns, side)
             for top in range(0, len(volts), height)
-            for columns in stage.column_blocks(width)
+            for columns in stage.panels(width)
             for side in (0, 1)
         ):
             lines, wires = slice(top, top + height), hardware.wires
