@@ -11,7 +11,17 @@ from typing import Any, NamedTuple
 
 from xbarmc.simulator import noise
 from xbarmc.simulator._base import InputError, parse_quantity, warn
-from xbarmc.simulator._model import SHAPES, UNITS, Converter, Costs, Hardware, Law, Spread, Wires
+from xbarmc.simulator._model import (
+    SHAPES,
+    UNITS,
+    Converter,
+    Costs,
+    Hardware,
+    Law,
+    Spread,
+    Wires,
+    variation_sizes,
+)
 
 from ._arguments import AddOption, flag, given, parse_count, parts, section
 
@@ -208,6 +218,10 @@ def _read_noise(value: object, name: str) -> _Named:
     return noise.ReadNoise, amounts
 
 
+def _variation(value: object, name: str) -> _Named:
+    return noise.Variation, variation_sizes(value)
+
+
 def _wires(value: object, name: str) -> _Named:
     items = parts(value, name, "one resistance, or WORD,BIT", most=2)
     word, bit = (parse_quantity(item, "Ω", name) for item in (items[0], items[-1]))
@@ -301,6 +315,10 @@ _GROUPS = {"devices": {
     "read_noise": _Option(
         "SIGMA", "noise on each read: in siemens, in percent, both (0.1uS,2%%), or pcm",
         _read_noise),
+    "variation": _Option(
+        "LEVEL:SIZE[,...]", "the σ of gains that devices share: any of "
+        "chip:2%%,array:1%%,column:0.5%%", _variation),
+    "nonlinearity": _Option("V0", "make a device's current G·V0·sinh(V/V0); not with wires"),
 }, "circuit": {
     "r_tia": _Option("R", "the TIAs' feedback resistance (default: 5k)"),
     "tia_noise": _Option("V", "the σ at each TIA's output"),

@@ -1,7 +1,7 @@
 """Noise models, for the fields of `Hardware`.
 
 The effects act in this order: conductance levels, programming noise, clipping, stuck devices,
-drift, read noise, noise at the TIA's output.
+drift, read noise, shared variation, noise at the TIA's output.
 """
 
 from typing import TYPE_CHECKING
@@ -13,6 +13,7 @@ from ._model import Drift as Drift
 from ._model import PcmReadNoise as PcmReadNoise
 from ._model import ReadNoise as ReadNoise
 from ._model import Stuck as Stuck
+from ._model import Variation as Variation
 from ._model import preset as preset
 from ._model.laws import *  # noqa: F403
 

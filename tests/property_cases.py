@@ -27,14 +27,20 @@ def examples(count):
 
 def chips(**changes):
     """Every kind of hardware, with some fields set to a value of their strategies."""
-    return st.builds(replace, EVERY_CHIP, **changes)
+    return st.builds(_changed, EVERY_CHIP, **changes)
+
+
+def _changed(chip, **changes):
+    """Wires and drivers take the place of a nonlinearity, which cannot stand beside them."""
+    resistive = changes.get("wires") or changes.get("r_driver")
+    return replace(chip, **changes, **({"nonlinearity": None} if resistive else {}))
 
 
 def noise_free(chip):
     """`chip` with all that is the same in every trial, so that two routes must agree closely."""
     drift = chip.drift and noise.Drift(chip.drift.time, 0.05, compensate=chip.drift.compensate)
     quiet = {"noise": noise.Gaussian(0), "stuck": None, "read_noise": None, "tia_noise": 0}
-    return replace(chip, drift=drift, **quiet)
+    return replace(chip, drift=drift, variation=None, **quiet)
 
 
 def _matrix(seed):

@@ -84,6 +84,13 @@ _EVERYTHING: dict[str, tuple[Any, ...]] = _EFFECTS | {
     "read_time": (100e-9, 1e-6),
     "tia_static": (0.0, 10e-6),
     "costs": (None, Costs(scale=7.5), Costs(dac=1e-13, adc=2e-12, addition=5e-14)),
+    "variation": (
+        _noise.Variation(0.02, 0.01, 0.005),
+        _noise.Variation(chip=0.1),
+        _noise.Variation(array=0.05),
+        _noise.Variation(column=0.05),
+    ),
+    "nonlinearity": (1.0, 0.4),
 }
 """The values that `everything` draws for each field of `Hardware`. A new field is one more line."""
 
@@ -182,8 +189,9 @@ def hardware(
         effects: Also draw every kind of law, and up to three of clipping, levels, stuck devices,
             drift, read noise, TIA noise and tiles. `predict` is exact for all of them.
         everything: Draw every field of `Hardware`, in any combination: those effects, slices,
-            wires, drivers, converters, phase-change fits and the terms of the energy. `predict`
-            may be approximate, and later releases will draw their new fields too.
+            wires, drivers, converters, phase-change fits, shared variation, the nonlinearity and
+            the terms of the energy. `predict` may be approximate, and later releases will draw
+            their new fields too.
     """
     laws = _strategy(noise, noise_models(effects=effects or everything))
     most = 3 if effects and not everything else 0

@@ -12,10 +12,10 @@ import numpy as np
 from xbarmc.simulator._base import Array, Progress
 from xbarmc.simulator._model import COLUMN_BLOCK_ENTRIES
 
-from .._theory import MomentTable, Voltages, squares
+from .._theory import MomentTable, Voltages
 from ._branch_and_bound import LEAST_FRACTION, Choice, most_replicas
 from ._grids import ShareGrid, interpolation, is_smooth
-from ._response import Layer, StageResponse
+from ._response import Layer, StageResponse, output_errors
 from ._scaling import STEPS, Constraint, Scaling
 from ._schemes import Factors, Integers
 
@@ -145,7 +145,8 @@ def _figures(scan: Scan, layers: list[Layer], shares: Array, counts: Integers) -
         return np.asarray(terms.reshape(len(shares), -1).sum(axis=1, keepdims=True))
 
     first, last, (t_left, t_right) = stages[0], stages[-1], counts.T
-    mse = total(squares(last.mean - scan.exact)) + total(last.variance) / t_right
+    errors = output_errors(scan.devices.hardware, len(stages), last, scan.exact)
+    mse = total(errors) + total(last.variance) / t_right
     power = total(last.power) * t_right
     if first is not last:
         carried = total(first.variance * np.sum(last.weights**2, axis=2))

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from xbarmc.simulator._base import Array
-from xbarmc.simulator._model import MappedStage, scaled_stage
+from xbarmc.simulator._model import Hardware, MappedStage, scaled_stage
 
-from .._theory import ColumnModel, MomentTable, Voltages
+from .._theory import ColumnModel, MomentTable, Voltages, chip_gain_moments, squares
 
 
 class StageResponse(NamedTuple):
@@ -29,6 +29,14 @@ class StageResponse(NamedTuple):
     weights: Array
     spread: Array
     load: Array
+
+
+def output_errors(hardware: Hardware, stages: int, last: StageResponse, exact: Array) -> Array:
+    """Each output's squared error but for its own variance, with the chip's gain if it has one."""
+    first, second = chip_gain_moments(hardware, stages)
+    if second == 1:
+        return squares(last.mean - exact)
+    return squares(first * last.mean - exact) + (second - first**2) * squares(last.mean)
 
 
 class Layer:

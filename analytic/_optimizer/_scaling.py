@@ -18,10 +18,10 @@ from numpy.typing import NDArray
 from xbarmc.simulator._base import Array
 from xbarmc.simulator._model import COLUMN_BLOCK_ENTRIES
 
-from .._theory import Voltages, squares
+from .._theory import Voltages, chip_gain_moments, squares
 from ._branch_and_bound import Choice
 from ._grids import ShareGrid, full_grid, sparse_error, sparse_grid
-from ._response import Layer, StageResponse
+from ._response import Layer, StageResponse, output_errors
 from ._schemes import Integers
 
 STEPS = "steps"
@@ -190,7 +190,9 @@ class Scaling:
     def _last_stage(self, tried: StageResponse) -> _Table:
         """Each output's whole error, and its column's power with a share of the first stage's."""
         before = sum(float(now.power.sum()) for now in self._now[:-1]) / tried.power.shape[1]
-        errors = squares(tried.mean - self._target) + self._missed + tried.variance
+        chip = self.layers[0].devices.hardware, len(self.layers)
+        errors = output_errors(*chip, tried, self._target) + self._missed
+        errors += chip_gain_moments(*chip)[1] * tried.variance
         return errors, tried.power + before
 
     def _first_table(self, grid: ShareGrid) -> _Table:

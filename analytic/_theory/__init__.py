@@ -1,7 +1,15 @@
 """Error and power in closed form: the paper's theorems, and the moments of real devices."""
 
 from ._adc import step_of
-from ._columns import ColumnModel, MomentTable, Pairs, Voltages, power_polynomial, squares
+from ._columns import (
+    ColumnModel,
+    MomentTable,
+    Pairs,
+    Voltages,
+    chip_gain_moments,
+    power_polynomial,
+    squares,
+)
 from ._devices import NoTheoryError, device_moments, power_is_free
 from ._predict import (
     THEORIES,
@@ -18,7 +26,7 @@ from ._wires import LARGEST_SIDE, effective_weights, is_solvable
 
 __all__ = [
     "LARGEST_SIDE", "THEORIES", "ColumnModel", "Exactness", "MomentTable", "NoTheoryError", "Pairs",
-    "Prediction", "Theory", "Voltages", "check_theory", "device_moments", "effective_weights",
-    "evaluate", "ideal_circuit_note", "is_solvable", "paper_sigma", "power_is_free",
-    "power_polynomial", "predict", "squares", "step_of",
+    "Prediction", "Theory", "Voltages", "check_theory", "chip_gain_moments", "device_moments",
+    "effective_weights", "evaluate", "ideal_circuit_note", "is_solvable", "paper_sigma",
+    "power_is_free", "power_polynomial", "predict", "squares", "step_of",
 ]  # fmt: skip

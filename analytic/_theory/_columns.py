@@ -8,6 +8,10 @@ s = E[G⁺ + G⁻] and v = Var G⁺ + Var G⁻ for each pair, a column of scale 
     memristor power   t Σ x² s
     TIA power         t r_T (Σ x² v + ½ Σ_tiles ((Σ x s)² + (Σ x n)²))
 
+The gains of an array and of a column have a product of mean 1 and variance h. They multiply the TIA
+power by 1 + h, and add h times that power's bracket, the mean squared currents, to Σ x² v in the
+added variance. The gain of the whole chip is not a column's own: see `chip_gain_moments`.
+
 `predict`, the theory of networks and the optimisers all take these from here.
 """
 
@@ -16,7 +20,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from xbarmc.simulator._base import Array
-from xbarmc.simulator._model import Hardware, MappedStage, by_term, level_count, written
+from xbarmc.simulator._model import Hardware, MappedStage, Variation, by_term, level_count, written
 
 from ._devices import device_moments
 
@@ -69,6 +73,9 @@ class ColumnModel:
         """Each column's output volts for one ampere of difference between its two currents."""
         self.variance_scale = self.scale**2 / stage.replicas
         """The same for variances, with the replicas averaged."""
+        sizes = stage.hardware.variation or Variation()
+        self.shared = sizes.array**2 + sizes.column**2 + (sizes.array * sizes.column) ** 2
+        """The variance h above."""
 
     @property
     def weights(self) -> Array:
@@ -95,26 +102,40 @@ class ColumnModel:
             currents = currents + signal if tile.start else signal
         if drive.variance.any():
             tia += drive.variance @ (total**2 + net**2)
-        power = by_term(memristor=(x2 @ total)[..., 0, :], tia=self._r_tia * (noise + tia / 2))
+        tia = noise + tia / 2
+        noise = noise + self.shared * tia
+        power = by_term(
+            memristor=(x2 @ total)[..., 0, :], tia=self._r_tia * (1 + self.shared) * tia
+        )
         power *= self._stage.replicas * self._built
         currents *= self.scale[..., None, :]
         return currents, self.output_variance(noise), power
 
     def variance_per_line(self, importance: Array | float = 1.0) -> Array:
         """The outputs' variances, summed with this `importance`, for one V² on each line alone."""
-        return (self.pairs.variance @ (importance * self.variance_scale)[..., None])[..., 0]
+        net, total, variance = self.pairs
+        if self.shared:
+            variance = variance + self.shared * (variance + (total**2 + net**2) / 2)
+        return (variance @ (importance * self.variance_scale)[..., None])[..., 0]
 
     def power_per_line(self) -> Array:
         """The watts of all columns for one V² on each line alone."""
         (net, total, variance), built = self.pairs, self._built
         tia = np.einsum("...jk,...jk,...k->...j", total, total, built) + squares(net.mT)
-        linear = ((total + self._r_tia * variance) @ built[..., None])[..., 0]
-        return np.asarray(self._stage.replicas * (linear + self._r_tia / 2 * tia))
+        ohms = self._r_tia * (1 + self.shared)
+        linear = ((total + ohms * variance) @ built[..., None])[..., 0]
+        return np.asarray(self._stage.replicas * (linear + ohms / 2 * tia))
 
     def power_per_moment(self) -> Array:
         """The watts for each entry of E[xᵀx], lines × lines, if the two lines share a tile."""
         net, total = self.pairs.net, self.pairs.total * self._built
-        watts = self._stage.replicas * self._r_tia / 2 * (net @ net.T + total @ total.T)
+        watts = (
+            self._stage.replicas
+            * self._r_tia
+            * (1 + self.shared)
+            / 2
+            * (net @ net.T + total @ total.T)
+        )
         np.fill_diagonal(watts, self.power_per_line())
         return np.asarray(watts)
 
@@ -123,12 +144,19 @@ class ColumnModel:
 
         `moments` is E[xᵀx], with zeros for two lines that share no tile.
         """
-        (net, total, variance), r, count = self.pairs, self._r_tia, self._stage.replicas
+        (net, total, variance), count = self.pairs, self._stage.replicas
+        r = self._r_tia * (1 + self.shared)
         x2, total = count * np.diag(moments), total * self._built
         signal, common = count * r * (moments @ net), count * r * (moments @ total)
         power = x2 @ (total + r * variance) @ self._built
         power += (np.vdot(net, signal) + np.vdot(total, common)) / 2
         return float(power), Pairs(signal, x2[:, None] + common, r * x2[:, None])
+
+
+def chip_gain_moments(hardware: Hardware, stages: int) -> tuple[float, float]:
+    """E[Cⁿ] and E[C²ⁿ] for the chip's gain C, which a signal meets in each of n = 1 or 2 stages."""
+    c2 = hardware.variation.chip**2 if hardware.variation else 0.0
+    return (1.0, 1 + c2) if stages == 1 else (1 + c2, 1 + 6 * c2 + 3 * c2**2)
 
 
 def tia_variance(hardware: Hardware) -> float:

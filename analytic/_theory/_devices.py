@@ -88,6 +88,7 @@ def reads_gaussian(hardware: Hardware) -> bool:
         isinstance(hardware.noise, Gaussian)
         and hardware.clip == "none"
         and hardware.stuck is None
+        and hardware.variation is None
         and (drift is None or not np.any(drift.exponent_at(g)[1]))
         and read_noise_is_additive(hardware)
     )

@@ -97,7 +97,7 @@ def predict(design: Design, inputs: Any, *, theory: Theory = "auto") -> Predicti
     they hold. It is exact for a DAC too, and for wires and ADCs it is mostly approximate: see the
     result's `exactness`. It warns if an array is too large for the theory of wires.
     `theory="paper"` uses the paper's formulas whatever the hardware, and `"ideal-circuit"` leaves
-    out the wires and converters.
+    out the wires, the converters and the nonlinearity.
 
     Examples:
         >>> from xbarmc import analytic, simulator
@@ -150,7 +150,10 @@ def evaluate(problem: Problem, theory: Theory = "auto") -> Prediction:
     circuit = name == "circuit"
     readouts = problem.readouts if circuit else [Readout(stage) for stage in layout.stages]
     wired = circuit and is_resistive(modelled)
-    signal, powers, met = propagate(batch, readouts, wired=wired, powered=terms is None)
+    nonlinear = circuit and modelled.nonlinearity is not None
+    signal, powers, met = propagate(
+        batch, readouts, wired=wired, powered=terms is None, nonlinear=nonlinear
+    )
     caveats = (*_approximations(problem), *met) if circuit else caveats
     variances = signal.variances()
     nominal_error = signal.nominal - problem.exact
@@ -202,6 +205,13 @@ def _approximations(problem: Problem) -> list[str]:
     chained = len(problem.layout.stages) > 1
     if noisy and hardware.adc and (caveats or chained or not reads_gaussian(hardware)):
         caveats.append("the theory takes each ADC's input as Gaussian, which it is not exactly")
+    if noisy and hardware.nonlinearity and chained:
+        gaussian = len(problem.layout.stages) == 2 and reads_gaussian(hardware)
+        if not gaussian or problem.layout.adc_place(0):
+            caveats.append(
+                "with the nonlinearity, the theory takes a later stage's voltages as Gaussian, "
+                "which they are not exactly"
+            )
     return caveats
 
 

@@ -6,22 +6,34 @@ added, and the ADCs. With ideal wires and no ADC the result is exact.
 An ADC treats each row of the batch differently, so with ADCs each row keeps its own variances.
 Covariances between lines are always a mean over the rows. They pass an ADC by the slope of its
 output's regression on its input, and what that leaves counts as new, independent noise.
+
+The gain of the whole chip ties all stages together. So the moments are propagated for a few fixed
+values of it, and then averaged.
 """
 
 import copy
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
 
 from xbarmc.simulator._base import Array, single_threaded_blas
-from xbarmc.simulator._model import MappedStage, Quantiser, Read, Readout, by_term, without
+from xbarmc.simulator._model import (
+    MappedStage,
+    Quantiser,
+    Read,
+    Readout,
+    Variation,
+    by_term,
+    without,
+)
 
 from ._adc import adc_moments, shared_rounding
 from ._columns import ColumnModel, Pairs, Voltages, squares
 from ._devices import device_moments, read_noise_is_additive
+from ._nonlinear import Bent, bend
 from ._wires import wired_currents
 
 
@@ -69,31 +81,83 @@ class Propagated(NamedTuple):
 
 
 class _Detail(NamedTuple):
-    """What is worked out: wires, each row's variance, covariance between outputs, and power."""
+    """What is worked out: wires, each row's variance, covariance between outputs, and power.
+
+    `nonlinear` says whether the devices' curve counts, and `chip` is the chip's gain less 1.
+    """
 
     wired: bool
     by_row: bool
     coupled: bool
     powered: bool
+    nonlinear: bool
+    chip: float
 
 
 def propagate(
-    batch: Array, readouts: Sequence[Readout], *, wired: bool = False, powered: bool = True
-) -> Propagated:
+    batch: Array, readouts: Sequence[Readout], *, wired: bool = False, powered: bool = True,
+    nonlinear: bool = False,
+) -> Propagated:  # fmt: skip
     """The moments of the last stage's outputs for the input volts `batch`.
 
-    The wires count only if `wired`. Without `powered`, the powers are not worked out.
+    The wires count only if `wired`, and the devices' I–V curve only if `nonlinear`. Without
+    `powered`, the powers are not worked out.
     """
-    signal, powers, caveats = Signal(batch, np.broadcast_to(0.0, batch.shape)), [], []
-    by_row = any(readout.adc or readout.tile_adcs for readout in readouts)
+    sizes = readouts[0].stage.hardware.variation or Variation()
+    converted = any(readout.adc or readout.tile_adcs for readout in readouts)
+    by_row = converted or (nonlinear and len(readouts) > 1)
+    detail = _Detail(wired, by_row, wired or sizes.array > 0, powered, nonlinear, 0.0)
     with single_threaded_blas() if wired or by_row else nullcontext():
-        for readout in readouts:
-            detail = _Detail(wired, by_row, wired and readout is not readouts[-1], powered)
-            outputs = _read_stage(readout, signal, detail)
-            signal = outputs.as_signal()
-            powers.append(outputs.power)
-            caveats += outputs.caveats
+        if not sizes.chip:
+            return _through(batch, readouts, detail)
+        nodes, chances = _normal_rule(len(readouts), detail, converted)
+        chips = (_through(batch, readouts, detail._replace(chip=sizes.chip * z)) for z in nodes)
+        return _averaged(chips, chances)
+
+
+def _through(batch: Array, readouts: Sequence[Readout], detail: _Detail) -> Propagated:
+    """`propagate` at one gain of the chip. The last stage's outputs need no covariances."""
+    signal, powers, caveats = Signal(batch, np.broadcast_to(0.0, batch.shape)), [], []
+    for readout in readouts:
+        own = detail._replace(coupled=False) if readout is readouts[-1] else detail
+        outputs = _read_stage(readout, signal, own)
+        signal = outputs.as_signal()
+        powers.append(outputs.power)
+        caveats += outputs.caveats
     return Propagated(signal, powers, tuple(dict.fromkeys(caveats)))
+
+
+def _normal_rule(stages: int, detail: _Detail, converted: bool) -> tuple[Array, Array]:
+    """Values of a standard normal and their chances, to average over the chip's gain.
+
+    Error and power are polynomials in that gain, of degree 2·`stages`, for which Gauss–Hermite's
+    rule is exact. Wires and a later stage's nonlinearity bend them, and take more nodes. ADCs
+    put steps in them, which evenly spaced nodes follow better.
+    """
+    if converted:
+        nodes = np.linspace(-4.5, 4.5, 33)
+        chances = np.exp(-(nodes**2) / 2)
+    else:
+        further = 5 if detail.by_row else 1 if detail.wired else 0
+        nodes, chances = np.polynomial.hermite_e.hermegauss(stages + 1 + further)
+    return nodes, chances / chances.sum()
+
+
+def _averaged(chips: Iterable[Propagated], chances: Array) -> Propagated:
+    """The moments over chips of several gains. The stages share the gain's variance equally."""
+    shift = between = within = powers = np.zeros(())
+    caveats: tuple[str, ...] = ()
+    for chip, chance, so_far in zip(chips, chances, np.cumsum(chances), strict=True):
+        # Welford's update, which a fixed error far above the gain's does not round away.
+        step = chip.outputs.shift - shift
+        shift = shift + chance / so_far * step
+        between = between + chance * (1 - chance / so_far) * np.mean(step**2, axis=0)
+        within = within + chance * np.array(chip.outputs.variances())
+        powers = powers + chance * np.array(chip.powers)
+        caveats += chip.caveats
+    factors = tuple(np.sqrt(within + between / len(within))[:, None])
+    outputs = Signal(chip.outputs.nominal, shift, factors=factors)
+    return Propagated(outputs, list(powers), tuple(dict.fromkeys(caveats)))
 
 
 class _Outputs:
@@ -172,18 +236,21 @@ def _read_stage(readout: Readout, inputs: Signal, detail: _Detail) -> _Outputs:
     """Add up a stage's parts and reads, and convert them where `readout` does."""
     stage, total = readout.stage, _Outputs(readout.stage, inputs, detail)
     reads = readout.reads(inputs.nominal + inputs.shift)
-    # The column model adds a slice's tiles itself, unless wires or ADCs set them apart.
+    # The column model adds a slice's tiles itself, unless wires, ADCs or gains set them apart.
     parts = [(part, slice(None)) for part in stage.slices]
-    if detail.wired or detail.by_row:
+    if detail.wired or detail.by_row or stage.hardware.variation:
         parts = [(row.stage, row.lines) for row in stage.tile_rows]
     replicas, all_weights = Counter(part for part, _ in parts), sum(read.weight for read in reads)
     for index, (part, lines) in enumerate(parts):
         if not (copies := replicas.pop(part, 0)):
             continue
         own, slope = inputs.on_lines(lines), np.zeros(stage.width)
-        own_reads = [read._replace(volts=read.volts[:, lines]) for read in reads]
-        for read in own_reads:
-            found = _read_arrays(part, own, read.volts, detail)
+        own_reads = []
+        for read in reads:
+            volts = read.volts[:, lines]
+            bent = bend(part.hardware, volts, own.by_row) if detail.nonlinear else None
+            own_reads.append(read._replace(volts=volts if bent is None else bent.mean))
+            found = _read_arrays(part, own, own_reads[-1].volts, detail, bent)
             if readout.tile_adcs:
                 found.convert(readout.tile_adcs[index], copies)
             total.add(found, lines, copies, read, read.weight / all_weights)
@@ -217,48 +284,100 @@ def _between_reads(
     return [(k, _read_arrays(lasting, inputs, volts, detail)) for k, volts in drives]
 
 
-def _read_arrays(part: MappedStage, inputs: Signal, mean: Array, detail: _Detail) -> _Outputs:
+def _read_arrays(
+    part: MappedStage, inputs: Signal, mean: Array, detail: _Detail, bent: Bent | None = None
+) -> _Outputs:
     """One read of one slice's arrays, before any ADC, with the replicas averaged.
 
-    The word lines have the `mean` volts, and the noise of `inputs`.
+    The word lines have the `mean` volts, and the noise of `inputs`. For nonlinear devices, those
+    are the mean of `bent`, which says what becomes of that noise.
     """
     shift = inputs.shift + (mean - (inputs.nominal + inputs.shift))
     fresh = np.zeros(part.lines) if inputs.fresh is None else inputs.fresh
-    drive = Voltages(np.vstack([mean, *inputs.factors]), fresh)
+    slope = np.ones(part.lines) if bent is None else bent.slope
+    drive = Voltages(np.vstack([mean, *(slope * f for f in inputs.factors)]), slope**2 * fresh)
     drive.rows[: len(mean)] /= np.sqrt(len(mean))
     row_noise = np.zeros((1, 1)) if inputs.by_row is None else inputs.by_row
+    row_noise = row_noise if bent is None else bent.variance
     x2 = mean**2 + row_noise if detail.by_row else drive.mean_squares[None]
     found, shifted = _Outputs(part, inputs, detail), shift.any()
+    by_array: list[Array] = []
     for columns in part.column_blocks(part.tile[1] if detail.wired else None):
         targets, kappa = part.targets(columns), part.kappa[columns]
         bias, variance = device_moments(part.hardware, targets)
+        if detail.chip:
+            bias, variance = (
+                bias + detail.chip * (targets + bias),
+                (1 + detail.chip) ** 2 * variance,
+            )
         ideal = (targets[0] - targets[1]) / kappa
         targets += bias
         model = ColumnModel(part, Pairs.of(targets, variance), kappa, part.gain)
         if detail.wired:
             apart = np.broadcast_to(row_noise, mean.shape) if detail.by_row else None
-            net, noise, covariance, power = wired_currents(
+            net, noise, covariance, power, total = wired_currents(
                 part.hardware, targets, variance, drive, apart, coupled=detail.coupled
             )
             error = net * model.scale - ideal
-            found.power += part.replicas * power
+            squared = 1 + model.shared
+            found.power += part.replicas * power * by_term(memristor=1.0, tia=squared, wire=squared)
             if detail.coupled:
                 block = np.outer(model.scale, model.scale) * covariance / part.replicas
                 found.coupling[np.ix_(columns, columns)] = block - np.diag(np.diag(block))
         else:
             error = (part.gain - 1) * ideal + (bias[0] - bias[1]) * model.scale
-            noise = x2 @ model.pairs.variance
+            (net, total, _), noise = model.pairs, x2 @ model.pairs.variance
             found.power += model.read(drive)[2].sum(axis=1) if detail.powered else 0.0
+        if bent is not None:
+            excess = bent.dissipation - drive.mean_squares
+            found.power += by_term(memristor=part.replicas * excess @ total.sum(axis=1))
+        if model.shared:
+            currents = _array_currents(drive, net, total)
+            noise = noise + model.shared * (noise + _squared(currents, len(mean), detail.by_row))
+            by_array += [np.vstack(list(currents)) * model.scale] if detail.coupled else []
         found.nominal[:, columns] = inputs.nominal @ ideal
         if shifted or error.any():
             found.shift[:, columns] = (shift @ ideal if shifted else 0.0) + mean @ error
         found.by_row[:, columns] = model.output_variance(noise)
         if found.noisy_inputs:
-            found.weights[:, columns] = ideal + error
+            found.weights[:, columns] = slope[:, None] * (ideal + error)
+    _couple_by_array(found, part, by_array)
     found.fresh = found.by_row.mean(axis=0)
     if inputs.by_row is not None:
-        found.by_row += _scaled_to(found.inherited(), inputs.by_row @ found.weights**2)
+        found.by_row += _scaled_to(found.inherited(), row_noise / slope**2 @ found.weights**2)
     return found
+
+
+def _array_currents(drive: Voltages, net: Array, total: Array) -> Array:
+    """A factor of the second moments of each array's currents, without the devices' own noise.
+
+    `net` and `total` are the difference and the sum of the two mean transfer matrices. The result
+    is (+, −) × rows × columns, and starts with the rows of `drive`.
+    """
+    sides = np.array([total + net, total - net]) / 2
+    noisy = drive.variance > 0
+    from_noise = np.sqrt(drive.variance[noisy])[:, None] * sides[:, noisy]
+    return np.concatenate([drive.rows @ sides, from_noise], axis=1)
+
+
+def _squared(currents: Array, inputs: int, by_row: bool) -> Array:
+    """The mean of I₊² + I₋² from `_array_currents`: for each of so many `inputs`, or over all."""
+    each = np.square(currents).sum(axis=0)
+    own = inputs * each[:inputs] if by_row else each[:inputs].sum(axis=0)
+    return np.asarray(own + each[inputs:].sum(axis=0))
+
+
+def _couple_by_array(found: _Outputs, part: MappedStage, blocks: list[Array]) -> None:
+    """Add the covariance that an array's gain puts between different built columns of one tile.
+
+    `blocks` has, for each column block, a factor of the second moments of the two arrays' volts.
+    """
+    if not blocks or (sizes := part.hardware.variation) is None:
+        return
+    outputs, tiles = np.hstack(blocks), part.tile_numbers(part.built)
+    covariance = outputs.T @ outputs * (tiles[:, None] == tiles)
+    np.fill_diagonal(covariance, 0)
+    found.coupling[np.ix_(part.built, part.built)] += sizes.array**2 / part.replicas * covariance
 
 
 def _scaled_to(means: Array, variances: Array) -> Array:

@@ -52,7 +52,8 @@ def wired_currents(
     """One read of a pair of arrays, whose devices' moments are (+, −) × lines × columns.
 
     Returns, for the difference of their currents: the mean transfer matrix in S, each column's
-    variance in A², and if `coupled` the covariance between columns; then the `by_term` watts.
+    variance in A², and if `coupled` the covariance between columns; then the `by_term` watts,
+    and the mean transfer matrix of the currents' sum.
 
     The variance is one row, the batch's mean. For that of each input, which are the first rows of
     `drive`, give the variances of each one's voltages as `row_noise`.
@@ -74,7 +75,7 @@ def wired_currents(
         # What the voltages' noise adds is shared out by how noisy each input is.
         noise = row_noise.sum(axis=1, keepdims=True)
         variance = apart * by_vector[:apart] + noise / (noise.mean() or 1.0) * variance
-    return [plus[0] - minus[0], variance, covariance, power]
+    return [plus[0] - minus[0], variance, covariance, power, plus[0] + minus[0]]
 
 
 def _array_currents(

@@ -238,6 +238,7 @@ def _add_array(
     """`rows` has each word line's input node and conductances.
 
     SPICE takes no resistor of 0 Ω or 0 S, so an ideal line is one node and a 0 S is left out.
+    A nonlinear device is a behavioural current source, Bm, whose bit line is at 0 V.
     """
     wires = hardware.wires or Wires(0, 0)
     for line, (word, row) in rows.items():
@@ -254,7 +255,11 @@ def _add_array(
                 below = f"b{array}_{line + 1}_{k}" if line + 1 in rows else bit
                 bit = f"b{place}"
                 sheet.resistor("wire", f"Rb{place}", (bit, below), wires.r_bit)
-            if siemens:
+            if siemens and (v0 := hardware.nonlinearity):
+                current = f"{siemens * v0!r} * sinh(v({word}, {bit}) / {v0!r})"
+                sheet.lines.append(f"Bm{place} {word} {bit} I={current}")
+                sheet.power["memristor"].append(f"v({word})*@bm{place}[i]")
+            elif siemens:
                 sheet.resistor("memristor", f"Rm{place}", (word, bit), 1 / siemens)
 
 

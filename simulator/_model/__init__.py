@@ -1,7 +1,7 @@
 """Descriptions only: hardware, noise laws, designs, their layouts, problems and quantities."""
 
 from ._design import Design, Ranges, Stage, as_design, column_peaks, design_name, unfixed
-from ._effects import Drift, PcmReadNoise, ReadNoise, Stuck
+from ._effects import Drift, PcmReadNoise, ReadNoise, Stuck, Variation, variation_sizes
 from ._energy import Energy, energy_of
 from ._hardware import (
     UNITS,
@@ -11,6 +11,7 @@ from ._hardware import (
     as_models,
     borrowed_fit_note,
     effects_of,
+    equivalent_volts,
     is_resistive,
     level_count,
     without,
@@ -48,11 +49,12 @@ __all__ = [
     "SHAPES", "UNITS", "Converter", "Costs", "Counts", "Custom", "Decomposition", "Design", "Drift",
     "Effect", "Effects", "Energy", "Gaussian", "Hardware", "Law", "Layout", "LogNormal",
     "MappedStage", "PcmReadNoise", "Power", "Problem", "Quantiser", "Ranges", "Rare", "Read",
-    "ReadNoise", "Readout", "Shape", "Spread", "Stage", "Stuck", "Table", "Tail", "Wires",
-    "altered", "as_design", "as_hardware", "as_models", "baseline", "borrowed_fit_note", "by_term",
-    "calibrate", "check_yield_limit", "column_peaks", "decompose", "design_lines", "design_name",
-    "duration", "effects_of", "energy_of", "fit_named", "flas", "hardware_lines", "is_resistive",
-    "lay_out", "level_count", "models_lines", "named", "named_power", "paper_example", "preset",
-    "quantities", "readouts_of", "scaled_stage", "series_names", "signal_energy", "summed_power",
-    "unfixed", "warn_of_overdrive", "with_ranges", "without", "written",
+    "ReadNoise", "Readout", "Shape", "Spread", "Stage", "Stuck", "Table", "Tail", "Variation",
+    "Wires", "altered", "as_design", "as_hardware", "as_models", "baseline", "borrowed_fit_note",
+    "by_term", "calibrate", "check_yield_limit", "column_peaks", "decompose", "design_lines",
+    "design_name", "duration", "effects_of", "energy_of", "equivalent_volts", "fit_named", "flas",
+    "hardware_lines", "is_resistive", "lay_out", "level_count", "models_lines", "named",
+    "named_power", "paper_example", "preset", "quantities", "readouts_of", "scaled_stage",
+    "series_names", "signal_energy", "summed_power", "unfixed", "variation_sizes",
+    "warn_of_overdrive", "with_ranges", "without", "written",
 ]  # fmt: skip

@@ -1,12 +1,13 @@
-"""What happens to a device after programming: faults, drift and read noise. Parameters only."""
+"""What happens to a device after programming: faults, drift, read noise and shared gains."""
 
 import math
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
 from typing import TypeVar
 
 import numpy as np
 
-from .._base import Array, InputError, fraction, number
+from .._base import Array, InputError, fraction, number, option, parse_quantity
 from ._presets import FITS, HERMES, NANDAKUMAR, fit_named
 from ._traits import (
     EACH_READ,
@@ -155,6 +156,63 @@ class PcmReadNoise(Effect):
         fit = fit_named(self.fit)
         age = fit.t0 if drift is None else max(drift.time + drift.t0, fit.t_read)
         return math.sqrt(math.log((age + fit.t_read) / (2 * fit.t_read)))
+
+
+@dataclass(frozen=True)
+class Variation(Effect):
+    """Random gains that devices share: G becomes G(1 + chip·ξ)(1 + array·ξ′)(1 + column·ξ″).
+
+    The gains act after every other effect of a device, and a chip keeps them for all its reads.
+
+    Attributes:
+        chip: The standard deviation, as a fraction, of one gain for all of a chip's devices.
+        array: The same for each array: each side of a pair, in each tile, slice and replica.
+        column: The same for each column of each array.
+
+    Raises:
+        InputError: If a size lies outside 0 to 1.
+
+    Examples:
+        >>> from xbarmc.simulator import Hardware
+        >>> Hardware(variation="chip:2%,column:0.5%").variation
+        Variation(chip=0.02, array=0.0, column=0.005)
+    """
+
+    chip: float = 0.0
+    array: float = 0.0
+    column: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            size = number(f"the {name}'s variation", value, at_least=0)
+            if size > 1:
+                raise InputError(
+                    f"the {name}'s variation is {size:g}, which is above 1; "
+                    f"for {size:g}% write {size / 100:g}"
+                )
+            object.__setattr__(self, name, size)
+
+    def _traits(self, hardware: DeviceRange) -> Traits:
+        """Two stages multiply their gains, so that wide ones give heavy tails."""
+        gain = 1 + math.hypot(self.chip, self.array, self.column) * NORMAL_GRID
+        tail = Tail("wide shared variation has heavy tails", kurtosis_of(gain**2 - 1))
+        return replace(FIXED, random=True, tails=(tail,))
+
+
+def variation_sizes(value: object) -> dict[str, float]:
+    """The fields of a `Variation` that "chip:2%,array:1%" names, or a list or a dict of such."""
+    if isinstance(value, Mapping):
+        pairs = list(value.items())
+    else:
+        items = value if isinstance(value, list | tuple) else str(value).split(",")
+        pairs = [tuple(part.strip() for part in str(item).partition(":")[::2]) for item in items]
+    names, known = [name for name, _ in pairs], {item.name for item in fields(Variation)}
+    if not names or len(set(names) & known) < len(names) or any(size == "" for _, size in pairs):
+        raise InputError(
+            f"{option('variation')} must name any of chip, array and column, each once and with "
+            f"its size, as in chip:2%,array:1%,column:0.5%, but is {value!r}"
+        )
+    return {name: parse_quantity(size, "", f"the {name}'s variation") for name, size in pairs}
 
 
 E = TypeVar("E")

@@ -12,15 +12,17 @@ import numpy as np
 from .._base import (
     MAX_SIDE,
     MIN_RELATIVE_SIGMA,
+    Array,
     InputError,
     Spelling,
     integer,
     number,
     option,
+    peak,
     real_array,
     warn,
 )
-from ._effects import Drift, PcmReadNoise, ReadNoise, Stuck, fitted_to
+from ._effects import Drift, PcmReadNoise, ReadNoise, Stuck, Variation, fitted_to, variation_sizes
 from ._periphery import Converter, Costs, Wires
 from ._presets import PRESETS, Fit, fit_named, preset
 from ._traits import EACH_READ, FIXED, IN_PAPER, Effect, Effects, Traits
@@ -32,6 +34,10 @@ PAPER_NOISE = Gaussian(math.sqrt(0.5) * 1e-6)
 
 AdcAt = Literal["output", "stage", "tile"]
 _DRIVERS = replace(FIXED, theory="circuit", noun="wires")
+_NONLINEAR = replace(FIXED, linear=False, theory="circuit")
+
+_MOST_BEND = 30
+"""The greatest |V| / V₀. Beyond it, a squared current no longer fits the kernel's float32."""
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -62,6 +68,10 @@ class Hardware:
         read_time: The seconds that a stage is driven for one product. It turns on the energy.
         tia_static, costs: For the energy: each TIA's static watts, and your own `Costs`.
         v_max: The greatest voltage allowed on a word line. By default the inputs' own peak.
+        variation: Random gains that the devices of a chip, an array or a column share: a
+            `noise.Variation`, a dict of its fields, or text such as `"chip:2%,array:1%"`.
+        nonlinearity: V₀ in volts, which makes a device's current G·V₀·sinh(V/V₀). It cannot be
+            combined with wires or drivers.
 
     Examples:
         >>> from xbarmc.simulator import Hardware, noise
@@ -91,6 +101,8 @@ class Hardware:
     read_time: float | None = field(metadata={"traits": IN_PAPER, "unit": "s"})
     tia_static: float = field(metadata={"traits": IN_PAPER, "unit": "W"})
     costs: Costs | None
+    variation: Variation | None
+    nonlinearity: float | None = field(metadata={"traits": _NONLINEAR, "unit": "V"})
 
     def __init__(
         self,
@@ -117,10 +129,16 @@ class Hardware:
         read_time: float | None = None,
         tia_static: float = 0.0,
         costs: Costs | None = None,
+        variation: Variation | Mapping[str, float] | tuple[float, ...] | str | None = None,
+        nonlinearity: float | None = None,
     ) -> None:
         noise = preset(noise) if isinstance(noise, str) else noise
         if isinstance(read_noise, str) and read_noise == "pcm":
             read_noise = PcmReadNoise()
+        if isinstance(variation, str | Mapping):
+            variation = Variation(**variation_sizes(variation))
+        if nonlinearity is not None:
+            nonlinearity = number("nonlinearity", nonlinearity, at_least=1e-9, at_most=1e9)
         if not isinstance(noise, Law) or type(noise) in (Law, Shape):
             raise InputError(
                 "noise must be a law such as noise.Gaussian(sigma=0.5e-6) or "
@@ -151,6 +169,8 @@ class Hardware:
             read_time=None if read_time is None else number("read_time", read_time, above=0),
             tia_static=number("tia_static", tia_static, at_least=0),
             costs=costs,
+            variation=_effect("variation", variation, Variation, most=3),
+            nonlinearity=nonlinearity,
         )
         if self.clip not in get_args(Clip):
             raise InputError(f'clip must be "none", "zero" or "range", not {self.clip!r}')
@@ -247,7 +267,7 @@ def _effect(name: str, value: object, *kinds: type, most: int = 1) -> Any:
         plain = "a number" if most == 1 else f"up to {most} numbers"
         raise InputError(f"{name} must be {options}, or {plain} in SI units, not {value!r}")
     no_wires = isinstance(value, Wires) and value.r_word == value.r_bit == 0
-    return None if no_wires or value in (Stuck(), ReadNoise()) else value
+    return None if no_wires or value in (Stuck(), ReadNoise(), Variation()) else value
 
 
 def _levels(levels: Any, law: Law) -> int | tuple[float, ...] | None:
@@ -275,6 +295,19 @@ def level_count(hardware: Hardware) -> int | None:
 def is_resistive(hardware: Hardware) -> bool:
     """Whether the word lines or the bit lines have any resistance, in wires or in drivers."""
     return hardware.wires is not None or hardware.r_driver > 0
+
+
+def equivalent_volts(hardware: Hardware, volts: Array) -> Array:
+    """The volts at which a linear device passes the same current: V₀·sinh(V/V₀), or `volts`."""
+    if (v0 := hardware.nonlinearity) is None:
+        return volts
+    if (top := peak(volts)) > _MOST_BEND * v0:
+        raise InputError(
+            f"a word line reaches {top:.3g} V, which is {top / v0:.3g} times the nonlinearity's "
+            f"{v0:g} V, and the limit is {_MOST_BEND}; scale the inputs or the matrix down, or "
+            f"raise {option('nonlinearity')}"
+        )
+    return np.asarray(v0 * np.sinh(volts / v0))
 
 
 def _tile(tile: Any) -> tuple[int, int] | None:
@@ -324,6 +357,12 @@ def _check_periphery(hardware: Hardware) -> None:
         raise InputError(f'adc_at must be "output", "stage" or "tile", not {hardware.adc_at!r}')
     if not isinstance(hardware.costs, Costs | None):
         raise InputError(f"costs must be Costs(...), not {hardware.costs!r}")
+    if hardware.nonlinearity is not None and is_resistive(hardware):
+        raise InputError(
+            f"{option('nonlinearity')} cannot be combined with wires or drivers: behind them each "
+            "device has a voltage of its own, and the solver takes only linear circuits; leave "
+            "out one of the two"
+        )
     bits, slices = hardware.weight_bits, hardware.slices
     if bits == 0 or (bits is None and slices > 1):
         raise InputError(f"slicing needs {option('weight_bits')} of 2 or more, such as 8")

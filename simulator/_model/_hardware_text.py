@@ -6,7 +6,7 @@ from typing import Any
 
 from .._base import printable, quantity
 from ._design import Design, unfixed
-from ._effects import Drift, PcmReadNoise, ReadNoise, Stuck
+from ._effects import Drift, PcmReadNoise, ReadNoise, Stuck, Variation
 from ._hardware import UNITS, Hardware, switched_on
 from ._periphery import Converter, Costs, Wires
 from .laws import Law, Proportional, Shape, Table
@@ -114,6 +114,11 @@ def _read_noise(noise: ReadNoise | PcmReadNoise) -> str:
     return f"read noise {' and '.join(parts)}"
 
 
+def _variation(variation: Variation) -> str:
+    sizes = [f"{name} {_share(size)}" for name, size in vars(variation).items() if size]
+    return f"shared variation ({', '.join(sizes)})"
+
+
 def _wires(wires: Wires) -> str:
     word, bit = quantity(wires.r_word, "Ω"), quantity(wires.r_bit, "Ω")
     return f"wires of {word}" if word == bit else f"wires of {word} (word) and {bit} (bit)"
@@ -151,4 +156,6 @@ _WORDS: dict[str, Callable[[Any], str]] = {
     "slices": "{} slices".format,
     "tia_static": lambda watts: f"static TIA power {quantity(watts, 'W')}",
     "costs": _costs,
+    "variation": _variation,
+    "nonlinearity": lambda volts: f"sinh currents with V₀ = {quantity(volts, 'V')}",
 }

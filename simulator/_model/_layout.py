@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from .._base import Array, peak, single_threaded_blas
 from ._design import Design, Stage, column_peaks
-from ._hardware import Hardware
+from ._hardware import Hardware, equivalent_volts
 
 COLUMN_BLOCK_ENTRIES = 1 << 18
 """Weights mapped at a time by code that walks a whole stage, to keep temporaries small."""
@@ -49,6 +49,10 @@ class MappedStage:
         """The word lines of each row of tiles. Every such row has TIAs of its own."""
         height = self.tile[0]
         return [slice(first, first + height) for first in range(0, self.lines, height)]
+
+    def tile_numbers(self, columns: NDArray[np.intp]) -> NDArray[np.intp]:
+        """For some built columns, which tile along a row of tiles holds each, from 0."""
+        return np.searchsorted(self.built, columns) // self.tile[1]
 
     @property
     def slices(self) -> list["MappedStage"]:
@@ -92,7 +96,7 @@ class MappedStage:
 
     def outputs(self, batch: Array) -> Array:
         """What a chip gives with every device on its target, and no converter or gain."""
-        outputs = np.zeros((len(batch), self.width))
+        outputs, batch = np.zeros((len(batch), self.width)), equivalent_volts(self.hardware, batch)
         with single_threaded_blas():
             for part, columns in product(self.slices, self.column_blocks()):
                 positive, negative = part.targets(columns)

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._base import Array
 from ._design import Ranges
+from ._hardware import equivalent_volts
 from ._layout import Layout, MappedStage
 from ._periphery import Converter, Quantiser
 
@@ -71,6 +72,7 @@ class Readout:
         """
         total = np.zeros((len(inputs), self.stage.width))
         for volts, weight, _ in self.reads(inputs):
+            volts = equivalent_volts(self.stage.hardware, volts)
             if not self.tile_adcs:
                 total += weight * (volts @ weights(self.stage))
             for adc, row in zip(self.tile_adcs, self.stage.tile_rows, strict=False):

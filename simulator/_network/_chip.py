@@ -46,7 +46,7 @@ class Programmer:
         found = [NetworkChip(self, block * self.block_trials + lane) for lane in range(chips)]
         for index, (name, samplers) in enumerate(self._samplers.items()):
             for group, sampler in enumerate(samplers):
-                stages = sampler.program((self.seed, _PROGRAMMING, block, index, group), chips)
+                stages = sampler.program((self.seed, _PROGRAMMING, block), chips, (index, group))
                 for chip, stage in zip(found, stages, strict=True):
                     chip.stages[name].append(stage)
         return found

@@ -33,7 +33,7 @@ from .._model import (
 )
 from .._model import laws as laws
 
-_CIRCUIT = {"wires", "r_driver", "dac", "adc"}
+_CIRCUIT = {"wires", "r_driver", "dac", "adc", "nonlinearity"}
 
 
 class _Unpacked(NamedTuple):
@@ -72,9 +72,10 @@ def simulate_literally(design: Design, inputs: Any, *, trials: int, seed: int = 
     dac = converting(hardware.dac, clean, fixed=ranges.dac if ranges else None)
     x = np.broadcast_to(dac(clean), (trials, *clean.shape))
     watts = np.zeros((3, len(design.stages), trials))
+    chip = _gains(rng, hardware, "chip", (trials, 1, 1, 1, 1))
     for index, stage in enumerate(design.stages):
         fixed = _fixed_ranges(ranges, index, stage)
-        x, clean, watts[:, index] = _run_stage(rng, stage, hardware, x, clean, fixed)
+        x, clean, watts[:, index] = _run_stage(rng, stage, hardware, x, clean, fixed, chip)
         last = index == len(design.stages) - 1
         if hardware.adc_at == "stage" or (hardware.adc_at == "output" and last):
             adc = converting(hardware.adc, clean[:, stage.built], fixed=next(fixed))
@@ -93,9 +94,12 @@ def _fixed_ranges(ranges: Ranges | None, index: int, stage: Stage) -> Iterator[A
 
 def _run_stage(
     rng: np.random.Generator, stage: Stage, hardware: Hardware, x: Array, clean: Array,
-    fixed: Iterator[Array | None],
+    fixed: Iterator[Array | None], chip: Array,
 ) -> tuple[Array, Array, Array]:  # fmt: skip
-    """The chips' outputs for `x`, a flawless chip's for `clean`, and the three kinds of watts."""
+    """The chips' outputs for `x`, a flawless chip's for `clean`, and the three kinds of watts.
+
+    `chip` is the gain that all the devices of each chip share.
+    """
     (trials, rows, lines), built, kappa = x.shape, stage.built, stage.kappa[stage.built]
     height = hardware.tile[0] if hardware.tile else lines
     tile_rows = [slice(top, top + height) for top in range(0, lines, height)]
@@ -107,7 +111,10 @@ def _run_stage(
     )
     watts = np.zeros((3, trials))
     for g, worth in zip(targets, worths, strict=True):
-        parts = [clean[:, own] @ (g[0] - g[1])[own] * worth / kappa for own in tile_rows]
+        parts = [
+            _per_siemens(hardware, clean[:, own]) @ (g[0] - g[1])[own] * worth / kappa
+            for own in tile_rows
+        ]
         flawless[:, built] += sum(parts)
         seen = parts if adc and adc.per_column else [np.vstack(parts)] * len(parts)
         on_tiles = adc if hardware.adc_at == "tile" else None
@@ -121,7 +128,7 @@ def _run_stage(
             # Axes: trial, row of the batch, array of the pair, word line, column.
             devices = read_devices(rng, hardware, np.broadcast_to(g, (trials, 1, *g.shape)), rows)
             for own, convert in zip(tile_rows, adcs, strict=True):
-                z, power = _row_of_tiles(devices[..., own, :], x[..., own], hardware)
+                z, power = _row_of_tiles(rng, chip * devices[..., own, :], x[..., own], hardware)
                 watts += power
                 z += rng.normal(0, hardware.tia_noise, z.shape)
                 volts = (z[:, :, 0] - z[:, :, 1]) * gain * worth / (hardware.r_tia * kappa)
@@ -129,14 +136,32 @@ def _run_stage(
     return outputs, flawless, watts
 
 
-def _row_of_tiles(devices: Array, x: Array, hardware: Hardware) -> tuple[Array, Array]:
+def _gains(
+    rng: np.random.Generator, hardware: Hardware, level: str, shape: tuple[int, ...]
+) -> Array:
+    """Gains that the devices of each "chip", "array" or "column" share."""
+    size = getattr(hardware.variation, level, 0)
+    return rng.normal(1, size, shape) if size else np.ones(shape)
+
+
+def _per_siemens(hardware: Hardware, volts: Array) -> Array:
+    """The amperes through a device of one siemens."""
+    v0 = hardware.nonlinearity
+    return volts if v0 is None else v0 * np.sinh(volts / v0)
+
+
+def _row_of_tiles(
+    rng: np.random.Generator, devices: Array, x: Array, hardware: Hardware
+) -> tuple[Array, Array]:
     """The TIAs' volts, and each trial's watts in the memristors, the TIAs and the wires."""
     columns = devices.shape[-1]
     width = hardware.tile[1] if hardware.tile else max(1, columns)
     z, watts = np.zeros((*x.shape[:2], 2, columns)), np.zeros((3, *x.shape[:2]))
     for tile in (slice(left, left + width) for left in range(0, columns, width)):
-        across, wire = solve_arrays(devices[..., tile], x, hardware)
-        flows = devices[..., tile] * across
+        g = devices[..., tile] * _gains(rng, hardware, "array", (len(x), 1, 2, 1, 1))
+        g *= _gains(rng, hardware, "column", (len(x), 1, 2, 1, g.shape[-1]))
+        across, wire = solve_arrays(g, x, hardware)
+        flows = g * _per_siemens(hardware, across)
         z[..., tile] = hardware.r_tia * flows.sum(axis=3)
         watts[0] += (flows * across).sum(axis=(2, 3, 4))
         watts[2] += wire.sum(axis=2)

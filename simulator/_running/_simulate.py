@@ -6,7 +6,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from dataclasses import replace
+from dataclasses import astuple, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -211,10 +211,11 @@ def sample_conductances(
 ) -> Array:
     """Program devices to `targets`, in siemens, and read each once: trials × the targets' shape.
 
-    The draws come from the same compiled steps as those of `simulate`.
+    The draws come from the same compiled steps as those of `simulate`. Under shared variation,
+    the targets of one trial are one column of one array.
     """
     from .._sampling._kernel import Devices
-    from .._sampling._vectors import LANES, seed_state
+    from .._sampling._vectors import LANES, seed_state, standard_normals
 
     hardware, wanted = as_hardware(hardware), real_array("targets", targets)
     if wanted.min() < hardware.g_min * (1 - 1e-12) or wanted.max() > hardware.g_max * (1 + 1e-12):
@@ -237,7 +238,11 @@ def sample_conductances(
         samples[first : first + len(drawn)] = drawn[: trials - first]
     if not np.isfinite(samples).all():
         raise SimulationError("the noise law returned NaN or raised; make it finite on the range")
-    return _within_clip(samples, hardware).reshape(trials, *wanted.shape)
+    samples = _within_clip(samples, hardware)
+    if hardware.variation is not None:
+        sizes = np.array(astuple(hardware.variation))
+        samples *= np.prod(1 + sizes * standard_normals(state, (trials, 3)), axis=1, keepdims=True)
+    return samples.reshape(trials, *wanted.shape)
 
 
 def _within_clip(samples: Array, hardware: Hardware) -> Array:

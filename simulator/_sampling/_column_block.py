@@ -1,8 +1,11 @@
 """A column block is some columns of one stage: the unit of work, with a random stream of its own.
 
 This module has what every kind of column block shares. Sampled values are deviations from the
-noise-free chip, which has target conductances, ideal wires, no drift and no converters. Chips are
-sampled in groups of LANES, one chip in each lane of a vector.
+noise-free chip, which has target conductances, ideal wires, linear devices, no drift and no
+converters. Chips are sampled in groups of LANES, one chip in each lane of a vector.
+
+An array of nonlinear devices is linear in their `equivalent_volts`, so its tiles are driven with
+those. Only the devices' own power then needs a correction, `excess_square`.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -14,6 +17,7 @@ from numpy.typing import NDArray
 
 from .._base import Array
 from .._model import Hardware, MappedStage, Problem, by_term
+from ._gains import GainStreams
 from ._vectors import State
 
 Deviations = NDArray[np.floating[Any]]
@@ -72,12 +76,14 @@ class ColumnBlock(Protocol):
     """The noise-free watts in each of `POWER_TERMS`, of all replicas, summed over rows."""
 
     def sample(
-        self, state: State, incoming: Deviations | None, groups: int, check: Callable[[], None]
-    ) -> ColumnSample:
+        self, state: State, incoming: Deviations | None, groups: int, check: Callable[[], None],
+        gains: GainStreams,
+    ) -> ColumnSample:  # fmt: skip
         """Sample `groups` × LANES chips, given the earlier stage's deviations, if there is one.
 
         Groups draw from `state` in turn, so a chip does not depend on how many follow it. Long
-        work calls `check` often; it raises once the run is cancelled.
+        work calls `check` often; it raises once the run is cancelled. The gains that devices share
+        come from `gains`.
         """
         ...
 
@@ -121,6 +127,16 @@ def noise_free(
         )
         power += duration * watts
     return currents, (currents[0] - currents[1]) / stage.kappa[columns], power
+
+
+def excess_square(hardware: Hardware, volts: Array, unit: float = 1.0) -> Array:
+    """For nonlinear devices at the `equivalent_volts` u, their watts per siemens less u².
+
+    A device dissipates V·G·u, where V is its true voltage. `volts` count in `unit`.
+    """
+    assert hardware.nonlinearity is not None
+    v0 = hardware.nonlinearity / unit
+    return np.asarray(volts * (v0 * np.arcsinh(volts / v0) - volts))
 
 
 def ohmic_power(

@@ -28,6 +28,7 @@ from ._column_block import (
     is_linear,
     never_cancelled,
 )
+from ._gains import GainStreams
 from ._kernel import (
     LongBatchColumns,
     OutputSums,
@@ -245,15 +246,16 @@ class Plan:
         check()
         index, groups = stream[2], -(-trials // LANES)
         part, state = self._stages[index][number], seed_state(*stream, number)
+        gains = GainStreams(stream[:2], (index,))
         if index < len(self._stages) - 1:
-            sample = part.sample(state, incoming, groups, check)
+            sample = part.sample(state, incoming, groups, check, gains)
             return _Share(sample, sample.power)
         errors = self._centred[part.columns], self._means[part.columns]
         sums, kept = OutputSums.of(*errors, self._rows.weights, trials), None
         if isinstance(part, LongBatchColumns) and not self.keep_outputs:
-            power = part.reduce(state, incoming, sums)
+            power = part.reduce(state, incoming, sums, gains)
         else:
-            sample = part.sample(state, incoming, groups, check)
+            sample = part.sample(state, incoming, groups, check, gains)
             reduce_outputs(np.ascontiguousarray(sample.deviations), sums)
             # Dropping the outputs keeps the memory at one column block's, however wide the stage.
             power, kept = sample.power, sample if self.keep_outputs else None

@@ -19,7 +19,17 @@ from numpy.typing import NDArray
 from .._base import Array, single_threaded_blas
 from .._model import POWER_TERMS, MappedStage, Problem, by_term
 from ._column_block import Drive, Map, has_circuit, is_linear
-from ._kernel import PLANE, Floats, Program, aligned, build_program, conductance_unit, run_steps
+from ._gains import Gains, GainStreams
+from ._kernel import (
+    PLANE,
+    Floats,
+    Program,
+    aligned,
+    apply_gains,
+    build_program,
+    conductance_unit,
+    run_steps,
+)
 from ._vectors import (
     LANES,
     Pointer,
@@ -106,16 +116,21 @@ class _ProjectedColumns:
         drive, (groups, _, rows, _) = self._drive, word_lines.volts.shape
         outputs = np.zeros((groups, len(self.columns), rows, LANES))
         memristor, tia = np.zeros((2, groups, LANES))
+        streams = GainStreams(stream[:2], stream[2:3])
         for number, ((_, lines, stage), arrays) in enumerate(self._tile_rows):
             amperes, clean = drive.unit * arrays.unit, arrays.currents(word_lines.clean[:, lines])
             gain = stage.gain * amperes / drive.output_unit / stage.replicas
             passed = (
                 None if word_lines.errors is None else arrays.currents(word_lines.errors[:, lines])
             )
+            gains = streams.of_tile_row(number).draw(stage, self.columns, groups)
             for replica in range(stage.replicas):
                 state = seed_state(*stream, number, replica)
                 currents, cell_power = arrays.sample(
-                    state, word_lines.volts[:, lines], word_lines.square[:, lines]
+                    state,
+                    word_lines.volts[:, lines],
+                    word_lines.square[:, lines],
+                    gains[:, replica : replica + 1],
                 )
                 if passed is not None:
                     currents += passed
@@ -262,23 +277,28 @@ class _ProjectedArrays:
         flat = self._targets @ volts.reshape(groups, 1, lines, -1)
         return flat.reshape(groups, 2, -1, rows, LANES)
 
-    def sample(self, state: State, volts: Floats, square: Floats) -> tuple[Floats, Array]:
+    def sample(
+        self, state: State, volts: Floats, square: Floats, gains: Gains
+    ) -> tuple[Floats, Array]:
         """Program new chips. Returns what their errors d add to `currents`, and Σ square·d.
 
-        The rows must be a multiple of three. `square` is groups × word lines × LANES.
+        The rows must be a multiple of three. `square` is groups × word lines × LANES, and
+        `gains` are those of one replica.
         """
         groups, _, rows, _ = volts.shape
         shape = groups, 2, self._targets.shape[1], rows, LANES
         currents, power = aligned(int(np.prod(shape))).reshape(shape), np.empty((groups, LANES))
         drive = np.ascontiguousarray(volts), np.ascontiguousarray(square)
-        _sample_arrays(self._program, state, drive, aligned(3 * PLANE), currents, power)
+        _sample_arrays(
+            self._program, state, drive, gains.copy(), aligned(3 * PLANE), currents, power
+        )
         return currents, power
 
 
 @kernel
 def _sample_arrays(
-    program: Program, state: State, drive: tuple[Floats, Floats], memory: Floats, currents: Floats,
-    power: Array,
+    program: Program, state: State, drive: tuple[Floats, Floats], gains: Gains, memory: Floats,
+    currents: Floats, power: Array,
 ) -> None:  # fmt: skip
     """The devices are listed by run of word lines, column, word line and array."""
     (groups, lines, rows, _), width = drive[0].shape, currents.shape[2]
@@ -294,6 +314,9 @@ def _sample_arrays(
                 run_steps(
                     program, 0, program.programming, start(state), buffers, device, 2 * height
                 )
+                if gains.size:
+                    own = at(start(gains), 2 * (group * width + k) * LANES)
+                    apply_gains(program, own, cells, device, height)
                 part = floats(0)
                 for j in range(height):
                     part = fma(load(cells, 2 * j) + load(cells, 2 * j + 1), load(square, j), part)

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from xbarmc.analytic._theory import NoTheoryError, device_moments
-from xbarmc.simulator._base import Array
-from xbarmc.simulator._model import Hardware, MappedStage, Problem
+from xbarmc.simulator._base import Array, peak
+from xbarmc.simulator._model import Hardware, MappedStage, Problem, equivalent_volts
 
 SINGLE = 2e-6
 """The relative error of the kernel's float32 deviations, polynomials and sums included."""
@@ -68,6 +68,10 @@ def rounding_of(problem: Problem, *, all_single: bool = False) -> Rounding:
     cancelled, leftovers = [], []
     for stage in problem.layout.stages:
         (double, single, fixed), volts = carried, _rms(batch)
+        # The share of a voltage that the devices' curve adds to it, and so to its deviation.
+        top = np.array([peak(batch) or 1e-30])
+        bent = float(equivalent_volts(hardware, top)[0] / top[0]) - 1
+        fixed, share = fixed + bent * volts, share + bent
         slip, signs = double + single, np.sign(batch.sum(axis=0))
         memristor = (DOUBLE + solver + SINGLE * slope) * (volts + fixed) ** 2 + slip * (
             2 * volts + slip
@@ -88,7 +92,7 @@ def rounding_of(problem: Problem, *, all_single: bool = False) -> Rounding:
         added = np.array([DOUBLE * sums[0], SINGLE * in_single + solver * (sums[0] + sums[1])])
         currents = stage.kappa * [slipped + added.sum(axis=0), blurred + added[0]]
         tia = hardware.r_tia * np.square(currents).sum(axis=1)
-        if hardware.dac or hardware.adc:
+        if hardware.dac or hardware.adc or hardware.nonlinearity:
             # The kernel adds what converters change to the power without them, and may take it all.
             unconverted = stage.kappa * _rms(np.abs(batch) @ both)
             leftovers.append(DOUBLE * stage.replicas * hardware.r_tia * unconverted @ unconverted)

@@ -5,6 +5,7 @@ inputs only from the layers before it, so its chips are kept. LANES chips are pr
 after that, the lanes of a vector take the rows that one chip reads.
 """
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,11 +13,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base import Array
-from ..._model import Readout, by_term, effects_of, is_resistive
-from .._column_block import never_cancelled, ohmic_power
+from ..._model import Readout, by_term, effects_of, equivalent_volts, is_resistive
+from .._column_block import excess_square, never_cancelled, ohmic_power
+from .._gains import Gains, GainStreams
 from .._kernel import Devices, Floats
 from .._vectors import LANES, State, seed_state
-from ._tile import ArrayPair, check_wired_size, groups_at_once, tia_noise
+from ._tile import ArrayPair, check_wired_size, groups_at_once, tia_noise, with_gains
 
 
 class StageSampler:
@@ -27,12 +29,11 @@ class StageSampler:
         wired = is_resistive(stage.hardware)
         if wired:
             check_wired_size(*stage.tile)
-        # With ideal wires, a tile's width changes nothing.
+        # With ideal wires, a tile's width changes nothing but which columns share a gain.
         self._tiles = [
-            tile
-            for number, row in enumerate(stage.tile_rows)
+            _Tile(readout, number, columns)
+            for number in range(len(stage.tile_rows))
             for columns in stage.column_blocks(stage.tile[1] if wired else None)
-            for tile in [_Tile(readout, number, columns)] * row.stage.replicas
         ]
 
     @property
@@ -43,17 +44,24 @@ class StageSampler:
         alike = effects.all_are("reads_alike") and readout.single_read
         return linear and alike and not readout.tile_adcs
 
-    def program(self, stream: tuple[int, ...], chips: int) -> list["ProgrammedStage"]:
+    def program(
+        self, stream: tuple[int, ...], chips: int, place: tuple[int, ...] = ()
+    ) -> list["ProgrammedStage"]:
         """The first `chips`, at most LANES, of a `stream`: a seed and the numbers that follow it.
 
-        A chip does not depend on how many are asked for.
+        A chip does not depend on how many are asked for. The stages of one chip have the same
+        `stream`, and so the same gain of the chip, and each has a `place` of its own.
         """
         found = [ProgrammedStage(self.readout, []) for _ in range(chips)]
-        for number, tile in enumerate(self._tiles):
-            cells, kept = tile.devices.program(seed_state(*stream, number))
-            for lane, chip in enumerate(found):
-                own = kept[..., lane].copy() if tile.devices.reads_vary else None
-                chip.tiles.append(_ProgrammedTile(tile, cells[..., lane].copy(), own))
+        streams, numbers = GainStreams(stream, place), itertools.count()
+        for tile in self._tiles:
+            gains = streams.of_tile_row(tile.tile_row).draw(tile.stage, tile.indices, 1)
+            for replica in range(tile.stage.replicas):
+                cells, kept = tile.devices.program(seed_state(*stream, *place, next(numbers)))
+                for lane, chip in enumerate(found):
+                    own = kept[..., lane].copy() if tile.devices.reads_vary else None
+                    gain = gains[:, replica : replica + 1, ..., lane : lane + 1].copy()
+                    chip.tiles.append(_ProgrammedTile(tile, cells[..., lane].copy(), own, gain))
         return found
 
 
@@ -74,6 +82,7 @@ class ProgrammedStage:
         total = np.zeros((len(inputs), self.readout.stage.width), inputs.dtype)
         power = by_term(tia=0.0)
         for volts, weight, duration in self.readout.reads(inputs):
+            volts = equivalent_volts(self.readout.stage.hardware, volts)
             for own in self.tiles:
                 outputs, watts = own.read(volts[:, own.tile.lines], state, metered)
                 outputs *= weight
@@ -94,6 +103,7 @@ class _Tile:
 
     def __init__(self, readout: Readout, tile_row: int, columns: NDArray[np.intp]) -> None:
         _, self.lines, stage = readout.stage.tile_rows[tile_row]
+        self.tile_row, self.stage, self.indices = tile_row, stage, columns
         self.hardware, self.targets = stage.hardware, stage.targets(columns)
         unbroken = np.ptp(columns) < len(columns)  # A slice is faster than the same indices.
         self.columns = slice(columns[0], columns[-1] + 1) if unbroken else columns
@@ -116,8 +126,8 @@ class _Tile:
 class _ProgrammedTile:
     """One chip's devices in a tile, as `Devices.program` gives them. `kept` is for read noise."""
 
-    def __init__(self, tile: _Tile, cells: Floats, kept: Floats | None) -> None:
-        self.tile, self._cells, self._kept = tile, cells, kept
+    def __init__(self, tile: _Tile, cells: Floats, kept: Floats | None, gains: Gains) -> None:
+        self.tile, self._cells, self._kept, self._gains = tile, cells, kept, gains
         self._solved: Array | None = None
 
     def read(self, volts: Array, state: State, metered: bool) -> tuple[Array, Array]:
@@ -130,6 +140,9 @@ class _ProgrammedTile:
             currents = volts @ pair.astype(volts.dtype)
             difference = currents[0] - currents[1]
             watts = ohmic_power(hardware, volts, pair, currents)
+            if hardware.nonlinearity:
+                excess = excess_square(hardware, volts).sum(axis=0)
+                watts += by_term(memristor=excess @ pair.sum(axis=(0, 2)))
         else:
             difference = volts @ self.transfer().astype(volts.dtype)
             if metered:
@@ -150,7 +163,13 @@ class _ProgrammedTile:
         return self._solved
 
     def _conductances(self) -> Array:
-        return self.tile.targets + self.tile.devices.unit * self._cells.astype(np.float64)
+        cells = self._with_gains(self._cells[None, ..., None])[0, ..., 0]
+        return self.tile.targets + self.tile.devices.unit * cells.astype(np.float64)
+
+    def _with_gains(self, cells: Floats) -> Floats:
+        if not self._gains.size:
+            return cells
+        return with_gains(cells, self.tile.targets / self.tile.devices.unit, self._gains)
 
     def _read_in_lanes(
         self, volts: Array, state: State | None, metered: bool = True
@@ -166,7 +185,7 @@ class _ProgrammedTile:
         found, power = np.empty((*padded.shape[:3], len(tile.ohms))), by_term(tia=0.0)
         for x, out in zip(np.ascontiguousarray(padded.mT), found, strict=True):
             drawn = cells if state is None else tile.copies.read(state, cells, kept)
-            difference, part = tile.pair.read(drawn, x[:, None], powered=metered)
+            difference, part = tile.pair.read(self._with_gains(drawn), x[:, None], powered=metered)
             out[:] = difference[:, 0].mT
             power += part.sum(axis=(1, 2))
         amperes = found.reshape(-1, len(tile.ohms))[:count] * tile.pair.amperes

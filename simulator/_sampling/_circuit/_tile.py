@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 
 from ..._base import Array, InputError, option
 from ..._model import POWER_TERMS, Hardware, by_term, is_resistive
-from .._column_block import ColumnSample, Deviations, Drive, noise_free
-from .._kernel import Devices, Floats, conductance_unit, standard_normals
-from .._vectors import LANES, State
+from .._column_block import ColumnSample, Deviations, Drive, excess_square, noise_free
+from .._gains import Gains, GainStreams
+from .._kernel import Devices, Floats, conductance_unit
+from .._vectors import LANES, State, standard_normals
 from ._solver import Solver, solve_cost
 
 MAX_WIRED_DEVICES = 2048 * 2048
@@ -62,6 +63,17 @@ def tia_noise(hardware: Hardware, state: State, shape: tuple[int, ...], dtype: A
     return volts
 
 
+def with_gains(cells: Floats, targets: Array, gains: Gains) -> Floats:
+    """`cells`, as `ArrayPair.read` takes them, under the `gains` of one replica if there are any.
+
+    `targets` count in the cells' unit.
+    """
+    if not gains.size:
+        return cells
+    by_device = gains.transpose(0, 3, 1, 2, 4)
+    return np.ascontiguousarray(cells + by_device * (cells + targets[..., None]), np.float32)
+
+
 class ArrayPair:
     """The circuit of a tile's two arrays, for any drawn devices. It serves one thread.
 
@@ -73,7 +85,7 @@ class ArrayPair:
         self, hardware: Hardware, targets: Array, volts: float, check: Callable[[], None],
         *, solved: bool,
     ) -> None:  # fmt: skip
-        g_max = hardware.g_max
+        g_max, self._hardware, self._volts = hardware.g_max, hardware, volts
         self._targets, self._scale = targets / g_max, conductance_unit(hardware) / g_max
         self._solver = Solver(hardware, self._targets, self._scale, check) if solved else None
         self.amperes = amperes = volts * g_max
@@ -87,7 +99,7 @@ class ArrayPair:
 
         Args:
             cells: From `Devices`: groups × the targets' shape × LANES.
-            x: The voltages: groups × rows × lines × LANES.
+            x: The `equivalent_volts`: groups × rows × lines × LANES.
             powered: If not, the power means nothing, which saves work.
 
         Returns:
@@ -100,12 +112,19 @@ class ArrayPair:
             currents += self._scale * np.einsum("gsjkl,grjl->grskl", cells, x)
             memristor = wire = np.zeros((len(x), LANES))
             if powered:
-                loads = self._targets.sum(axis=(0, 2))[:, None]
-                loads = loads + self._scale * np.einsum("gsjkl->gjl", cells)
-                memristor = np.einsum("gjl,grjl->gl", loads, x * x)
+                memristor = self._dissipated(cells, x * x)
+        if powered and self._hardware.nonlinearity:
+            excess = excess_square(self._hardware, x, self._volts)
+            memristor = memristor + self._dissipated(cells, excess)
         tia = np.einsum("grskl,grskl->gl", currents, currents) if powered else 0.0
         power = by_term(memristor=memristor, tia=tia, wire=wire)
         return currents[:, :, 0] - currents[:, :, 1], power
+
+    def _dissipated(self, cells: Floats, squares: Array) -> Array:
+        """Σ squares·G over the devices and the rows, with `squares` in the shape of `x`."""
+        loads = self._targets.sum(axis=(0, 2))[:, None]
+        loads = loads + self._scale * np.einsum("gsjkl->gjl", cells)
+        return np.asarray(np.einsum("gjl,grjl->gl", loads, squares))
 
 
 class Drawn(NamedTuple):
@@ -141,20 +160,24 @@ class GeneralTile:
         self._devices = Devices(drive.hardware, np.tile(self._targets, (self._at_once, 1, 1, 1)))
 
     def sample(
-        self, state: State, incoming: Deviations | None, groups: int, check: Callable[[], None]
-    ) -> ColumnSample:
+        self, state: State, incoming: Deviations | None, groups: int, check: Callable[[], None],
+        gains: GainStreams,
+    ) -> ColumnSample:  # fmt: skip
         drive, stage = self._drive, self._drive.stage
         solved = is_resistive(drive.hardware) or self._record is not None
         pair = ArrayPair(drive.hardware, self._targets, drive.unit, check, solved=solved)
         nominal = (drive.voltages / drive.unit)[None, :, :, None]
         outputs = np.empty((groups, *self.outputs.shape, LANES))
         power = np.empty((len(POWER_TERMS), groups, LANES))
-        reduce = not self._devices.reads_vary
+        reduce = not (self._devices.reads_vary or drive.hardware.nonlinearity)
+        drawn = gains.draw(stage, self.columns, groups)
         for first in range(0, groups, self._at_once):
             some = slice(first, min(first + self._at_once, groups))
             x = nominal if incoming is None else nominal + incoming[some]
             reads = [_SolvedRows(x[:, rows], check, reduce=reduce) for rows, _ in drive.reads]
-            outputs[some], power[:, some] = self._run(state, pair, reads, some.stop - first)
+            outputs[some], power[:, some] = self._run(
+                state, pair, reads, drawn[some], some.stop - first
+            )
         outputs *= stage.gain * pair.amperes / stage.replicas / stage.kappa[self.columns, None]
         outputs -= self.outputs[..., None]
         outputs /= drive.output_unit
@@ -162,7 +185,7 @@ class GeneralTile:
         return ColumnSample(outputs, watts - self.power[:, None])
 
     def _run(
-        self, state: State, pair: ArrayPair, reads: list["_SolvedRows"], groups: int
+        self, state: State, pair: ArrayPair, reads: list["_SolvedRows"], gains: Gains, groups: int
     ) -> tuple[Array, Array]:
         """Program each replica and make every read. Returns the sums of what `pair` gives.
 
@@ -175,8 +198,8 @@ class GeneralTile:
         differences = np.zeros((len(reads), groups, count, columns, LANES))
         power = np.zeros((len(POWER_TERMS), groups, LANES))
         volts, noise = np.zeros((1, 1, 2, columns, 1)), np.zeros(1)
-        for _ in range(self._drive.stage.replicas):
-            programmed = devices.program(state)
+        for replica in range(self._drive.stage.replicas):
+            programmed, own_gains = devices.program(state), gains[:, replica : replica + 1]
             if hardware.tia_noise:
                 shape = self._at_once, rows, 2, columns, LANES
                 volts = tia_noise(hardware, state, shape, np.float64)
@@ -187,6 +210,7 @@ class GeneralTile:
                 x = np.broadcast_to(read.voltages, (groups, count, lines, LANES))
                 for some in alike:
                     cells = devices.read(state, *programmed)[:groups]
+                    cells = with_gains(cells, self._targets / devices.unit, own_gains)
                     difference, part = pair.read(cells, x[:, some])
                     total[:, some] += difference
                     power += duration * part

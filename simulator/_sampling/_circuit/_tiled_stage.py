@@ -14,8 +14,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base import Array, single_threaded_blas
-from ..._model import COLUMN_BLOCK_ENTRIES, Quantiser, Readout, by_term, is_resistive
+from ..._model import (
+    COLUMN_BLOCK_ENTRIES,
+    Quantiser,
+    Readout,
+    by_term,
+    equivalent_volts,
+    is_resistive,
+)
 from .._column_block import ColumnBlock, ColumnSample, Cut, Deviations, Drive, noise_free
+from .._gains import GainStreams
 from .._kernel import cost_per_device, short_batch_builder
 from .._vectors import LANES, State, seed_state
 from ._tile import GeneralTile, RecordedTile, check_wired_size, general_cost
@@ -34,10 +42,11 @@ class TiledStage:
         self._weights, self._drive = [read.weight for read in reads], drive
         self._inputs = drive.voltages
         self.ideal = self.driven = _tile_rows(drive)
-        """Each tile row's drive: by the exact inputs, and by the reads that the DAC makes."""
-        if readout.dac is not None or not readout.single_read:
+        """Each tile row's drive: by the exact inputs, and by the reads' `equivalent_volts`."""
+        if readout.dac is not None or not readout.single_read or drive.hardware.nonlinearity:
             volts, _, durations = zip(*reads, strict=True)
-            self._drive = replace(drive, voltages=np.vstack(volts), durations=durations)
+            driven = equivalent_volts(drive.hardware, np.vstack(volts))
+            self._drive = replace(drive, voltages=driven, durations=durations)
             self.driven = _tile_rows(self._drive)
         self._solved = is_resistive(drive.hardware) or record is not None
         self.tiles = [self._builder(number, own) for number, own in enumerate(self.driven)]
@@ -71,6 +80,7 @@ class TiledStage:
         inputs = self._inputs + self._drive.unit * np.moveaxis(incoming, 3, 1).astype(np.float64)
         reads = self.readout.reads(inputs.reshape(-1, lines))
         volts = np.concatenate([r.volts.reshape(groups, LANES, rows, lines) for r in reads], axis=2)
+        volts = equivalent_volts(self._drive.hardware, volts)
         return np.moveaxis((volts - self._drive.voltages) / self._drive.unit, 1, 3)
 
     def summed(self, values: NDArray[Any], axis: int) -> NDArray[Any]:
@@ -105,8 +115,9 @@ class TiledColumns:
         self._tiles = [] if rebuilt else [build(columns) for build in stage.tiles]
 
     def sample(
-        self, state: State, incoming: Deviations | None, groups: int, check: Callable[[], None]
-    ) -> ColumnSample:
+        self, state: State, incoming: Deviations | None, groups: int, check: Callable[[], None],
+        gains: GainStreams,
+    ) -> ColumnSample:  # fmt: skip
         stage, readout = self._stage, self._stage.readout
         deviations = np.zeros((groups, *self.outputs.shape, LANES))
         power = np.repeat(self._extra_power[:, None], groups * LANES, axis=1)
@@ -119,7 +130,7 @@ class TiledColumns:
                 stream = seed_state(entropy, number) if number else state
                 errors = None if incoming is None else incoming[:, :, lines]
                 tile = self._tiles[number] if self._tiles else stage.tiles[number](self.columns)
-                part = tile.sample(stream, errors, groups, check)
+                part = tile.sample(stream, errors, groups, check, gains.of_tile_row(number))
                 adc = readout.tile_adcs[number] if readout.tile_adcs else None
                 deviations += stage.summed(self._converted(part.deviations, tile.outputs, adc), 1)
                 power += part.power

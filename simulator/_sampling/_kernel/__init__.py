@@ -6,10 +6,10 @@ from ._devices import (
     Floats,
     Program,
     aligned,
+    apply_gains,
     build_program,
     conductance_unit,
     run_steps,
-    standard_normals,
 )
 from ._long_batch import LongBatchColumns, is_long_batch, long_batch_cut
 from ._short_batch import cost_per_device, short_batch_builder, short_batch_cut
@@ -17,7 +17,7 @@ from ._statistics import OutputSums, central_moments, reduce_outputs
 
 __all__ = [
     "PLANE", "Devices", "Floats", "LongBatchColumns", "OutputSums", "Program", "aligned",
-    "build_program", "central_moments", "conductance_unit", "cost_per_device", "is_long_batch",
-    "long_batch_cut", "reduce_outputs", "run_steps", "short_batch_builder", "short_batch_cut",
-    "standard_normals",
+    "apply_gains", "build_program", "central_moments", "conductance_unit", "cost_per_device",
+    "is_long_batch", "long_batch_cut", "reduce_outputs", "run_steps", "short_batch_builder",
+    "short_batch_cut",
 ]  # fmt: skip

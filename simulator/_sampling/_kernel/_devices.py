@@ -4,7 +4,6 @@ The fused kernels call `run_steps` on a chunk of devices at a time, and read the
 `Devices` draws whole arrays into memory, for the wire solver and for chips that are kept.
 """
 
-import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -21,10 +20,12 @@ from .._vectors import (
     State,
     at,
     call_routine,
-    draw_normals,
+    fma,
     inline,
     kernel,
+    load,
     start,
+    store,
 )
 from . import _steps as steps
 
@@ -98,6 +99,7 @@ def build_program(
     tables = [_table(step) for step in every]
     starts = np.cumsum([0, *map(len, tables)])
     rows = [(step.routine.address, starts[i], len(step.each)) for i, step in enumerate(every)]
+    with_targets = with_targets or hardware.variation is not None
     needed = with_targets or any(step.routine in _NEED_TARGETS for step in every)
     return Program(
         np.array(rows, np.intp),
@@ -122,6 +124,16 @@ def run_steps(
     for row in range(3 * first, 3 * last, 3):
         table = at(start(program.tables), rows[row + 1] + device * rows[row + 2])
         call_routine(rows[row], state, cells, scratch, kept, targets, table, count)
+
+
+@inline
+def apply_gains(program: Program, gains: Pointer, cells: Pointer, device: int, lines: int) -> None:
+    """Multiply a run of one column's pairs, from number `device` on, by its two arrays' gains."""
+    targets, plus, minus = at(start(program.targets), device), load(gains, 0), load(gains, 1)
+    for j in range(lines):
+        up, down = load(cells, 2 * j), load(cells, 2 * j + 1)
+        store(cells, 2 * j, fma(up + targets[2 * j], plus, up))
+        store(cells, 2 * j + 1, fma(down + targets[2 * j + 1], minus, down))
 
 
 def _table(step: _Step) -> Floats:
@@ -245,18 +257,3 @@ def _run_over_all(
     for device in range(0, devices, CHUNK):
         buffers = at(start(cells), device * LANES), start(scratch), at(start(kept), device * LANES)
         run_steps(program, first, last, start(state), buffers, device, min(CHUNK, devices - device))
-
-
-def standard_normals(state: State, shape: tuple[int, ...]) -> Floats:
-    """An array of independent standard normals."""
-    size = math.prod(shape)
-    normals = np.empty(size + -size % (2 * LANES), np.float32)  # They come in pairs of vectors.
-    _fill_normals(state, normals)
-    return normals[:size].reshape(shape)
-
-
-@kernel
-def _fill_normals(state: State, out: Floats) -> None:
-    count = out.size // LANES
-    for first in range(0, count, CHUNK):
-        draw_normals(start(state), at(start(out), first * LANES), min(CHUNK, count - first))

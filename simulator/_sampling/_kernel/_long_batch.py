@@ -14,8 +14,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._base import Array
-from ..._model import COLUMN_BLOCK_ENTRIES, MappedStage, Quantiser, Readout, by_term, effects_of
-from .._column_block import ColumnSample, Cut, Deviations, Drive
+from ..._model import (
+    COLUMN_BLOCK_ENTRIES,
+    MappedStage,
+    Quantiser,
+    Readout,
+    by_term,
+    effects_of,
+    equivalent_volts,
+)
+from .._column_block import ColumnSample, Cut, Deviations, Drive, excess_square
+from .._gains import GainStreams
 from .._vectors import LANES, State
 from ._devices import NO_DEVIATIONS, Floats, as_floats, build_program, conductance_unit
 from ._long_batch_kernel import (
@@ -52,6 +61,8 @@ def is_long_batch(drive: Drive, readout: Readout) -> bool:
     least = _LEAST_ROWS // 3 if readout.adc or readout.tile_adcs else _LEAST_ROWS
     if len(drive.voltages) < least or drive.hardware.read_noise or not readout.single_read:
         return False
+    if drive.index and drive.hardware.nonlinearity:
+        return False
     if readout.tile_adcs:
         return readout.tile_adcs[0].bits <= _MOST_TILE_BITS and effects_of(drive.hardware).random
     return readout.adc is None or readout.adc.bits <= _MOST_BITS
@@ -78,7 +89,7 @@ class _TileRowDrive(NamedTuple):
 
     x: Array
     square: Array
-    """Each word line's squared voltage, summed over the rows."""
+    """Each word line's watts per siemens, summed over the rows: for linear devices, Σx²."""
     reduced: Array
     """Fewer rows, if that pays, with the same xᵀ·x and so the same power."""
     triangular: bool
@@ -111,7 +122,7 @@ class _Stage:
     """What a stage's column blocks share, and all their set-up that takes a matrix product."""
 
     def __init__(self, drive: Drive, readout: Readout) -> None:
-        self.drive, self.readout, mapped, dac = drive, readout, drive.stage, readout.dac
+        self.drive, self.readout, mapped = drive, readout, drive.stage
         self._copies = Counter(tile_row.stage for tile_row in mapped.tile_rows)
         lines = sum(own.lines for own in self._copies)
         later = drive.voltages if drive.index else np.empty((0, 0))
@@ -120,14 +131,14 @@ class _Stage:
         self.currents = np.zeros((mapped.width, len(self._copies), len(later), 2), np.float32)
         self.power, self.driven_power = (by_term(tia=np.zeros(mapped.width)) for _ in range(2))
         self._weights = np.zeros((mapped.lines, mapped.width))
-        driven = readout.reads(drive.voltages)[0].volts
+        driven = equivalent_volts(drive.hardware, readout.reads(drive.voltages)[0].volts)
         parts, self.x = self._lay_out(driven)
         self.stages = list(parts)
         """The tile rows that have targets of their own."""
         self.parts = [parts[s.stage] for s in mapped.tile_rows for _ in range(s.stage.replicas)]
         self.outputs = self._weights.T @ drive.voltages.T
-        """Columns × rows, without the DAC and then with it."""
-        self.driven = self.outputs if dac is None else self._weights.T @ driven.T
+        """Columns × rows, without the DAC and the nonlinearity, and then with them."""
+        self.driven = self.outputs if driven is drive.voltages else self._weights.T @ driven.T
 
     def _lay_out(self, driven: Array) -> tuple[dict[MappedStage, Part], Floats]:
         """Each tile row's part, and the packed voltages that those point into."""
@@ -144,6 +155,9 @@ class _Stage:
             ideal = fed = _TileRowDrive.of(drive.voltages[:, span], triangular, reduce=reduce)
             if driven is not drive.voltages:
                 fed = _TileRowDrive.of(driven[:, span], triangular)
+            if drive.hardware.nonlinearity:
+                excess = excess_square(drive.hardware, fed.x).sum(axis=0)
+                fed = fed._replace(square=fed.square + excess)
             x = end
             for some in (
                 [fed.x] if np.may_share_memory(fed.reduced, fed.x) else [fed.x, fed.reduced]
@@ -187,7 +201,7 @@ class LongBatchColumns:
         drive, hardware = stage.drive, stage.drive.hardware
         own = slice(columns[0], columns[-1] + 1) if np.ptp(columns) < len(columns) else columns
         self.columns, self.outputs = columns, stage.outputs[own].T
-        self.power = stage.power[:, own].sum(axis=1)
+        self.power, self._mapped = stage.power[:, own].sum(axis=1), drive.stage
         self._extra_power = (stage.driven_power[:, own].sum(axis=1) - self.power)[:, None]
         amperes = drive.unit * conductance_unit(hardware)
         self._watts = np.array([[drive.unit * amperes], [hardware.r_tia * amperes**2]])
@@ -225,21 +239,26 @@ class LongBatchColumns:
         )
 
     def sample(
-        self, state: State, incoming: Deviations | None, groups: int, check: Callable[[], None]
-    ) -> ColumnSample:
+        self, state: State, incoming: Deviations | None, groups: int, check: Callable[[], None],
+        gains: GainStreams,
+    ) -> ColumnSample:  # fmt: skip
         out = np.empty((groups, *self.outputs.shape, LANES), np.float32)
-        return ColumnSample(out, self._run(state, incoming, groups, out, _NO_SUMS))
+        return ColumnSample(out, self._run(state, incoming, groups, out, _NO_SUMS, gains))
 
-    def reduce(self, state: State, incoming: Deviations | None, sums: OutputSums) -> Array:
+    def reduce(
+        self, state: State, incoming: Deviations | None, sums: OutputSums, gains: GainStreams
+    ) -> Array:
         """The power of `sample`. Its deviations go into `sums`, and are never all in memory."""
-        return self._run(state, incoming, len(sums.counted) // LANES, NO_DEVIATIONS, sums)
+        return self._run(state, incoming, len(sums.counted) // LANES, NO_DEVIATIONS, sums, gains)
 
     def _run(
-        self, state: State, incoming: Deviations | None, groups: int, out: Floats, sums: OutputSums
-    ) -> Array:
+        self, state: State, incoming: Deviations | None, groups: int, out: Floats, sums: OutputSums,
+        gains: GainStreams,
+    ) -> Array:  # fmt: skip
         power, memory = np.zeros((2, groups * LANES)), job_memory(self._job)
         delta = NO_DEVIATIONS if incoming is None else as_floats(incoming)
-        sample_rows(self._job, self._program, state, delta, memory, out, sums, power)
+        drawn = gains.draw_stage(self._mapped, self.columns, groups)
+        sample_rows(self._job, self._program, state, delta, drawn, memory, out, sums, power)
         memristor, tia = power * self._watts
         return np.asarray(by_term(memristor=memristor, tia=tia) + self._extra_power)
 

@@ -20,6 +20,7 @@ from numba import types
 from numpy.typing import NDArray
 
 from ..._base import Array
+from .._gains import Gains
 from .._vectors import (
     FLOATS,
     LANES,
@@ -46,7 +47,7 @@ from .._vectors import (
     to_double,
 )
 from .._vectors import Pointer as P
-from ._devices import CHUNK, PLANE, Floats, Program, aligned, run_steps
+from ._devices import CHUNK, PLANE, Floats, Program, aligned, apply_gains, run_steps
 from ._statistics import OutputSums, add_rows, close_column
 
 ROWS, COLUMNS = 6, 4
@@ -262,13 +263,14 @@ def job_memory(job: LongBatchJob) -> tuple[Floats, Floats]:
 
 @kernel
 def sample_rows(
-    job: LongBatchJob, program: Program, state: State, delta: Floats, memory: tuple[Floats, Floats],
-    out: Floats, sums: OutputSums, power: Array,
+    job: LongBatchJob, program: Program, state: State, delta: Floats, gains: Gains,
+    memory: tuple[Floats, Floats], out: Floats, sums: OutputSums, power: Array,
 ) -> None:  # fmt: skip
     """Sample LANES chips for each group.
 
     Args:
         delta: The error on the word lines: groups × rows × word lines × LANES, or empty.
+        gains: Those that devices share, with a replica for each `Part`.
         memory: From `job_memory`.
         out: Receives the outputs' deviations: groups × rows × columns × LANES. If it is empty,
             `sums` takes them in instead.
@@ -289,7 +291,11 @@ def sample_rows(
             for column in columns:
                 for number in range(len(job.parts)):
                     part = _part(job, number)
-                    cell_power, squares = _draw(job, program, part, column, random, work, cells)
+                    place = (group * len(job.parts) + number) * width + column
+                    own = gains.size > 0, at(start(gains), 2 * place * LANES if gains.size else 0)
+                    cell_power, squares = _draw(
+                        job, program, part, column, random, own, work, cells
+                    )
                     memristor, tia = memristor + cell_power, tia + squares
                     cells = _after(job, part, cells)
             for first in range(0, rows, most):
@@ -330,10 +336,10 @@ def _after(job: LongBatchJob, part: Part, cells: Pointer) -> Pointer:
 
 @inline
 def _draw(
-    job: LongBatchJob, program: Program, part: Part, column: int, random: Pointer, work: Pointer,
-    differences: Pointer,
+    job: LongBatchJob, program: Program, part: Part, column: int, random: Pointer,
+    gains: tuple[bool, Pointer], work: Pointer, differences: Pointer,
 ) -> tuple[Lanes, Lanes]:  # fmt: skip
-    """Program COLUMNS columns of a part.
+    """Program COLUMNS columns of a part. `gains` says whether those have any, and where.
 
     Returns the devices' power, and the share of the TIAs' that `_read` does not find.
     """
@@ -345,6 +351,8 @@ def _draw(
             height = min(_LINES, part.lines - line)
             device = 2 * ((column + k) * len(job.square) + part.place + line)
             run_steps(program, 0, program.programming, random, buffers, device, 2 * height)
+            if gains[0]:
+                apply_gains(program, at(gains[1], 2 * k * LANES), cells, device, height)
             square, gradient = (
                 at(start(job.square), part.place + line),
                 at(start(job.gradient), device),

@@ -18,7 +18,8 @@ from numpy.typing import NDArray
 
 from ..._base import Array
 from ..._model import COLUMN_BLOCK_ENTRIES, by_term
-from .._column_block import ColumnSample, Cut, Deviations, Drive, noise_free
+from .._column_block import ColumnSample, Cut, Deviations, Drive, excess_square, noise_free
+from .._gains import Gains, GainStreams
 from .._vectors import (
     FLOATS,
     LANES,
@@ -47,6 +48,7 @@ from ._devices import (
     Floats,
     Program,
     aligned,
+    apply_gains,
     as_floats,
     build_program,
     conductance_unit,
@@ -86,7 +88,7 @@ class ShortBatchColumns:
         conductance = stage.replicas * (pair @ np.ones(len(columns))).sum(axis=0)
         memristor = float(square @ conductance) / len(drive.durations)
         currents, self.outputs, self.power = noise_free(drive, columns, pair, memristor)
-        self.columns = columns
+        self.columns, self._drive, self._conductance = columns, drive, conductance
         siemens = conductance_unit(hardware)
         amperes = drive.unit * siemens
         self._watts = np.array([[drive.unit * amperes], [hardware.r_tia * amperes**2]])
@@ -110,14 +112,32 @@ class ShortBatchColumns:
         )
 
     def sample(
-        self, state: State, incoming: Deviations | None, groups: int, check: Callable[[], None]
-    ) -> ColumnSample:
+        self, state: State, incoming: Deviations | None, groups: int, check: Callable[[], None],
+        gains: GainStreams,
+    ) -> ColumnSample:  # fmt: skip
         out = np.empty((groups, *self.outputs.shape, LANES), np.float32)
         power = np.zeros((2, groups * LANES))
         delta = NO_DEVIATIONS if incoming is None else as_floats(incoming)
-        sample_columns(self._job, self._program, state, delta, workspace(self._job), out, power)
+        excess, in_targets = self._excess(incoming, groups)
+        chips = ChipInputs(delta, gains.draw(self._drive.stage, self.columns, groups), excess)
+        sample_columns(self._job, self._program, state, chips, workspace(self._job), out, power)
         memristor, tia = np.multiply(power, self._watts, out=power)
-        return ColumnSample(out, by_term(memristor=memristor, tia=tia))
+        return ColumnSample(out, by_term(memristor=memristor + in_targets, tia=tia))
+
+    def _excess(self, incoming: Deviations | None, groups: int) -> tuple[Floats, Array | float]:
+        """`ChipInputs.excess`, and the watts that it adds on each chip in noise-free devices."""
+        drive = self._drive
+        if drive.hardware.nonlinearity is None:
+            return NO_DEVIATIONS, 0.0
+        volts = (drive.voltages / drive.unit)[None, :, :, None]
+        volts = volts if incoming is None else volts + incoming
+        excess = excess_square(drive.hardware, volts, drive.unit)
+        if drive.hardware.read_noise is None:
+            excess = excess.sum(axis=1, keepdims=True)
+        watts = self._conductance @ excess.sum(axis=1) * (drive.unit**2 * drive.durations[0])
+        in_lanes = np.broadcast_to(excess, (*excess.shape[:3], LANES))
+        by_chip = np.broadcast_to(watts, (groups, LANES)).ravel()
+        return np.array(in_lanes, np.float32, order="C"), by_chip
 
 
 _LINES = CHUNK // 2
@@ -142,6 +162,17 @@ class ShortBatchJob(NamedTuple):
     """The targets on each word line, summed over these columns and all replicas."""
 
 
+class ChipInputs(NamedTuple):
+    """The kernel's arguments that differ from chip to chip. Those that do not apply are empty."""
+
+    delta: Floats
+    """The error on the word lines: groups × rows × word lines × LANES."""
+    gains: Gains
+    excess: Floats
+    """The `excess_square` of nonlinear devices, in the shape of `delta`. A first stage has one
+    group for all, and where reads are alike the rows are summed into one."""
+
+
 def workspace(job: ShortBatchJob) -> Floats:
     """Working memory for one call of the kernel."""
     rows, lines = job.x.shape
@@ -150,19 +181,18 @@ def workspace(job: ShortBatchJob) -> Floats:
 
 @kernel
 def sample_columns(
-    job: ShortBatchJob, program: Program, state: State, delta: Floats, memory: Floats,
+    job: ShortBatchJob, program: Program, state: State, chips: ChipInputs, memory: Floats,
     out: Floats, power: Array,
 ) -> None:  # fmt: skip
     """Sample LANES chips for each group.
 
     Args:
-        delta: The error on the word lines: groups × rows × word lines × LANES, or empty.
         memory: From `workspace`.
         out: Receives the outputs' deviations: groups × rows × columns × LANES.
         power: Receives the deviations of (memristor, TIA) power: 2 × groups × LANES.
     """
     groups, rows, width, _ = out.shape
-    lines = job.x.shape[1]
+    lines, (delta, gains, excess) = job.x.shape[1], chips
     work, random = start(memory), start(state)
     cell_power = at(work, 4 * PLANE)
     square = at(cell_power, LANES)
@@ -177,12 +207,16 @@ def sample_columns(
         memristor = tia = to_double(floats(0))
         if delta.size or group == 0:
             memristor = _square_voltages(job, errors, delta.size > 0, square)
-        for _ in range(job.replicas):
+        place = group * excess.shape[1] * lines * LANES if len(excess) > 1 else 0
+        own_excess = at(start(excess), place)
+        for replica in range(job.replicas):
             for first in range(0, width, together):
                 count = min(together, width - first)
                 store(cell_power, 0, 0.0)
-                buffers = work, sums, cell_power, square
-                _sum_currents(job, program, random, first, count, errors, buffers)
+                column = (group * job.replicas + replica) * width + first
+                own_gains = at(start(gains), 2 * column * LANES if gains.size else 0)
+                buffers = work, sums, cell_power, square, errors, own_gains, own_excess
+                _sum_currents(job, program, random, first, count, chips, buffers)
                 memristor = memristor + to_double(load(cell_power, 0))
                 currents = at(start(job.currents), 2 * first * rows)
                 tia = tia + _tia_power(currents, sums, 2 * count * rows)
@@ -217,14 +251,14 @@ def _square_voltages(job: ShortBatchJob, errors: Pointer, noisy: bool, square: P
 
 @inline
 def _sum_currents(
-    job: ShortBatchJob, program: Program, random: Pointer, first: int, count: int, errors: Pointer,
-    buffers: tuple[Pointer, ...],
+    job: ShortBatchJob, program: Program, random: Pointer, first: int, count: int,
+    chips: ChipInputs, buffers: tuple[Pointer, ...],
 ) -> None:  # fmt: skip
     """Program one replica of `count` columns, and sum their currents for every row of inputs.
 
     Either the columns fit one chunk together, or there is one column of several chunks.
     """
-    scratch, sums, cell_power, square = buffers
+    scratch, sums, cell_power, square, errors, gains, excess = buffers
     cells, kept, read = at(scratch, PLANE), at(scratch, 2 * PLANE), at(scratch, 3 * PLANE)
     rows, lines = job.x.shape
     fresh_reads = program.reading > program.programming
@@ -242,9 +276,15 @@ def _sum_currents(
                 # Cleared this late because the column before spills its spare rows here.
                 for index in range(2 * rows if line == 0 and r == 0 else 0):
                     store(sums, 2 * k * rows + index, 0.0)
+                column = at(read if fresh_reads else cells, 2 * k * height * LANES)
+                if chips.gains.size:
+                    own = at(gains, 2 * k * LANES)
+                    apply_gains(program, own, column, device + 2 * k * height, height)
+                if chips.excess.size:
+                    _add_power(column, at(excess, (r * lines + line) * LANES), cell_power, height)
                 call_routine(
                     job.reader,
-                    at(read if fresh_reads else cells, 2 * k * height * LANES),
+                    column,
                     at(start(program.targets), device + 2 * k * height),
                     at(start(job.x), r * lines + line),
                     at(errors, (r * lines + line) * LANES),

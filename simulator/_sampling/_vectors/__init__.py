@@ -14,6 +14,7 @@ from ._random import (
     seed_state,
     signed_uniform,
     sine_over,
+    standard_normals,
     with_sign,
 )
 from ._simd import (
@@ -47,5 +48,6 @@ __all__ = [
     "Vector", "absolute", "accumulate", "at", "at_least", "at_most", "call_routine", "depth",
     "draw_bits", "draw_normals", "expm1", "floats", "fma", "has_wide_registers", "if_less",
     "inline", "int_bits", "kernel", "load", "log", "nearest", "primitive", "routine", "seed_state",
-    "signed_uniform", "sine_over", "sqrt", "start", "store", "to_double", "to_float", "with_sign",
+    "signed_uniform", "sine_over", "sqrt", "standard_normals", "start", "store", "to_double",
+    "to_float", "with_sign",
 ]  # fmt: skip

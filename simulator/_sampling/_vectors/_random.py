@@ -17,6 +17,7 @@ from ._simd import (
     LANES,
     Lanes,
     Pointer,
+    at,
     float_bits,
     fma,
     funnel,
@@ -180,3 +181,24 @@ def draw_normals(state: Pointer, out: Pointer, count: int) -> None:
     """Write an even `count` of vectors of independent standard normals to `out`."""
     draw_bits(state, out, count)
     box_muller(out, count)
+
+
+_NORMALS_AT_ONCE = 256
+"""Vectors at a time: few enough to stay in the first-level cache."""
+
+
+def standard_normals(state: State, shape: tuple[int, ...]) -> NDArray[np.float32]:
+    """An array of independent standard normals."""
+    size = math.prod(shape)
+    normals = np.empty(size + -size % (2 * LANES), np.float32)  # They come in pairs of vectors.
+    _fill_normals(state, normals)
+    return normals[:size].reshape(shape)
+
+
+@kernel
+def _fill_normals(state: State, out: NDArray[np.float32]) -> None:
+    count = out.size // LANES
+    for first in range(0, count, _NORMALS_AT_ONCE):
+        draw_normals(
+            start(state), at(start(out), first * LANES), min(_NORMALS_AT_ONCE, count - first)
+        )

@@ -37,6 +37,11 @@ HARDWARE = {
     "tiles": Hardware(wires=WIRES, tile=(4, 3)),
     "converters": Hardware(wires=WIRES, dac=Converter(5), adc=Converter(6, 0.1)),
     "one bit": Hardware(wires=WIRES, dac=Converter(1), adc=Converter(1)),
+    "variation": Hardware(wires=WIRES, tile=4, variation=(0.1, 0.05, 0.05)),
+    "nonlinear": Hardware(nonlinearity=0.15),
+    "nonlinear, converted": Hardware(
+        nonlinearity=0.15, dac=5, adc=8, tile=4, read_noise=1e-6, variation=(0.1, 0.05, 0.05)
+    ),
     "every effect": Hardware(
         noise=noise.preset("pcm-nandakumar"),
         levels=16,
