@@ -116,6 +116,9 @@ def check_has_theory(design: NetworkDesign) -> None:
     """Raise `NoTheoryError` if the mean chip cannot be worked out."""
     if unknown := effects_of(design.hardware).under("absent"):
         raise NoTheoryError(f"there is no theory of {', '.join(unknown.values())}")
+    for effect in ("variation", "nonlinearity"):
+        if getattr(design.hardware, effect):
+            raise NoTheoryError(f"the theory of networks does not cover {option(effect)}")
     for name, blocks in design.blocks.items():
         if not all(is_solvable(block.stage) for block in blocks):
             raise NoTheoryError(

@@ -6,10 +6,19 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 from network_cases import nn, torch
 from property_cases import TERMS, chips, examples, noise_free, untied_prediction
-from support import close
+from support import assert_within, close
 
 from xbarmc.analytic import optimize_network, predict, predict_network
-from xbarmc.simulator import Network, baseline, map_network, simulate, simulate_network
+from xbarmc.analytic._theory import power_is_free
+from xbarmc.simulator import (
+    Hardware,
+    Network,
+    baseline,
+    map_network,
+    noise,
+    simulate,
+    simulate_network,
+)
 from xbarmc.validation import validate
 
 pytestmark = pytest.mark.filterwarnings("ignore::xbarmc.simulator.XbarmcWarning")
@@ -22,6 +31,8 @@ INPUTS, CALIBRATION = RNG.uniform(-1, 3, (4, 5)), RNG.uniform(-1, 3, (12, 5))
 TIMED = {"read_time": st.just(1e-7)}
 ON_TILES = {"tile": st.just((2, 3)), "adc": st.sampled_from([4, 6]), "adc_at": st.just("tile")}
 ANY_CHIP = st.one_of(chips(**TIMED), chips(**TIMED, **ON_TILES))
+LINEAR = dict.fromkeys(("adc", "wires", "variation", "nonlinearity"), st.none())
+LINEAR["r_driver"] = st.just(0)
 
 
 def network_of(matrices):
@@ -58,7 +69,8 @@ def test_without_noise_the_layers_are_their_matrices_and_add_up(chip):
     exact = INPUTS @ MATRICES[0] @ MATRICES[1]
     nmse = pytest.approx(np.sum((signal - exact) ** 2) / np.sum(exact**2), rel=1e-3, abs=1e-10)
     assert run.nmse.mean == nmse
-    assert predict_network(mapped, INPUTS).mean_chip == nmse
+    if not chip.nonlinearity:
+        assert predict_network(mapped, INPUTS).mean_chip == nmse
     assert run.power.mean == close(sum(layer.power.total for layer in run.layers))
     first, second = energies
     assert run.energy.parts == close({k: v + second.parts[k] for k, v in first.parts.items()}, 1e-4)
@@ -85,7 +97,7 @@ def test_with_noise_one_layer_has_its_matrixs_error_and_power(chip):
 
 
 @examples(30)
-@given(chips(adc=st.none(), adc_at=st.just("stage"), wires=st.none(), r_driver=st.just(0)))
+@given(chips(adc_at=st.just("stage"), **LINEAR))
 def test_the_theory_of_one_layer_is_its_matrixs(chip):
     """A linear layer has no terms beyond the first order."""
     mapped = map_network(ONE_LAYER, chip)
@@ -96,10 +108,17 @@ def test_the_theory_of_one_layer_is_its_matrixs(chip):
 
 
 @examples(8)
-@given(chips(tile=st.just((2, 3)), adc=st.none(), wires=st.none(), r_driver=st.just(0)))
+@given(chips(tile=st.just((2, 3)), **LINEAR))
 def test_the_power_of_an_optimum_is_its_matrixs(chip):
     loose = 2 * predict_network(map_network(ONE_LAYER, chip), CALIBRATION).nmse + 1e-3
-    assume(loose < 0.9)
+    assume(loose < 0.9 and not power_is_free(chip))
     best = optimize_network(ONE_LAYER, chip, nmse=loose)
     ((design,),) = best.design.designs.values()
     assert best.power == close(predict(design, CALIBRATION * design.input_scale).power.total, 1e-4)
+
+
+def test_all_layers_of_a_chip_share_its_gain():
+    """Two layers give (1 + cξ)². With a gain for each, the NMSE would be half as large."""
+    chip = Hardware(noise=noise.Gaussian(0), variation="chip:1%")
+    run = simulate_network(map_network(TWO_LAYERS, chip), INPUTS, trials=800)
+    assert_within(run.nmse.mean, run.nmse.stderr, 4 * 0.01**2)

@@ -85,8 +85,9 @@ def test_the_kernel_of_long_batches_meets_the_reference_simulator(case):
 @given(cases(chips(**IDEAL_WIRES), rows=(1, 3, LONG)))
 def test_the_kernel_meets_the_theory_where_that_is_exact(case):
     if not predict(case.design, case.inputs).exact:
-        without_adcs = replace(case.design.hardware, adc=None)
-        case = replace(case, design=replace(case.design, hardware=without_adcs))
+        linear = {"nonlinearity": None} if case.design.rank else {}
+        covered = replace(case.design.hardware, adc=None, **linear)
+        case = replace(case, design=replace(case.design, hardware=covered))
     trials = 2500 if len(case.inputs) == LONG else 10_000
     report = validate(case.design, case.inputs, trials=trials, false_alarm=1e-7, threads=1)
     assert report.exactness == "exact"
