@@ -32,6 +32,7 @@ from ._network import (
     load_network,
     map_network,
     read_model,
+    sample_network,
     save_network,
     save_network_conductances,
     simulate_network,
@@ -46,7 +47,8 @@ __all__ = [
     "OperatingPoint", "OverdriveWarning", "Power", "Run", "Samples", "SimulationError", "Stage",
     "Wires", "XbarmcWarning", "baseline", "calibrate", "flas", "load_design", "load_network",
     "map_network", "noise", "paper_example", "read_inputs", "read_matrix", "read_measurements",
-    "read_model", "sample_conductances", "save_conductances", "save_design", "save_netlist",
+    "read_model", "sample_conductances", "sample_network",
+    "save_conductances", "save_design", "save_netlist",
     "save_network", "save_network_conductances", "simulate", "simulate_literally",
     "simulate_network", "target_conductances",
 ]  # fmt: skip

@@ -78,7 +78,7 @@ class NetworkPrediction(Result):
         return f"first-order theory, approximate: NMSE {quantity(self.nmse)}"
 
     def _lines(self) -> list[str]:
-        parts = [*self.layers.items(), ("the mean chip", self.mean_chip)]
+        parts = [*self.layers.items(), ("systematic error", self.mean_chip)]
         rows = [
             (name, quantity(x), percent(x / self.nmse if self.nmse else None)) for name, x in parts
         ]
@@ -114,12 +114,13 @@ def output_energy(network: Network, inputs: Examples) -> float:
 
 def check_has_theory(design: NetworkDesign) -> None:
     """Raise `NoTheoryError` if the mean chip cannot be worked out."""
-    if unknown := effects_of(design.hardware).under("absent"):
-        raise NoTheoryError(f"there is no theory of {', '.join(unknown.values())}")
-    for effect in ("variation", "nonlinearity"):
-        if getattr(design.hardware, effect):
-            raise NoTheoryError(f"the theory of networks does not cover {option(effect)}")
     for name, blocks in design.blocks.items():
+        hardware = blocks[0].design.hardware
+        if unknown := effects_of(hardware).under("absent"):
+            raise NoTheoryError(f"there is no theory of {', '.join(unknown.values())}")
+        for effect in ("variation", "nonlinearity"):
+            if getattr(hardware, effect):
+                raise NoTheoryError(f"the theory of networks does not cover {option(effect)}")
         if not all(is_solvable(block.stage) for block in blocks):
             raise NoTheoryError(
                 f"{printable(name)} is too large for the theory of wires; split it with "
@@ -135,7 +136,8 @@ class MeanChip:
 
     def __init__(self, design: NetworkDesign) -> None:
         check_has_theory(design)
-        self.design, self.is_exact = design, effects_of(design.hardware).all_are("linear")
+        self.design = design
+        self.is_exact = all(effects_of(own).all_are("linear") for own in design.all_hardware)
         """Whether it gives the digital network's outputs."""
         self._weights: dict[MappedStage, Array] = {}
         self._kernels: dict[str, Array] = {}
@@ -194,8 +196,8 @@ def prediction_from(
         notes.append(
             f"the theory takes {PROJECTIONS} random projections of the {outputs:,} outputs"
         )
-    if is_resistive(design.hardware):
-        notes.append("the theory has the wires in the mean chip, but not in the noise around it")
+    if any(map(is_resistive, design.all_hardware)):
+        notes.append("the theory has the wires in the systematic error, but not in the noise")
     nmse = error / signal + sum(layers.values())
     return NetworkPrediction(nmse, error / signal, layers, len(inputs), notes=tuple(notes))
 

@@ -5,7 +5,7 @@ weight on each device: at one Lagrange multiplier, each column finds its own bes
 """
 
 from bisect import bisect_left
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -102,14 +102,17 @@ def optimize_network(
     nmse: float,
     scheme: str = "baseline",
     peak_voltage: float | None = None,
+    per_layer: Mapping[str, Hardware] | None = None,
     threads: int | None = None,
 ) -> NetworkOptimum:
     """The least power for an `nmse` of the outputs, on the network's calibration inputs.
 
     `"baseline"` chooses each column's scale. `"tuned"` also centres each word line's inputs and
     picks its sign. The theory is approximate: `validation.evaluate_network` also simulates it.
+    `hardware`, `peak_voltage` and `per_layer` are as in `simulator.map_network`.
     """
-    limit, plain = check_nmse(nmse), map_network(network, hardware, peak_voltage=peak_voltage)
+    limit = check_nmse(nmse)
+    plain = map_network(network, hardware, peak_voltage=peak_voltage, per_layer=per_layer)
     with torch_threads(threads), single_threaded_blas():
         return NetworkOptimizer(plain, scheme).within(limit)
 
@@ -120,22 +123,24 @@ def with_scheme(design: NetworkDesign, scheme: str) -> NetworkDesign:
         raise InputError(f"a network's scheme is {' or '.join(NETWORK_SCHEMES)}, not {scheme!r}")
     if scheme == "baseline":
         return design
-    may_centre, may_flip = digital_steps_on(design.hardware)
-    if not may_flip:
-        raise InputError(f"{option('scheme', scheme)} drives lines below zero; use a signed DAC")
     blocks: dict[str, list[Crossbar]] = {name: [] for name in design.blocks}
     for name, designs in design.designs.items():
+        may_centre, may_flip = digital_steps_on(designs[0].hardware)
+        if not may_flip:
+            raise InputError(
+                f"{option('scheme', scheme)} drives lines below zero; use a signed DAC"
+            )
         layer, scale = design.network.layers[name], designs[0].input_scale
-        means = [centring_offset(rows * scale) if may_centre else None for rows in layer.sample]
+        means = [centring_offset(rows * scale) if may_centre else None for rows in layer.typical]
         for group, (old, offset) in enumerate(zip(designs, means, strict=True)):
-            volts, extremes = layer.sample[group] * scale, layer.peaks[group] * scale
+            volts, extremes = layer.typical[group] * scale, layer.peaks[group] * scale
             if any(mean is not None for mean in means):
                 top = peak(layer.peaks) * scale
                 low, high = extremes.max(axis=0) - top, extremes.min(axis=0) + top
                 offset = np.clip(volts[0] * 0 if offset is None else offset, low, high)
                 volts = volts - offset
             kappa = old.stages[0].kappa
-            signs = cancelling_signs(old.matrix, second_moments(volts), design.hardware, kappa)
+            signs = cancelling_signs(old.matrix, second_moments(volts), old.hardware, kappa)
             stages = [Stage(signs[:, None] * old.matrix, kappa)]
             new = replace(old, stages=stages, scheme=scheme, input_offset=offset, input_signs=signs)
             blocks[name].append(Crossbar.calibrated(replace(new, ranges=None), layer, group))
@@ -146,7 +151,7 @@ class NetworkOptimizer:
     """Answers any number of limits from one set of gradients. `plain` is from `map_network`."""
 
     def __init__(self, plain: NetworkDesign, scheme: str) -> None:
-        if power_is_free(plain.hardware):
+        if any(map(power_is_free, plain.all_hardware)):
             raise InputError(
                 "this noise vanishes at g_min = 0, so lower conductances cost no accuracy and "
                 f"there is no least power; state {option('g_min')} or {option('tia_noise')}"
@@ -166,7 +171,7 @@ class NetworkOptimizer:
         if best.design.scheme == "baseline":
             best = min(best, uniform, key=lambda found: found.rank(limit))
         notes = []
-        if is_resistive(best.design.hardware):
+        if any(map(is_resistive, best.design.all_hardware)):
             notes.append("the scales are chosen, and this power is worked out, as for ideal wires")
         if best.design.scheme == "tuned":
             notes.append(
@@ -223,6 +228,8 @@ class _Columns:
         power, errors = self._power, self._cautious
         columns, scale = np.arange(power.shape[1]), power[-1].sum() / (errors[-1].sum() or 1.0)
 
+        ragged = any(own.levels is not None for own in self._design.all_hardware)
+
         def places(log_multiplier: float) -> Array:
             """Where in `_SHARES` each cost is least, by a parabola through its best three."""
             cost = power + scale * np.exp(log_multiplier) * errors
@@ -230,7 +237,7 @@ class _Columns:
             middle = np.clip(best, 1, len(cost) - 2)
             below, at, above = (cost[middle + step, columns] for step in (-1, 0, 1))
             bend = below - 2 * at + above
-            if self._design.hardware.levels is not None:  # Rounding makes the curves ragged.
+            if ragged:  # Rounding makes the curves ragged.
                 return np.asarray(best, float)
             vertex = middle + (below - above) / np.where(bend > 0, 2 * bend, np.inf)
             return np.asarray(np.clip(np.where(bend > 0, vertex, best), 0, len(cost) - 1))

@@ -56,12 +56,12 @@ def sensitivities(
     """Each layer's sensitivity, in the network that has `handler` in the place of its layers."""
     layers = design.network.layers
     totals = {
-        name: Sensitivity(*map(np.zeros_like, (x.matrices, x.matrices, x.matrices[:, 0])))
+        name: Sensitivity(*map(np.zeros, (x.shape, x.shape, x.shape[::2])))
         for name, x in layers.items()
     }
-    largest = max((x.matrices.size for x in layers.values() if x.reads > 1), default=1)
+    largest = max((x.size for x in layers.values() if x.reads > 1), default=1)
     size = max(1, min(design.network.batch_size, _GRADIENTS_AT_ONCE // largest))
-    rng = np.random.default_rng(0)
+    size, rng = design.network.fixed_batch or size, np.random.default_rng(0)
     with Progress(len(inputs), "gradients", progress) as bar:
         for batch in inputs.batches(size):
             whole = _Tape(design, batch, handler)
@@ -92,6 +92,8 @@ class _Tape:
         self._volts: dict[str, list[Tensor]] = defaultdict(list)
         self._squares: dict[str, list[Tensor]] = defaultdict(list)
         self._tia_weight: dict[str, float] = {}
+        self._interleaved: dict[str, list[bool]] = defaultdict(list)
+        """For each call, whether its rows come step by step, and not input by input."""
 
         def probed(name: str, product: Product) -> "Tensor":
             result = handler(name, product)
@@ -104,17 +106,18 @@ class _Tape:
             if weights != [1]:  # Otherwise Σ w²u² is v², which need not be kept twice.
                 squares = [sum((w * u) ** 2 for u, w, _ in own.reads(x)) for own, x in inputs]
                 self._squares[name].append(product.tensor(squares))
+            self._interleaved[name].append(False)
             self._calls.append((name, product, torch.zeros_like(result, requires_grad=True)))
             return result + self._calls[-1][2]
 
         # With copies saved, a network may overwrite what its backward pass needs.
         with torch.autograd.graph.saved_tensors_hooks(torch.clone, lambda saved: saved):
             self._outputs = design.network.forward(batch, probed, gradients=True)
-        if not self._outputs.requires_grad:
+        if self._calls and not self._outputs.requires_grad:
             raise NoTheoryError("the network's outputs have no gradient")
 
     def keeps_inputs_apart(self, rng: np.random.Generator) -> bool:
-        """Whether each call's rows come input by input, as they do with the batch axis first.
+        """Whether each call's rows come input by input, or step by step as in attention.
 
         If so, the outputs of every second input have no gradient in the other inputs' rows.
         """
@@ -122,14 +125,21 @@ class _Tape:
             return False
         silent = np.arange(self._count) % 2 == 0
         direction = rng.standard_normal((self._count, self._outputs[0].numel())) * ~silent[:, None]
-        return not any(d[:, silent].any() for d in self._gradients(direction).values())
+        for name, calls in self._gradients(direction).items():
+            for index, d in enumerate(calls):
+                fits = [not self._split(d, way)[:, silent].any() for way in (False, True)]
+                if not any(fits):
+                    return False
+                self._interleaved[name][index] = not fits[0]
+        return True
 
     def add_to(self, totals: dict[str, Sensitivity], rng: np.random.Generator) -> None:
         """Add these inputs' squared gradients to `totals`."""
-        volts = {name: self._by_input(calls) for name, calls in self._volts.items()}
+        volts = {name: self._by_input(name, calls) for name, calls in self._volts.items()}
         squares: dict[str, Any] = dict.fromkeys(volts, 0.0)
         for direction in self._directions(rng):
-            for name, d in self._gradients(direction).items():
+            for name, calls in self._gradients(direction).items():
+                d = self._by_input(name, calls)
                 squares[name] += d.square()
                 if d.shape[2] > 1:
                     totals[name].fixed[:] += (volts[name].mT @ d).square().sum(1).numpy()
@@ -137,7 +147,7 @@ class _Tape:
             own, d2 = totals[name], squares[name].flatten(1, 2)
             whole = by_read = (v.square().flatten(1, 2).mT @ d2).numpy()
             if name in self._squares:
-                by_read = (self._by_input(self._squares[name]).flatten(1, 2).mT @ d2).numpy()
+                by_read = (self._by_input(name, self._squares[name]).flatten(1, 2).mT @ d2).numpy()
             own.fresh[:] += by_read
             own.columns[:] += self._tia_weight[name] * d2.sum(1).numpy()
             if v.shape[2] == 1:  # With one product, (v·d)² is v²·d².
@@ -150,10 +160,12 @@ class _Tape:
             return (np.broadcast_to(row, shape) for row in np.eye(shape[1]))
         return (rng.choice([-1, 1], shape) / math.sqrt(PROJECTIONS) for _ in range(PROJECTIONS))
 
-    def _gradients(self, direction: Array) -> dict[str, "Tensor"]:
-        """The gradient in each layer's outputs, of the network's outputs along `direction`."""
+    def _gradients(self, direction: Array) -> dict[str, list["Tensor"]]:
+        """The gradient in each call's outputs, of the network's outputs along `direction`."""
         import torch
 
+        if not self._calls:  # These inputs took a route without a layer.
+            return {}
         outputs, probes = self._outputs, [probe for _, _, probe in self._calls]
         weights = outputs.new_tensor(np.array(direction)).view(outputs.shape)
         try:
@@ -163,10 +175,16 @@ class _Tape:
         by_layer = defaultdict(list)
         for (name, product, _), gradient in zip(self._calls, found, strict=True):
             by_layer[name].append(product.unfolded(gradient))
-        return {name: self._by_input(calls) for name, calls in by_layer.items()}
+        return by_layer
 
-    def _by_input(self, calls: list["Tensor"]) -> "Tensor":
+    def _by_input(self, name: str, calls: list["Tensor"]) -> "Tensor":
         """Groups × inputs × the products of all calls × lines or columns."""
         import torch
 
-        return torch.cat([torch.unflatten(call, 1, (self._count, -1)) for call in calls], dim=2)
+        return torch.cat(list(map(self._split, calls, self._interleaved[name])), dim=2)
+
+    def _split(self, rows: "Tensor", interleaved: bool) -> "Tensor":
+        groups, _, width = rows.shape
+        if interleaved:
+            return rows.reshape(groups, -1, self._count, width).transpose(1, 2)
+        return rows.reshape(groups, self._count, -1, width)

@@ -11,9 +11,12 @@ from xbarmc.simulator._base import InputError, number, option, parse_quantity, p
 from xbarmc.simulator._network import (
     DEFAULT_CHIPS,
     Examples,
+    NetworkDesign,
     load_network,
+    matching,
     need_torch,
     read_examples,
+    read_function,
     read_model,
     save_network,
     save_network_conductances,
@@ -29,6 +32,7 @@ from xbarmc.validation._network import (
 
 from .._arguments import add_run_options, amount, given, parse_count, parts, run_options, section
 from .._hardware import (
+    HARDWARE_SETTINGS,
     PAPER,
     add_hardware_options,
     add_models_option,
@@ -47,7 +51,7 @@ from .._output import (
     write_plot,
 )
 
-_MAPPING = ("nmse", "scheme", "peak_voltage")
+_MAPPING = ("nmse", "scheme", "peak_voltage", "percentile")
 """The options that choose a design, which a saved design does not take."""
 
 
@@ -59,7 +63,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = section(parser, "network and test set")
     add("MODEL", "an ONNX file, or file.py:function that returns a PyTorch module")
     add("INPUTS", "an array with the inputs along its first axis; FILE:KEY picks one")
-    add("--labels FILE", "each input's class, from 0 (default: the digital network's own)")
+    add(
+        "--input [NAME=]FILE",
+        "a further argument of the model, by position or by name, as attention_mask=test.npz:mask",
+        dest="more_inputs",
+        action="append",
+        default=[],
+    )
+    add(
+        "--labels FILE",
+        "each input's class from 0, one-hot classes, or targets (default: the digital network's "
+        "classes)",
+    )
+    add(
+        "--class-axis N|none",
+        "the outputs' axis of classes (default: as the labels or the last layer show)",
+        _axis,
+        default="auto",
+    )
+    add("--metric FILE.py:FUNCTION", "also report this function of the outputs and the labels")
     add("--input-scale X", "a factor on the inputs, as 1/255", _factor, default=1.0)
     add(
         "--calibration N|FILE",
@@ -75,6 +97,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=NETWORK_SCHEMES,
     )
     add("--peak-voltage V", "each layer's greatest input (default: --v-max, or 0.2V)", amount("V"))
+    add(
+        "--percentile P",
+        "of a layer's reads, that which sets volts and ranges (default: 100)",
+        _percentile,
+    )
+    add(
+        "--per-layer LAYER:KEY=VALUE",
+        "change a hardware option for some layers, as 'head*:adc=10'; repeat it",
+        _layer_setting,
+        action="append",
+        default=[],
+    )
     add("--design FILE", "run a design from --save; hardware options change its hardware")
     add = section(parser, "noise models and time")
     add_models_option(add, "{} (default). Repeat it to compare models")
@@ -97,25 +131,30 @@ def run(args: argparse.Namespace) -> int:
     comparing = args.compare or args.times is not None or len(args.models or ()) > 1
     _check_options(args, comparing)
     need_torch()
-    inputs = Examples.of(read_examples(args.inputs), args.input_scale)
+    inputs = _inputs(args)
     labels = None if args.labels is None else read_examples(args.labels, labels_of=len(inputs))
     calibration = _calibration(args.calibration)
     mapping = given(args, (*_MAPPING, "digital", "input_scale")) | {"calibration": calibration}
     options: dict[str, Any] = run_options(args) | {"trials": args.trials or DEFAULT_CHIPS}
+    options["class_axis"] = args.class_axis
+    options["metric"] = None if args.metric is None else read_function(args.metric)
     with torch_threads(args.threads):
         if comparing:
             return _compare(args, inputs, labels, mapping | options)
         settings = model_settings(args, *args.models or ())
         hardware = None if args.design else parse_hardware(settings)
         model = read_model(args.model, inputs)
-        if args.design is not None:
+        if hardware is None:
             network = Workload.of(
-                model, inputs, labels, calibration,
-                held_out=False, digital=args.digital, input_scale=args.input_scale,
+                model, inputs, None, calibration,
+                held_out=False, digital=args.digital, input_scale=args.input_scale, class_axis=None,
             ).network  # fmt: skip
             model, mapping = load_network(args.design, network), {}
-            if settings:
-                model = model.on(parse_hardware(settings, base=model.hardware))
+            if settings or args.per_layer:
+                model = _changed(model, settings, _layer_settings(args))
+        else:
+            each = _layer_settings(args).items()
+            mapping["per_layer"] = {name: parse_hardware(settings | own) for name, own in each}
         report = evaluate_network(
             model, inputs, labels, hardware, accuracy=args.accuracy, **mapping, **options
         )
@@ -125,6 +164,69 @@ def run(args: argparse.Namespace) -> int:
     outcome = report.outcome or "met"  # Without --nmse there is no limit to miss.
     write_design(args, design, outcome, save_network, save_network_conductances)
     return EXIT_STATUS[outcome]
+
+
+def _inputs(args: argparse.Namespace) -> Examples:
+    """The arguments of the model: INPUTS and each --input."""
+    positional, named = [], {}
+    for text in (args.inputs, *args.more_inputs):
+        name, spec = _named(text)
+        if name is None:
+            positional.append(read_examples(spec))
+        else:
+            named[name] = read_examples(spec)
+    return Examples.of((*positional, named), args.input_scale)
+
+
+def _named(text: str) -> tuple[str | None, str]:
+    """The name and the file of NAME=FILE. A file may have = in its own name."""
+    name, equals, spec = text.partition("=")
+    is_file = os.path.exists(text) or os.path.exists(text.rpartition(":")[0])
+    return (name, spec) if equals and not is_file else (None, text)
+
+
+def _layer_setting(text: str) -> tuple[str, str, str | bool]:
+    """The pattern, the key and the value of LAYER:KEY=VALUE."""
+    start, _, value = text.partition("=")
+    pattern, _, key = start.rpartition(":")
+    if not pattern or not value or (key := key.replace("-", "_")) not in HARDWARE_SETTINGS:
+        raise InputError(
+            f"it must be LAYER:KEY=VALUE with the name of a hardware option, as 'head*:adc=10', "
+            f"not {printable(text)}"
+        )
+    return pattern, key, {"true": True, "false": False}.get(value, value)
+
+
+def _layer_settings(args: argparse.Namespace) -> dict[str, dict[str, Any]]:
+    """The hardware options of each pattern of --per-layer."""
+    settings: dict[str, dict[str, Any]] = {}
+    for pattern, key, value in args.per_layer:
+        settings.setdefault(pattern, {})[key] = value
+    return settings
+
+
+def _changed(
+    design: NetworkDesign, shared: dict[str, Any], patterns: dict[str, dict[str, Any]]
+) -> NetworkDesign:
+    """A saved design, with each layer's hardware changed by the options that apply to it."""
+    saved = dict(zip(design.blocks, design.all_hardware, strict=True))
+    settings = dict.fromkeys(sorted(saved), shared)
+    for pattern, own in patterns.items():
+        settings |= dict.fromkeys(matching(saved, pattern, "per_layer", saved), shared | own)
+    each = {name: parse_hardware(own, base=saved[name]) for name, own in settings.items()}
+    return design.on(parse_hardware(shared, base=design.hardware), each)
+
+
+def _axis(text: str) -> int | str:
+    if text in ("auto", "none"):
+        return text
+    if not re.fullmatch(r"-?\d+", text):
+        raise InputError(f"it must be a whole number or none, not {printable(text)}")
+    return int(text)
+
+
+def _percentile(text: str) -> float:
+    return parse_quantity(text.removesuffix("%"), "", "it")
 
 
 def _compare(
@@ -143,7 +245,16 @@ def _compare(
 
 
 def _show(args: argparse.Namespace, result: NetworkReport | NetworkTable, **chips: Any) -> None:
-    keys = ("model", "inputs", "labels", "input_scale", "calibration", "digital", "design")
+    keys: tuple[str, ...] = (
+        "model",
+        "inputs",
+        "labels",
+        "input_scale",
+        "calibration",
+        "digital",
+        "design",
+    )
+    keys += ("more_inputs", "class_axis", "metric", "per_layer")
     settings = {key: getattr(args, key) for key in (*keys, *_MAPPING)}
     print_result(args, result.to_dict(), f"{printable(args.model)}: {result}", **settings, **chips)
     write_csv(args.csv, result.records())
@@ -152,11 +263,14 @@ def _show(args: argparse.Namespace, result: NetworkReport | NetworkTable, **chip
 def _check_options(args: argparse.Namespace, comparing: bool) -> None:
     if comparing and (single := [*given(args, ("design", "save", "conductances", "accuracy"))]):
         raise InputError(f"--{single[0]} is for one design, not for a comparison; leave it out")
+    if comparing and args.per_layer:
+        raise InputError("--per-layer is for one design, not for a comparison; leave it out")
     if args.design is not None and (chosen := [*given(args, _MAPPING)]):
         raise InputError(f"a saved design is finished; leave out {option(chosen[0])}, or --design")
     if args.design is not None and PAPER in (args.models or ()):
         raise InputError(f"with --design, give --noise {PAPER} as gaussian:0.707uS")
-    check_outputs(args, args.model, args.inputs, args.labels, args.calibration)
+    inputs = [_named(text)[1] for text in (args.inputs, *args.more_inputs)]
+    check_outputs(args, args.model, *inputs, args.labels, args.calibration, args.metric)
 
 
 def _calibration(text: str | None) -> Any:

@@ -20,12 +20,12 @@ from ._export import (
     target_conductances,
     write_csv,
 )
-from ._serial import load, save, to_data
+from ._serial import from_data, load, save, to_data
 from ._spice import OperatingPoint, sample_netlist, save_netlist
 
 __all__ = [
     "DIGITAL_STEPS", "Archive", "Format", "OperatingPoint", "conductance_suffix", "digital_steps",
-    "hardware_json", "has_periphery", "load", "load_design", "periphery", "periphery_columns",
-    "read_archive", "sample_netlist", "save", "save_conductances", "save_design", "save_netlist",
-    "target_conductances", "to_data", "write_archive", "write_csv",
+    "from_data", "hardware_json", "has_periphery", "load", "load_design", "periphery",
+    "periphery_columns", "read_archive", "sample_netlist", "save", "save_conductances",
+    "save_design", "save_netlist", "target_conductances", "to_data", "write_archive", "write_csv",
 ]  # fmt: skip

@@ -1,15 +1,20 @@
 """Trained networks: their layers on crossbars, chips and files. PyTorch loads on first use."""
 
+from ._chip import sample_network
+from ._examples import Examples, unloaded
 from ._inference import DEFAULT_CHIPS, NetworkRun, accuracy_name, simulate_network
 from ._layer_call import Product
+from ._layers import brief, matching
 from ._mapped import Crossbar, NetworkDesign, as_network_design, map_network
-from ._model_files import read_examples, read_model
+from ._model_files import read_examples, read_function, read_model
 from ._network_file import load_network, save_network, save_network_conductances
-from ._trained import Examples, Handler, Network, as_labels, need_torch, torch_threads
+from ._scoring import MetricFunction, Scoring
+from ._trained import Handler, Network, counted, need_torch, torch_threads
 
 __all__ = [
-    "DEFAULT_CHIPS", "Crossbar", "Examples", "Handler", "Network", "NetworkDesign", "NetworkRun",
-    "Product", "accuracy_name", "as_labels", "as_network_design", "load_network", "map_network",
-    "need_torch", "read_examples", "read_model", "save_network", "save_network_conductances",
-    "simulate_network", "torch_threads",
+    "DEFAULT_CHIPS", "Crossbar", "Examples", "Handler", "MetricFunction", "Network",
+    "NetworkDesign", "NetworkRun", "Product", "Scoring", "accuracy_name", "as_network_design",
+    "brief", "counted", "load_network", "map_network", "matching", "need_torch", "read_examples",
+    "read_function", "read_model", "sample_network", "save_network", "save_network_conductances",
+    "simulate_network", "torch_threads", "unloaded",
 ]  # fmt: skip

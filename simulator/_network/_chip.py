@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base import InputError, printable
+from .._base import InputError, check_seed, printable
 from .._model import by_term
 from ._layer_call import Product
-from ._mapped import Crossbar, NetworkDesign
+from ._mapped import Crossbar, NetworkDesign, as_network_design
+from ._trained import keep_random_state
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -21,6 +22,39 @@ if TYPE_CHECKING:
 
 _PROGRAMMING, _READING, _METERING = range(3)
 """A seed's kinds of stream. Metering has its own, so that it changes no accuracy."""
+
+
+def sample_network(design: NetworkDesign, seed: int = 0) -> Any:
+    """One programmed chip, as a `torch.nn.Module` that is called exactly as the model is.
+
+    Its memristors are drawn once, and any read noise anew on each call. Gradients reach its inputs
+    through the chip's own weights, and pass straight through its converters.
+
+    Args:
+        design: From `map_network`, `load_network` or an optimiser.
+        seed: It gives the first chip that `simulate_network` programs with the same seed.
+
+    Returns:
+        The module, in evaluation mode. The model's other methods run on the chip too.
+
+    Raises:
+        InputError: If `design` is no `NetworkDesign`, or `seed` is no whole number from 0.
+
+    Examples:
+        >>> import torch
+        >>> from xbarmc import simulator
+        >>> model, x = torch.nn.GRU(4, 8, batch_first=True), torch.rand(20, 6, 4)
+        >>> chip = simulator.sample_network(simulator.map_network(simulator.Network(model, x)))
+        >>> outputs, state = chip(x)
+        >>> tuple(outputs.shape)
+        (20, 6, 8)
+    """
+    design, seed = as_network_design(design), check_seed(seed)
+    from ._modules import ChipModule
+
+    (chip,) = Programmer(design, seed).program(0, 1)
+    with keep_random_state():
+        return ChipModule(design.network.module, design.network.routed(chip))
 
 
 class Programmer:
@@ -67,12 +101,18 @@ class NetworkChip:
         self._states = [seed_state(programmer.seed, use, number) for use in (_READING, _METERING)]
 
     def __call__(self, name: str, product: Product) -> "Tensor":
+        readout, x = self._design.blocks[name][0].readout, product.input
+        if not x.requires_grad or (self._native[name] and not (readout.dac or readout.adc)):
+            return self._read(name, product)
+        # Converters and the noise of a read have no gradient, so the chip's matrix lends its own.
+        linear = product.apply(self._held(name, product)[0], None, x)
+        return self._read(name, product.changed(input=x.detach())) + (linear - linear.detach())
+
+    def _read(self, name: str, product: Product) -> "Tensor":
         if not self._native[name]:
             return self._by_rows(name, product, metered=False)
         crossbars, x = self._design.blocks[name], product.input
-        if name not in self._weights:
-            self._weights[name] = self._effective(name, product)
-        (kernel, shift), scale = self._weights[name], crossbars[0].design.input_scale
+        (kernel, shift), scale = self._held(name, product), crossbars[0].design.input_scale
         if crossbars[0].readout.dac is not None:
             x = _converted([crossbar.readout.dac for crossbar in crossbars], scale, product, x)
         if crossbars[0].readout.adc is None:
@@ -85,8 +125,16 @@ class NetworkChip:
         """The same result, with the layer's power added to `watts`."""
         return self._by_rows(name, product, metered=True)
 
-    def _effective(self, name: str, product: Product) -> tuple["Tensor", "Tensor"]:
+    def _held(self, name: str, product: Product) -> tuple["Tensor", "Tensor"]:
         """The kernel that the chip holds, and what centring then adds to the bias."""
+        import torch
+
+        if name not in self._weights:
+            with torch.inference_mode(False):  # A later call may need gradients.
+                self._weights[name] = self._effective(name, product)
+        return self._weights[name]
+
+    def _effective(self, name: str, product: Product) -> tuple["Tensor", "Tensor"]:
         held = np.array([stage.matrix() for stage in self.stages[name]])
         shifts = np.zeros_like(held[:, 0])
         for crossbar, matrix, shift in zip(self._design.blocks[name], held, shifts, strict=True):
@@ -126,7 +174,7 @@ def _converted(
     converters: Sequence[Any], scale: float, product: Product, values: "Tensor"
 ) -> "Tensor":
     """`values` through the groups' converters, whose ranges are in volts: `scale` times a value."""
-    array = values.numpy()
+    array = values.detach().numpy()
     width = array.shape[-product.axes - 1] // len(converters)
     tops = np.concatenate([np.broadcast_to(q.full_scale, width) for q in converters])
     tops = (tops / scale).astype(array.dtype)

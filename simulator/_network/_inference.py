@@ -34,9 +34,11 @@ from .._base import (
 from .._model import Energy, Power, is_resistive, summed_power
 from .._results import Estimate, Interval, clopper_pearson
 from ._chip import NetworkChip, Programmer
+from ._examples import Examples, unloaded
 from ._layer_call import Product
 from ._mapped import NetworkDesign, as_network_design, total_energy
-from ._trained import Examples, Handler, as_labels, has_classes, torch_threads
+from ._scoring import IGNORED, MetricFunction, Scoring
+from ._trained import Handler, counted, torch_threads
 
 
 class RunningMean:
@@ -126,12 +128,42 @@ def accuracy_name(against: str) -> str:
     return "accuracy" if against == "labels" else f"agreement with the {against}"
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Metric(Result):
+    """A user's metric, or the error against targets: the `digital` network's, and the chips' mean.
+
+    `interval` is the 95% confidence interval of that mean, for this test set.
+    """
+
+    name: str
+    digital: float
+    simulated: float
+    stderr: float
+    interval: tuple[float, float]
+
+    @classmethod
+    def of(cls, name: str, digital: float, chips: RunningMean) -> "Metric":
+        from scipy.special import stdtrit
+
+        found = chips.estimate()
+        reach = float(stdtrit(max(chips.count - 1, 1), 0.975)) * found.stderr
+        interval = found.mean - reach, found.mean + reach
+        return cls(name, digital, found.mean, found.stderr, interval)
+
+    def _summary(self) -> str:
+        return f"{printable(self.name)} {self.simulated:.5g}, digital {self.digital:.5g}"
+
+    def _lines(self) -> list[str]:
+        low, high = self.interval
+        return [self._summary(), f"  95% interval of the mean {low:.5g} to {high:.5g}"]
+
+
 @dataclass(frozen=True, eq=False)
 class LayerRun:
     """A layer of `groups` arrays with `inputs` word lines each, and `outputs` columns in all.
 
-    `power` is the watts of one read, summed over the `reads` of an inference. `peak_voltage` is
-    the most that the digital network's signals ask of a word line on the test set.
+    `power` is the watts of one read, summed over the mean `reads` of an inference.
+    `peak_voltage` is the most that the digital network asks of a word line on the test set.
     """
 
     name: str
@@ -139,7 +171,7 @@ class LayerRun:
     inputs: int
     outputs: int
     groups: int
-    reads: int
+    reads: float
     power: Power[float]
     energy: Energy | None
     peak_voltage: float
@@ -150,8 +182,8 @@ class NetworkRun(Result):
     """What `simulate_network` measured on so many `inputs`, in SI units.
 
     `nmse` is the outputs' squared distance from the digital network's, over the square of those.
-    `accuracy` is None for a network with one output. `power` is the sum over the `layers`, and
-    `energy` is for one inference, given a read time.
+    `accuracy` is None for a network without classes, and `metric` without a metric or targets.
+    `power` is the sum over the `layers`, and `energy` is for one inference, given a read time.
     """
 
     trials: int
@@ -162,18 +194,22 @@ class NetworkRun(Result):
     power: Estimate[float]
     energy: Energy | None
     layers: tuple[LayerRun, ...]
+    metric: Metric | None = None
 
     def _summary(self) -> str:
         accuracy = "" if self.accuracy is None else f", {self.accuracy._summary()}"
-        return f"{self.trials:,} chips: NMSE {quantity(self.nmse.mean)}{accuracy}"
+        return f"{counted(self.trials, 'chip')}: NMSE {quantity(self.nmse.mean)}{accuracy}"
 
     def _lines(self) -> list[str]:
-        rows = [(x.name, f"{x.reads:,}", quantity(x.power.total, "W")) for x in self.layers]
+        rows = [
+            (x.name, f"{round(x.reads, 3):,}", quantity(x.power.total, "W")) for x in self.layers
+        ]
         return [
-            f"{self.trials:,} chips on {self.inputs:,} inputs: NMSE {quantity(self.nmse.mean)} "
-            f"± {self.nmse.stderr:.2g}",
+            f"{counted(self.trials, 'chip')} on {counted(self.inputs, 'input')}: "
+            f"NMSE {quantity(self.nmse.mean)} ± {self.nmse.stderr:.2g}",
             *(self.accuracy._lines() if self.accuracy else ()),
-            table(("layer", "reads", "power × reads"), rows),
+            *(self.metric._lines() if self.metric else ()),
+            table(("layer", "reads", "summed power"), rows),
         ]
 
 
@@ -188,6 +224,8 @@ def simulate_network(
     inputs: Any,
     labels: Any = None,
     *,
+    class_axis: int | str | None = "auto",
+    metric: MetricFunction | None = None,
     trials: int = DEFAULT_CHIPS,
     seed: int = 0,
     threads: int | None = None,
@@ -195,18 +233,40 @@ def simulate_network(
 ) -> NetworkRun:
     """Program `trials` chips, drawing every memristor, and run all the `inputs` on each.
 
-    `labels` are the inputs' classes. Power costs more to measure than outputs do, so each of the
-    first 32 chips is metered on its own random few of the inputs.
+    Power costs more to measure than outputs do, so each of the first 32 chips is metered on its
+    own random few of the inputs.
+
+    Args:
+        design: From `map_network`, `load_network` or an optimiser.
+        inputs: An array, a tuple of arguments, a dict of keyword arguments, or a `DataLoader`.
+        labels: Classes, one-hot classes, or targets for the outputs. A class of −100 does not
+            count. Without labels, the digital network's classes do.
+        class_axis: The axis of a batch of outputs that holds the classes, or `"none"`. By default
+            the labels or the last layer show it.
+        metric: A function of the outputs and the labels of all inputs, as tensors, that returns a
+            number. It is called once for the digital network and once for each chip.
+        trials, seed, threads, progress: How many chips, their seed, PyTorch's thread count, and
+            whether to show a progress bar.
+
+    Returns:
+        The error, accuracy, metric, power and energy, with their uncertainty over chips.
+
+    Raises:
+        InputError: If the inputs or labels do not fit, or the class axis is ambiguous.
+        SimulationError: If a chip gives an output that is not finite.
     """
     design, trials, seed = (
         as_network_design(design),
         check_trials(trials, at_least=1),
         check_seed(seed),
     )
-    test = _Test(design, design.network.examples(inputs), labels, trials, seed)
+    inputs, labels = unloaded(inputs, labels, design.network.module)
+    inputs = design.network.examples(inputs)
+    scoring = Scoring.of(design.network, len(inputs), labels, class_axis, metric)
+    test = _Test(design, inputs, scoring, trials, seed)
     with torch_threads(threads), single_threaded_blas(), np.errstate(all="ignore"):
         programmer = Programmer(design, seed)
-        if is_resistive(design.hardware) or not all(programmer.native.values()):
+        if any(map(is_resistive, design.all_hardware)) or not all(programmer.native.values()):
             _announce(programmer, test.inputs, trials)
         with Progress(trials * len(test.inputs), "inferences", progress) as bar:
             for first in range(0, trials, programmer.block_trials):
@@ -219,11 +279,12 @@ class _Test:
     """The test set, and the totals so far. A block of chips shares each batch's digital outputs."""
 
     def __init__(
-        self, design: NetworkDesign, inputs: Examples, labels: Any, trials: int, seed: int
+        self, design: NetworkDesign, inputs: Examples, scoring: Scoring, trials: int, seed: int
     ) -> None:
         self.design, self.network, self.inputs = design, design.network, inputs
-        shape, count = self.network.output_shape, len(inputs)
-        self._labels = None if labels is None else as_labels(labels, count, shape)
+        self._scoring, count = scoring, len(inputs)
+        self._metric, self._digital_metric = RunningMean(), 0.0
+        self._exact: list[Array] = []
         self._error, self._power, self._watts = RunningMean(), RunningMean(), RunningMean()
         self._scores: Counter[float] = Counter()
         self._signal = self._digital = 0.0
@@ -235,57 +296,105 @@ class _Test:
 
     def run(self, chips: list[NetworkChip], bar: Progress) -> None:
         """Run all the inputs on a block of chips, and meter those that are among the first."""
-        size, first_block = self.network.batch_size, not self._error.count
-        errors, right = np.zeros(len(chips)), np.zeros(len(chips), np.int64)
-        signal = digital = answers = 0
+        # A metric needs all of a chip's outputs at once, so those of only one chip are held.
+        for some in [[chip] for chip in chips] if self._scoring.metric else [chips]:
+            errors = self._score(some, bar)
+            for chip, error in zip(some, errors, strict=True):
+                self._error.add(error)
+                if self._metered:
+                    self._meter(chip, self._metered.pop(0))
+
+    def _score(self, chips: list[NetworkChip], bar: Progress) -> Array:
+        """Count the chips' right classes and their metric, and return their squared errors."""
+        size, scoring, kept = self.network.batch_size, self._scoring, []
+        errors = np.zeros(len(chips))
+        # The first of these is for the digital network.
+        right, misses = np.zeros((2, 1 + len(chips)))
+        signal = answers = 0
         for index, batch in enumerate(self.inputs.batches(size)):
-            exact = self.network.reference(batch, self._note_peak if first_block else None)
-            classes = wanted = self._classes(exact)
-            if self._labels is not None:
-                wanted = self._labels[index * size : (index + 1) * size]
+            exact, own = self._reference(index, batch), scoring[index * size : (index + 1) * size]
             signal += np.vdot(exact, exact)
-            digital, answers = digital + int(np.sum(classes == wanted)), answers + wanted.size
-            for lane, chip in enumerate(chips):
-                outputs = self._outputs(batch, chip)
-                errors[lane] += np.square(outputs - exact).sum()
-                right[lane] += np.count_nonzero(self._classes(outputs) == wanted)
-                bar.advance(len(batch))
+            if own.has_classes:
+                wanted = own.classes(exact).astype(int) if own.wanted is None else own.wanted
+                answers += int(np.count_nonzero(wanted != IGNORED))
+            for lane, chip in enumerate([None, *chips]):
+                outputs = exact if chip is None else self._outputs(batch, chip)
+                if own.has_classes:
+                    right[lane] += np.count_nonzero(own.classes(outputs) == wanted)
+                if own.targets is not None:
+                    misses[lane] += np.square(outputs - own.targets, dtype=float).sum()
+                if chip is not None:
+                    errors[lane - 1] += np.square(outputs - exact).sum()
+                    bar.advance(len(batch))
+            if scoring.metric is not None:
+                kept.append(outputs)
         if not signal:
             raise InputError("the digital network's outputs are all zero, so NMSE is undefined")
-        self._signal, self._digital = float(signal), float(digital / answers)
-        self._scores.update((right / answers).tolist())
-        for chip, error in zip(chips, errors, strict=True):
-            self._error.add(error)
-            if self._metered:
-                self._meter(chip, self._metered.pop(0))
+        self._signal = float(signal)
+        if answers:
+            self._digital, *accuracies = (right / answers).tolist()
+            self._scores.update(accuracies)
+        self._add_metric(kept, misses)
+        return errors
+
+    def _reference(self, index: int, batch: Examples) -> Array:
+        """The digital outputs of a batch. They are kept only for a metric."""
+        if index < len(self._exact):
+            return self._exact[index]
+        exact = self.network.reference(batch, None if self._error.count else self._note_peak)
+        if self._scoring.metric is not None:
+            self._exact.append(exact)
+        return exact
+
+    def _add_metric(self, outputs: list[Array], misses: Array) -> None:
+        """Add the metric of one chip's `outputs`, or each chip's error against the targets."""
+        scoring = self._scoring
+        if scoring.metric is not None:
+            if not self._metric.count:
+                exact = np.concatenate(self._exact, dtype=outputs[0].dtype)
+                self._digital_metric = scoring.measured(exact)
+            self._metric.add(scoring.measured(np.concatenate(outputs)))
+        elif scoring.targets is not None:
+            self._digital_metric, *values = (misses / scoring.targets.size).tolist()
+            for value in values:
+                self._metric.add(value)
 
     def result(self, seed: int) -> NetworkRun:
         layers = []
         for (name, layer), watts in zip(self.network.layers.items(), self._watts.mean, strict=True):
-            (groups, lines, columns), power = layer.matrices.shape, summed_power([watts]).stages[0]
+            (groups, lines, columns), power = layer.shape, summed_power([watts]).stages[0]
             shape = layer.kind, lines, groups * columns, groups, layer.reads
             energy = self.design.energy(name, power)
             layers.append(LayerRun(name, *shape, power, energy, self._peaks[name]))
-        highest, v_max = max(layers, key=lambda x: x.peak_voltage), self.design.hardware.v_max
-        if v_max is not None and highest.peak_voltage > v_max * (1 + 1e-6):
-            warn(
-                f"the test set drives {printable(highest.name)} at up to "
-                f"{highest.peak_voltage:.3g} V, above the allowed {v_max:.3g} V; "
-                f"lower {option('peak_voltage')}, or add a DAC",
-                OverdriveWarning,
-            )
-        against = "digital network" if self._labels is None else "labels"
-        classified = has_classes(self.network.output_shape)
+        self._warn_of_overdrive()
+        scoring, metric = self._scoring, None
+        against = "digital network" if scoring.wanted is None else "labels"
+        if self._metric.count:
+            name = getattr(scoring.metric, "__name__", "metric").replace("<lambda>", "metric")
+            name = name if scoring.metric else "mean squared error against the targets"
+            metric = Metric.of(name, self._digital_metric, self._metric)
         return NetworkRun(
             trials=self._error.count,
             seed=seed,
             inputs=len(self.inputs),
             nmse=self._error.estimate(1 / self._signal),
-            accuracy=Accuracy.of(self._scores, self._digital, against) if classified else None,
+            accuracy=Accuracy.of(self._scores, self._digital, against) if self._scores else None,
             power=self._power.estimate(),
             energy=total_energy([layer.energy for layer in layers]),
             layers=tuple(layers),
+            metric=metric,
         )
+
+    def _warn_of_overdrive(self) -> None:
+        limits = zip(self._peaks.items(), self.design.all_hardware, strict=True)
+        excess = [(top, own.v_max, name) for (name, top), own in limits if own.v_max is not None]
+        if excess := [item for item in excess if item[0] > item[1] * (1 + 1e-6)]:
+            top, v_max, name = max(excess)
+            warn(
+                f"the test set drives {printable(name)} at up to {top:.3g} V, above the allowed "
+                f"{v_max:.3g} V; lower {option('peak_voltage')}, or add a DAC",
+                OverdriveWarning,
+            )
 
     def _outputs(self, batch: Examples, handler: Handler) -> Array:
         outputs: Array = self.network.forward(batch, handler).numpy()
@@ -296,14 +405,12 @@ class _Test:
             )
         return outputs
 
-    def _classes(self, outputs: Array) -> NDArray[Any]:
-        return np.asarray(outputs.argmax(axis=1) if outputs.ndim > 1 else outputs > 0)
-
     def _meter(self, chip: NetworkChip, chosen: NDArray[np.intp]) -> None:
         """Measure a chip's power on the `chosen` inputs."""
-        for batch in self.inputs[np.sort(chosen)].batches(self.network.batch_size):
+        batches = list(self.inputs[np.sort(chosen)].batches(self.network.batch_size))
+        for batch in batches:
             self._outputs(batch, chip.metered)
-        watts = np.array(list(chip.watts.values())) / len(chosen)
+        watts = np.array(list(chip.watts.values())) / sum(map(self.network.inferences, batches))
         self._watts.add(watts)
         self._power.add(watts.sum())
 

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -15,9 +15,22 @@ if TYPE_CHECKING:
 _ARGUMENTS = ("input", "weight", "bias", "stride", "padding", "dilation", "groups")
 
 
+class Source(NamedTuple):
+    """A tensor of a model. The greatest of those that a matrix derives from gives it its name."""
+
+    size: int
+    trained: bool
+    name: str
+
+
 @dataclass(frozen=True, eq=False)
 class Product:
-    """A call of PyTorch's `linear`, `conv1d` or `conv2d`. Each row is one read of the arrays."""
+    """A call of PyTorch's `linear` or of a convolution. Each row is one read of the arrays.
+
+    Every other product with a constant matrix is brought into this form. The weight derives from
+    `sources`. A call is `direct` if the model itself called `linear`, `conv1d` or `conv2d`: a
+    design of format version 1 covers no others.
+    """
 
     function: Any
     input: "Tensor"
@@ -27,6 +40,9 @@ class Product:
     padding: Any = 0
     dilation: Any = 1
     groups: int = 1
+    sources: frozenset[Source] = frozenset()
+    kind: str | None = None
+    direct: bool = False
 
     @classmethod
     def of(cls, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Self:
@@ -37,15 +53,22 @@ class Product:
         """How many axes the kernel slides along. The channels stand before them."""
         return self.weight.ndim - 2
 
-    def matrices(self) -> Array:
-        """The unfolded weights: groups × word lines × columns."""
-        weights = self.weight.detach().double().numpy()
-        return np.array(weights.reshape(self.groups, len(weights) // self.groups, -1).mT)
+    @property
+    def source(self) -> str:
+        """The name of the model's tensor that the weight mostly derives from."""
+        return max(self.sources).name if self.sources else "constant"
+
+    def changed(self, **fields: Any) -> Self:
+        return replace(self, **fields)
+
+    def reads(self, result: "Tensor") -> int:
+        """How many rows gave this result."""
+        return result.numel() // len(self.weight)
 
     def apply(self, kernel: "Tensor", shift: "Tensor | None", x: "Tensor") -> "Tensor":
         """The same call on `x`, with other weights and with `shift` for the bias."""
         options = (self.stride, self.padding, self.dilation, self.groups) if self.axes else ()
-        result: Tensor = self.function(x, kernel.view(self.weight.shape), shift, *options)
+        result: Tensor = self.function(x, kernel.reshape(self.weight.shape), shift, *options)
         return result
 
     def plain(self) -> "Tensor":

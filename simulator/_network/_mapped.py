@@ -29,7 +29,8 @@ from .._model import (
     scaled_stage,
     summed_power,
 )
-from ._trained import Network, NetworkLayer
+from ._layers import NetworkLayer, matching
+from ._trained import Network, counted
 
 PEAK_VOLTAGE = 0.2
 
@@ -43,7 +44,7 @@ class Crossbar:
     @classmethod
     def calibrated(cls, design: Design, layer: NetworkLayer, group: int) -> Self:
         """`design`, with the layer's inputs calibrating each converter that has no range yet."""
-        rows = np.vstack([layer.sample[group], layer.peaks[group]]) * design.input_scale
+        rows = np.vstack([layer.typical[group], layer.peaks[group]]) * design.input_scale
         return cls(Problem(design, rows).calibrated)
 
     @cached_property
@@ -80,7 +81,8 @@ class Crossbar:
 class NetworkDesign:
     """How a `network` runs on `hardware`. `map_network` builds the plain one.
 
-    `blocks` has each layer's crossbars under its name, one for each group of a convolution.
+    `blocks` has each layer's crossbars under its name, one for each group of a convolution. The
+    layers in `per_layer` are on other hardware.
     """
 
     network: Network
@@ -89,8 +91,19 @@ class NetworkDesign:
     scheme: str = "baseline"
 
     def __repr__(self) -> str:
-        scheme = printable(self.scheme)
-        return f"<NetworkDesign {scheme}, {len(self.blocks)} layers, {self.devices:,} devices>"
+        scheme, layers = printable(self.scheme), counted(len(self.blocks), "layer")
+        return f"<NetworkDesign {scheme}, {layers}, {self.devices:,} devices>"
+
+    @property
+    def per_layer(self) -> dict[str, Hardware]:
+        """The hardware of each layer that is not on `hardware`."""
+        each = {name: group[0].design.hardware for name, group in self.blocks.items()}
+        return {name: own for name, own in each.items() if own != self.hardware}
+
+    @property
+    def all_hardware(self) -> list[Hardware]:
+        """Each layer's hardware, in the layers' order."""
+        return [group[0].design.hardware for group in self.blocks.values()]
 
     @property
     def designs(self) -> dict[str, list[Design]]:
@@ -103,17 +116,26 @@ class NetworkDesign:
     def devices(self) -> int:
         return sum(crossbar.design.devices for group in self.blocks.values() for crossbar in group)
 
-    def on(self, hardware: Hardware) -> Self:
+    def on(self, hardware: Hardware, per_layer: Mapping[str, Hardware] | None = None) -> Self:
         """The same scales, digital steps and converter ranges on other hardware.
 
         Only converters that are new, or are placed or calibrated in another way, get new ranges.
+
+        Args:
+            hardware: For all layers but those that have their own.
+            per_layer: As in `map_network`. By default, layers with their own hardware keep it.
         """
         hardware = as_hardware(hardware)
+        if per_layer is None:
+            own = self.per_layer
+            # A name also stands for the layers below it, so those must come after it.
+            per_layer = {name: own.get(name, hardware) for name in sorted(self.blocks)}
+        each = _each_layers_hardware(self.network, hardware, per_layer)
         with warnings.catch_warnings(action="ignore", category=UncalibratedWarning):
             crossbars = {
                 name: [
                     Crossbar.calibrated(
-                        replace(design, hardware=hardware), self.network.layers[name], group
+                        replace(design, hardware=each[name]), self.network.layers[name], group
                     )
                     for group, design in enumerate(designs)
                 ]
@@ -130,7 +152,7 @@ class NetworkDesign:
         return total_energy([energy_of(crossbar.layout, share) for crossbar in crossbars], reads)
 
 
-def total_energy(parts: Sequence[Energy | None], times: int = 1) -> Energy | None:
+def total_energy(parts: Sequence[Energy | None], times: float = 1) -> Energy | None:
     """The sum of some parts that each work so many times. The counts are of what is built."""
     known = [part for part in parts if part is not None]
     if not known:
@@ -157,30 +179,67 @@ def as_network(value: object) -> Network:
     return value
 
 
-def map_network(
-    network: Network, hardware: Hardware | None = None, *, peak_voltage: float | None = None
-) -> NetworkDesign:
-    """Each layer on one differential pair of arrays, with every column over the full range.
+def _each_layers_hardware(
+    network: Network, hardware: Hardware, per_layer: Mapping[str, Hardware]
+) -> dict[str, Hardware]:
+    if not isinstance(per_layer, Mapping) or not all(isinstance(key, str) for key in per_layer):
+        raise InputError('per_layer must map patterns to hardware, as {"head*": Hardware(adc=10)}')
+    each = dict.fromkeys(network.layers, hardware)
+    for pattern, own in per_layer.items():
+        each |= dict.fromkeys(matching(each, pattern, "per_layer", each), as_hardware(own))
+    if len({own.read_time is None for own in each.values()}) > 1:
+        raise InputError(
+            f"only some layers' hardware has {option('read_time')}, so the energy would leave the "
+            "others out; give it to all or to none"
+        )
+    return each
 
-    A layer's greatest calibration input becomes `peak_voltage`: by default the hardware's `v_max`,
-    or else a DAC's stated range, or else 0.2 V.
-    """
-    network, hardware = as_network(network), as_hardware(hardware)
+
+def _peak_volts(hardware: Hardware, peak_voltage: float | None) -> float:
     if peak_voltage is None:
         peak_voltage = hardware.v_max or (hardware.dac and hardware.dac.full_scale) or PEAK_VOLTAGE
     volts = number("peak_voltage", peak_voltage, at_least=1e-9, at_most=1e3)
     if volts > (hardware.v_max or volts):
         raise InputError(f"{option('peak_voltage')} is above {option('v_max')}; lower it")
+    return volts
+
+
+def map_network(
+    network: Network,
+    hardware: Hardware | None = None,
+    *,
+    peak_voltage: float | None = None,
+    per_layer: Mapping[str, Hardware] | None = None,
+) -> NetworkDesign:
+    """Each layer on one differential pair of arrays, with every column over the full range.
+
+    Args:
+        network: The model and its calibration.
+        hardware: By default the paper's.
+        peak_voltage: The volts that a layer's greatest calibration input becomes: by default its
+            hardware's `v_max`, or else a DAC's stated range, or else 0.2 V.
+        per_layer: Other hardware for some layers, under their names or their parents', with `*`
+            for any text. Of several patterns that match a layer, the last counts.
+
+    Returns:
+        The design, to simulate, sample, predict or save.
+
+    Raises:
+        InputError: If a pattern names no layer, or a layer's calibration inputs are all zero.
+    """
+    network, hardware = as_network(network), as_hardware(hardware)
+    each = _each_layers_hardware(network, hardware, {} if per_layer is None else per_layer)
     crossbars = {}
     for name, layer in network.layers.items():
+        own = each[name]
         if not layer.peaks.any():
             raise InputError(
                 f"every calibration input of {printable(name)} is zero, so nothing sets its volts; "
                 f"calibrate on other inputs, or keep it digital with {option('digital')}"
             )
-        scale = volts / peak(layer.peaks)
+        scale = _peak_volts(own, peak_voltage) / peak(layer.peaks)
         designs = (
-            Design(m, hardware, [scaled_stage(m, hardware)], scheme="baseline", input_scale=scale)
+            Design(m, own, [scaled_stage(m, own)], scheme="baseline", input_scale=scale)
             for m in layer.matrices
         )
         crossbars[name] = [

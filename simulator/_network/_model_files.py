@@ -3,6 +3,7 @@
 An ONNX file becomes a PyTorch module, which must give the outputs that ONNX Runtime gives.
 """
 
+import copy
 import importlib.util
 import os
 import pickle
@@ -19,9 +20,25 @@ from numpy.typing import NDArray
 
 from .._base import InputError, printable, require
 from .._readers import detect_format, read_array, read_labels, read_npz, reading, split_spec
-from ._trained import Examples, keep_random_state, need_torch, shape_text
+from ._examples import Examples, shape_text, unloaded
+from ._onnx_graph import expand_classical, keep_scores, pass_constants, widen_halves
+from ._trained import keep_random_state, need_torch
 
 _PICKLES = (".pt", ".pth", ".ckpt", ".pkl", ".pickle", ".bin", ".joblib")
+_KERAS = 'load it in Keras and call model.export("model.onnx", format="onnx")'
+_OTHER_FORMATS = {
+    **dict.fromkeys((".h5", ".hdf5", ".keras"), ("a Keras model", _KERAS)),
+    ".tflite": (
+        "a TensorFlow Lite model",
+        "run python -m tf2onnx.convert --tflite FILE --output model.onnx",
+    ),
+    ".safetensors": ("only weights", "give file.py:function that builds the module and loads them"),
+    ".pt2": (
+        "an exported program",
+        "give file.py:function that returns torch.export.load(FILE)",
+    ),
+}
+"""What other files of models hold, and how to get one that can be read."""
 
 
 @keep_random_state()
@@ -41,13 +58,28 @@ def read_model(spec: str | os.PathLike[str], inputs: Any) -> Any:
             f"{name} is a pickle, and loading one can run any code; export the model to ONNX, or "
             "give file.py:function, where the function builds the module and loads its weights"
         )
+    if suffix in _OTHER_FORMATS:
+        kind, advice = _OTHER_FORMATS[suffix]
+        raise InputError(f"{name} holds {kind}, and not ONNX; {advice}")
     if suffix != ".py" and key is not None:
         raise InputError(f"{name} holds one model; leave out ':{printable(key)}'")
     with warnings.catch_warnings():
-        return _built_by(path, key) if suffix == ".py" else onnx_module(path, Examples.of(inputs))
+        if suffix == ".py":
+            return _from_script(path, key, call=True)
+        return onnx_module(path, Examples.of(unloaded(inputs, None, None)[0]))
 
 
-def _built_by(path: Path, function: str | None) -> Any:
+@keep_random_state()
+def read_function(spec: str) -> Any:
+    """The function that `file.py:function` names. The file is run, so it must be trusted."""
+    path, key = split_spec(spec)
+    if path.suffix != ".py" or not path.is_file() or key is None:
+        raise InputError(f"{printable(spec)} is no function in a file; give file.py:function")
+    return _from_script(path, key, call=False)
+
+
+def _from_script(path: Path, function: str | None, *, call: bool) -> Any:
+    """A function of a Python file, or with `call` what it returns."""
     name = printable(path)
     if function is None:
         raise InputError(f"name the function that returns the module, as in {name}:build")
@@ -61,7 +93,7 @@ def _built_by(path: Path, function: str | None) -> Any:
     try:
         found.loader.exec_module(source)
         if callable(build := getattr(source, function, None)):
-            return build()
+            return build() if call else build
     except (Exception, SystemExit) as error:
         cause = printable(f"{type(error).__name__}: {error}")
         raise InputError(f"{name}:{printable(function)} fails ({cause})") from error
@@ -102,7 +134,7 @@ def read_examples(spec: str | os.PathLike[str], *, labels_of: int | None = None)
 
 
 _CHECKED_INPUTS, _TOLERANCE = 5, 1e-4
-_WEIGHTED = ("Conv", "ConvTranspose", "Gemm", "MatMul")
+_WEIGHTED = ("Conv", "ConvTranspose", "Gemm", "MatMul", "LSTM", "GRU", "RNN")
 _SECONDS, _SECONDS_PER_BYTE = 10.0, 1e-6
 _MEMORY, _MEMORY_PER_BYTE = 1 << 30, 16
 """The limits of the trial run, and what each byte of the model and its inputs adds to them."""
@@ -119,24 +151,33 @@ def onnx_module(path: Path, inputs: Examples) -> Any:
         raise InputError(
             f"{name} is not a valid ONNX file ({_cause(error)}); export it again"
         ) from error
+    widen_halves(model.graph)
+    keep_scores(model.graph)
+    expand_classical(model.graph)
     _check_operators(model, name)
-    feed, sizes = _input_of(model, inputs, name)
     sample = inputs[:: max(1, len(inputs) // _CHECKED_INPUTS)][:_CHECKED_INPUTS]
-    x = sample.read(onnx.helper.tensor_dtype_to_np_dtype(feed.type.tensor_type.elem_type))
+    feeds, batch = _feeds(model, sample, name)
     folded = _constant_nodes(model)
     keys = [key for node in folded for key in node.output if key]
-    expected, values = _trial_run(model, keys, feed.name, x, sizes[0], name)
+    expected, values = _trial_run(model, keys, feeds, batch, name)
     # With these nodes worked out, a reshaped weight is a weight.
     model.graph.initializer.extend(map(onnx.numpy_helper.from_array, values, keys))
     for node in folded:
         model.graph.node.remove(node)
-    if sizes[0]:
-        _free_batch(model, sizes[0])
-    module = _converted(model, name)
-    if fault := _difference(module, x, expected):
+    pass_constants(model.graph)
+    from ._modules import FixedBatch, OnnxModule
+
+    def converted(graph: Any) -> Any:
+        return OnnxModule(_converted(graph, name), {k: x.dtype for k, x in feeds.items()})
+
+    module = converted(_with_free_batch(model, batch) if batch else model)
+    if (fault := _difference(module, feeds, expected)) and batch:
+        module = FixedBatch(converted(model), batch)
+        fault = _difference(module, feeds, expected)
+    if fault:
         raise InputError(
-            f"{name} is refused, since in PyTorch it {fault}; export it with a free batch size "
-            "and plain operators, or give the module itself as file.py:function"
+            f"{name} is refused, since in PyTorch it {fault}; export it with plain operators, or "
+            "give the module itself as file.py:function"
         )
     return module
 
@@ -151,31 +192,40 @@ def _cause(error: Exception | str) -> str:
 
 def _check_operators(model: Any, name: str) -> None:
     for node in model.graph.node:
-        if node.domain not in ("", "ai.onnx") or "Quantize" in node.op_type:
+        in_integers = re.search("DynamicQuantize|QLinear|Integer", node.op_type)
+        if node.domain not in ("", "ai.onnx") or in_integers:
             raise InputError(
                 f"{name} has the unsupported operator {printable(node.op_type)}; export it with "
                 "the standard operators in floating point, or give it as file.py:function"
             )
 
 
-def _input_of(model: Any, inputs: Examples, name: str) -> tuple[Any, list[int]]:
-    """The graph's one input, and its sizes, with 0 for those that are free."""
+def _feeds(model: Any, inputs: Examples, name: str) -> tuple[dict[str, Any], int]:
+    """The arrays for the graph's inputs in its order, and its batch size, or 0 if that is free."""
+    from onnx import helper
+
     constants = {tensor.name for tensor in model.graph.initializer}
-    feeds = [value for value in model.graph.input if value.name not in constants]
-    if len(feeds) != 1 or len(model.graph.output) != 1:
+    wanted = {x.name: x.type.tensor_type for x in model.graph.input if x.name not in constants}
+    names = dict(enumerate(wanted))
+    keys = [names.get(key, "") if isinstance(key, int) else key for key in inputs.arrays]
+    if sorted(keys) != sorted(wanted) or len(model.graph.output) != 1:
         raise InputError(
-            f"{name} has {len(feeds)} inputs and {len(model.graph.output)} outputs; export it "
-            "with one of each"
+            f"{name} takes the inputs {printable(', '.join(wanted))}, and must give scores; give "
+            "an array for each input, in that order or by name"
         )
-    sizes = [max(dim.dim_value, 0) for dim in feeds[0].type.tensor_type.shape.dim]
-    given = inputs.values.shape[1:]
-    fits = all(size in (0, own) for size, own in zip(sizes[1:], given, strict=False))
-    if sizes and not (fits and len(given) == len(sizes) - 1):
-        raise InputError(
-            f"{name} takes inputs of {shape_text(size or 'any' for size in sizes[1:])} each, but "
-            f"those given are {shape_text(given)}; reshape or transpose them"
-        )
-    return feeds[0], sizes or [0]
+    batch = 0
+    for key, array in zip(keys, inputs.arrays.values(), strict=True):
+        sizes, given = [max(dim.dim_value, 0) for dim in wanted[key].shape.dim], array.shape[1:]
+        fits = all(size in (0, own) for size, own in zip(sizes[1:], given, strict=False))
+        if sizes and not (fits and len(given) == len(sizes) - 1):
+            raise InputError(
+                f"{name} takes inputs of {shape_text(size or 'any' for size in sizes[1:])} each, "
+                f"but those given are {shape_text(given)}; reshape or transpose them"
+            )
+        batch = max([batch, *sizes[:1]])
+    types = [helper.tensor_dtype_to_np_dtype(wanted[key].elem_type) for key in keys]
+    arrays = dict(zip(keys, inputs.read(types).values(), strict=True))
+    return {key: arrays[key] for key in wanted}, batch
 
 
 def _constant_nodes(model: Any) -> list[Any]:
@@ -191,19 +241,19 @@ def _constant_nodes(model: Any) -> list[Any]:
 
 
 def _trial_run(
-    model: Any, keys: list[str], feed: str, x: Any, batch: int, name: str
+    model: Any, keys: list[str], feeds: dict[str, Any], batch: int, name: str
 ) -> tuple[Any, list[Any]]:
-    """ONNX Runtime's outputs for `x`, and its values of the tensors named by `keys`."""
+    """ONNX Runtime's outputs for `feeds`, and its values of the tensors named by `keys`."""
     _needed("onnxruntime")
     for key in keys:
         model.graph.output.add(name=key)
     content = model.SerializeToString()
     del model.graph.output[1:]
-    size = len(content) + x.nbytes
+    x, size = next(iter(feeds.values())), len(content) + sum(x.nbytes for x in feeds.values())
     seconds, memory = _SECONDS + _SECONDS_PER_BYTE * size, _MEMORY + _MEMORY_PER_BYTE * size
     done = subprocess.run(
         [sys.executable, "-P", Path(__file__).with_name("_onnx_trial.py")],
-        input=pickle.dumps((content, feed, x, batch or len(x), seconds, memory)),
+        input=pickle.dumps((content, feeds, batch or len(x), seconds, memory)),
         env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"},
         capture_output=True,
         check=False,
@@ -227,10 +277,11 @@ def _trial_run(
     )
 
 
-def _free_batch(model: Any, batch: int) -> None:
-    """Let each reshape that starts with the fixed batch size start with any."""
+def _with_free_batch(model: Any, batch: int) -> Any:
+    """A copy in which each reshape that starts with the fixed batch size starts with any."""
     from onnx import numpy_helper
 
+    model = copy.deepcopy(model)
     constants = {tensor.name: tensor for tensor in model.graph.initializer}
     for index, node in enumerate(model.graph.node):
         if node.op_type == "Reshape" and node.input[-1] in constants:
@@ -240,6 +291,7 @@ def _free_batch(model: Any, batch: int) -> None:
                 node.input[-1] = f"{node.input[-1]}_free{index}"
                 del node.attribute[:]
                 model.graph.initializer.append(numpy_helper.from_array(shape, node.input[-1]))
+    return model
 
 
 def _converted(model: Any, name: str) -> Any:
@@ -264,6 +316,9 @@ def _converted(model: Any, name: str) -> Any:
             if (weight := getattr(part, "weight", None)) is not None:
                 first = shared.setdefault(node.input[1], weight)
                 part.weight = first if first.equal(weight) else weight
+                # A following Add becomes the bias, with axes of size 1 that PyTorch refuses.
+                if part.bias is not None and part.bias.shape[-1:].numel() == part.bias.numel():
+                    part.bias.data = part.bias.data.flatten()
         taken.add(node.name)
     return module
 
@@ -320,14 +375,15 @@ class _Absent(ModuleType):
         raise NotImplementedError("this operator needs a torchvision that fits your PyTorch")
 
 
-def _difference(module: Any, x: Any, expected: Any) -> str | None:
+def _difference(module: Any, feeds: dict[str, Any], expected: Any) -> str | None:
     """How the module departs from ONNX Runtime, on a batch or on one input, if it does."""
     import torch
 
-    for count in (len(x), 1):
+    for count in (len(next(iter(feeds.values()))), 1):
+        arguments = [torch.from_numpy(x[:count].copy()) for x in feeds.values()]
         try:
             with torch.no_grad():
-                found = np.asarray(module(torch.from_numpy(x[:count].copy())), np.float64)
+                found = np.asarray(module(*arguments), np.float64)
         except Exception as error:
             return f"fails ({_cause(error)})"
         if found.shape != (wanted := np.asarray(expected[:count], np.float64)).shape:

@@ -3,7 +3,9 @@
 Version 1 of a design is an uncompressed .npz archive. `network.json` has the format, the version,
 the scheme, the hardware, and each layer's name, `input_scale`, `peak_input` and converter ranges.
 `layer1_matrix`, `layer1_kappa` and so on, and any `input_offset` and `input_signs`, have a first
-axis of groups.
+axis of groups. It covers only a model's own calls of `linear`, `conv1d` and `conv2d`.
+
+Version 2 covers every product with a layer's matrix, and a layer may have `hardware` of its own.
 """
 
 import os
@@ -13,13 +15,14 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array, InputError, atomic_write, option, peak, plain, warn
+from .._base import Array, InputError, atomic_write, option, plain, warn
 from .._io import (
     DIGITAL_STEPS,
     Archive,
     Format,
     conductance_suffix,
     digital_steps,
+    from_data,
     hardware_json,
     has_periphery,
     periphery,
@@ -30,12 +33,12 @@ from .._io import (
     write_archive,
     write_csv,
 )
-from .._model import Design, Stage, with_ranges
+from .._model import Design, Hardware, Stage, with_ranges
 from ._mapped import Crossbar, NetworkDesign, as_network, as_network_design
 from ._trained import Network
 
 FORMAT = Format(
-    "xbarmc network", 1, "network.json", "a network's design", "save_network",
+    "xbarmc network", 2, "network.json", "a network's design", "save_network",
     "`xbarmc network --save`",
 )  # fmt: skip
 _Path = str | os.PathLike[str]
@@ -44,20 +47,26 @@ _Path = str | os.PathLike[str]
 def save_network(design: NetworkDesign, path: _Path) -> None:
     """Write `design`. The model is not in the file: `load_network` is given it again."""
     design = as_network_design(design)
-    layers, arrays = [], {}
+    layers, arrays, per_layer = [], {}, design.per_layer
     for number, (name, crossbars) in enumerate(design.blocks.items(), 1):
         ranges = [
             [q and plain(q.full_scale) for q in (r.dac, r.adc, *r.tile_adcs)]
             for r in (crossbar.readout for crossbar in crossbars)
         ]
         designs = [crossbar.design for crossbar in crossbars]
-        scale, top = designs[0].input_scale, peak(design.network.layers[name].peaks)
+        scale, top = designs[0].input_scale, design.network.layers[name].peak_input
         layers.append({"name": name, "input_scale": scale, "peak_input": top, "ranges": ranges})
+        if name in per_layer:
+            layers[-1]["hardware"] = to_data(per_layer[name])
         arrays[f"layer{number}_kappa"] = np.array([one.stages[0].kappa for one in designs])
         for key in ("matrix", *DIGITAL_STEPS):
             if getattr(designs[0], key) is not None:
                 arrays[f"layer{number}_{key}"] = np.array([getattr(one, key) for one in designs])
-    header = {"version": 1, "scheme": design.scheme, "hardware": to_data(design.hardware)}
+    direct = all(x.direct_reads == x.reads for x in design.network.layers.values())
+    version = 1 if direct and not per_layer else 2
+    header = {"version": version, "scheme": design.scheme, "hardware": to_data(design.hardware)}
+    if version > 1:
+        header["direct_only"] = design.network.direct_only
     write_archive(path, FORMAT, header | {"layers": layers}, arrays)
 
 
@@ -72,18 +81,20 @@ def load_network(path: _Path, network: Network) -> NetworkDesign:
             own = network.layers.get(layer["name"])
             if own is None or not np.array_equal(own.matrices, archive[f"layer{number}_matrix"]):
                 raise InputError(
-                    f"its layer {layer['name']} is not in this model, is kept digital, or has "
-                    "other weights; give the model that the design was made for"
+                    f"its layer {layer['name']} is not in this model, is kept digital, is reached "
+                    "by no calibration input, or has other weights; give the model that the design "
+                    "was made for"
                 )
             crossbars[own.name] = list(_crossbars(archive, number, layer, own.matrices))
         first = archive.header["layers"][0]
-        ratio = peak(network.layers[first["name"]].peaks) / first["peak_input"]
+        ratio = network.layers[first["name"]].peak_input / first["peak_input"]
+        direct_only = bool(archive.header.get("direct_only", True))
     if not 0.25 < ratio < 4:
         warn(
             f"these inputs are {ratio:.3g} times as large as those that the design was made for; "
             f"check {option('input_scale')}"
         )
-    network = network.with_only(crossbars, "as in the saved design")
+    network = network.with_only(crossbars, "as in the saved design", direct_only=direct_only)
     in_order = {name: crossbars[name] for name in network.layers}
     return NetworkDesign(network, archive.hardware, in_order, archive.scheme)
 
@@ -91,6 +102,9 @@ def load_network(path: _Path, network: Network) -> NetworkDesign:
 def _crossbars(
     archive: Archive, number: int, layer: dict[str, Any], matrices: Array
 ) -> Iterator[Crossbar]:
+    hardware = from_data(layer["hardware"]) if "hardware" in layer else archive.hardware
+    if not isinstance(hardware, Hardware):
+        raise ValueError("a layer's hardware is missing")
     kappa = archive[f"layer{number}_kappa"]
     saved = {key: archive.get(f"layer{number}_{key}") for key in DIGITAL_STEPS}
     for group, (matrix, ranges) in enumerate(zip(matrices, layer["ranges"], strict=True)):
@@ -98,7 +112,7 @@ def _crossbars(
         weights = matrix * np.reshape(steps.get("input_signs", 1.0), (-1, 1))
         stages = [Stage(weights, kappa[group])]
         steps |= {"scheme": archive.scheme, "input_scale": layer["input_scale"]}
-        design = Design(matrix, archive.hardware, stages, **steps)
+        design = Design(matrix, hardware, stages, **steps)
         dac, output, *on_tiles = ranges
         yield Crossbar(with_ranges(design, dac, [on_tiles or [output]]))
 
@@ -109,7 +123,7 @@ def save_network_conductances(design: NetworkDesign, path: _Path) -> None:
     Each layer has what `save_conductances` writes for a matrix. docs/networks.md has the names.
     """
     design, suffix = as_network_design(design), conductance_suffix(path)
-    version = 2 if has_periphery(design.hardware) else 1
+    version = 3 if design.per_layer else 2 if has_periphery(design.hardware) else 1
     with atomic_write(path) as file:
         if suffix == ".csv":
             write_csv(file, _tables(design, version))
@@ -119,6 +133,8 @@ def save_network_conductances(design: NetworkDesign, path: _Path) -> None:
         for number, crossbars in enumerate(design.blocks.values(), 1):
             groups = [_exported(crossbar) | periphery(crossbar.design, 0) for crossbar in crossbars]
             arrays |= {f"layer{number}_{key}": [one[key] for one in groups] for key in groups[0]}
+            if version > 2:
+                arrays[f"layer{number}_hardware"] = hardware_json(crossbars[0].design.hardware)
         np.savez(file, **arrays)
 
 

@@ -14,9 +14,9 @@ import numpy as np
 
 
 def run(
-    model: bytes, feed: str, x: Any, batch: int, seconds: float, memory: int
+    model: bytes, feeds: dict[str, Any], batch: int, seconds: float, memory: int
 ) -> tuple[Any, list[Any]]:
-    """The model's first output for `x`, taken `batch` rows at a time, and its other outputs."""
+    """The model's first output for `feeds`, taken `batch` rows at a time, and its other outputs."""
     runtime = __import__("onnxruntime")
     faulthandler.dump_traceback_later(seconds, exit=True)
     if sys.platform == "linux":  # The arena below holds tensors alone; this covers the rest.
@@ -35,11 +35,11 @@ def run(
     # The optimiser would work out constants outside the arena.
     options.graph_optimization_level = runtime.GraphOptimizationLevel.ORT_DISABLE_ALL
     session = runtime.InferenceSession(model, options, ["CPUExecutionProvider"])
-    if batch * x[0].nbytes > memory:
+    if batch * sum(x[0].nbytes for x in feeds.values()) > memory:
         raise MemoryError
-    outputs = []
-    for part in np.resize(x, (-(-len(x) // batch), batch, *x.shape[1:])):
-        output, *others = session.run(None, {feed: part})
+    outputs, count = [], len(next(iter(feeds.values())))
+    for some in np.resize(np.arange(count), (-(-count // batch), batch)):
+        output, *others = session.run(None, {key: x[some] for key, x in feeds.items()})
         outputs.append(output)
     # The caller makes several copies of these.
     if sum(np.asarray(value).nbytes for value in (*outputs, *others)) > memory / 4:

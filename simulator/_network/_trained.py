@@ -1,21 +1,18 @@
 """A trained PyTorch module, the layers of it that go on crossbars, and the inputs that drive them.
 
-`Examples` are checked inputs, read a batch at a time. A `Network` catches each call of a linear or
-a convolution layer, and lets a `Handler` compute it in PyTorch's place.
+A `Network` catches each product of activations with a constant matrix, and lets a `Handler` compute
+it in PyTorch's place.
 """
 
 import copy
 import os
 import random
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from fnmatch import fnmatchcase
-from functools import cache
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .._base import (
     Array,
@@ -26,90 +23,11 @@ from .._base import (
     printable,
     require,
     thread_count,
+    warn,
 )
-from ._layer_call import Product
-
-
-def shape_text(shape: Any) -> str:
-    return " × ".join(map(str, shape)) or "one number"
-
-
-def _numbers(name: str, value: Any) -> NDArray[Any]:
-    """An array of the value's own type, and without a copy, so that a mapped file stays one."""
-    try:
-        array = np.asarray(value.detach().cpu() if hasattr(value, "detach") else value)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be one array of numbers ({error})") from error
-    if array.dtype.kind not in "biuf":
-        raise InputError(f"{name} must be one array of real numbers, not of {array.dtype}")
-    return array
-
-
-@dataclass(frozen=True, eq=False)
-class Examples:
-    """Inputs along the first axis, which are multiplied by `scale` as they are read."""
-
-    values: NDArray[Any]
-    scale: float = 1.0
-
-    @classmethod
-    def of(cls, value: Any, scale: float = 1.0, name: str = "the inputs") -> Self:
-        if isinstance(value, cls):
-            return value
-        array = _numbers(name, value)
-        if array.ndim < 2 or not array.size:
-            raise InputError(
-                f"{name} have the shape {shape_text(array.shape)}; give one or more inputs along "
-                "the first axis"
-            )
-        return cls(array, number("input_scale", scale, above=0))
-
-    def __len__(self) -> int:
-        return len(self.values)
-
-    def __getitem__(self, some: slice | NDArray[np.intp]) -> Self:
-        return replace(self, values=self.values[some])
-
-    def batches(self, size: int) -> Iterator[Self]:
-        return (self[first : first + size] for first in range(0, len(self), size))
-
-    def read(self, dtype: Any) -> NDArray[Any]:
-        """A copy, since a network may overwrite its input."""
-        array: NDArray[Any] = np.array(self.values, dtype, order="C")
-        if self.scale != 1:
-            array *= self.scale
-        if not np.isfinite(array).all():
-            raise InputError("the inputs hold NaN or infinity; leave those inputs out")
-        return array
-
-
-def as_labels(value: Any, count: int, outputs: tuple[int, ...]) -> NDArray[Any]:
-    """The classes of `count` inputs, for outputs of this shape whose first axis is the class."""
-    labels, wanted = _numbers("the labels", value), (count, *outputs[1:])
-    if not has_classes(outputs):
-        raise InputError(
-            "the network gives one number an input, so it has no classes; leave the labels out"
-        )
-    if np.squeeze(labels).shape != tuple(size for size in wanted if size != 1):
-        one_hot = labels.shape == (count, outputs[0])
-        raise InputError(
-            f"the labels have the shape {shape_text(labels.shape)}, but {count:,} inputs need "
-            f"{shape_text(wanted)}; give one class an input"
-            + (", as labels.argmax(1) does" if one_hot else "")
-        )
-    if labels.dtype.kind == "f" and not np.all(labels == np.rint(labels)):
-        raise InputError("the labels must be whole numbers, each the index of an output")
-    if labels.min() < 0 or labels.max() >= outputs[0]:
-        raise InputError(
-            f"the labels run from {labels.min():g} to {labels.max():g}, but the network has "
-            f"{outputs[0]} outputs; number the classes from 0 to {outputs[0] - 1}"
-        )
-    return labels.reshape(wanted)
-
-
-def has_classes(outputs: tuple[int, ...]) -> bool:
-    return bool(outputs) and outputs[0] > 1
-
+from ._examples import Examples, shape_text, unloaded
+from ._layer_call import Product, Source
+from ._layers import Catalogue, NetworkLayer, matching
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -121,7 +39,7 @@ _BATCH_VALUES = 1 << 20
 """Of a layer's inputs or outputs in one batch. More would leave the cache."""
 _BATCH_ENTRIES = 1 << 23
 """The same for its unfolded inputs."""
-_SAMPLE_ENTRIES, _LEAST_SAMPLE = 1 << 21, 1024
+_NOT_MULTIPLIED = "looked up, added or unused"
 
 
 def need_torch() -> None:
@@ -143,66 +61,63 @@ def torch_threads(threads: int | None) -> Iterator[None]:
         min(before, thread_count(None)) if threads is None else thread_count(threads)
     )
     try:
-        yield
+        with torch.inference_mode(False):
+            yield
     finally:
         torch.set_num_threads(before)
 
 
 @contextmanager
 def keep_random_state() -> Iterator[None]:
-    """Put the global generators back, since building or running a model may draw from them."""
+    """Put the global generators back, since building or running a model may draw from them.
+
+    It also leaves any inference mode, whose tensors could have no gradients.
+    """
     need_torch()
     import torch
 
     states = random.getstate(), np.random.get_state()
     try:
-        with torch.random.fork_rng(devices=[]):
+        with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
             yield
     finally:
         random.setstate(states[0])
         np.random.set_state(states[1])
 
 
-class NetworkLayer:
-    """A layer's `matrices`, groups × word lines × columns, and its calibration inputs.
+class Mapped(NamedTuple):
+    """Of a network's constant matrices, the shares of `weights` and multiply-adds on crossbars.
 
-    `sample` is a random part of those rows, or all, and `peaks` are the rows in which a word line
-    or a column is at its least or its greatest. `reads` counts the rows of one inference.
+    Look-up tables, biases and products of two activations are in neither share.
     """
 
-    def __init__(self, name: str, product: Product) -> None:
-        self.name, self.matrices, self.reads = name, product.matrices(), 0
-        self.kind = f"conv{product.axes}d" if product.axes else "linear"
-        if not np.isfinite(self.matrices).all():
-            raise InputError(f"the weights of {printable(name)} hold NaN or infinity")
-        groups, lines, _ = self.matrices.shape
-        self.sample: Array = np.empty((groups, 0, lines))
-        self.peaks: Array = self.sample
-
-    def observe(self, product: Product, inputs: int, rng: np.random.Generator) -> None:
-        """Take in one call on a batch. All the calibration has this many `inputs`."""
-        rows = product.rows().numpy()
-        groups, count, lines = rows.shape
-        share = max(_LEAST_SAMPLE, _SAMPLE_ENTRIES // (groups * lines)) / (inputs * self.reads)
-        self.sample = np.hstack([self.sample, rows[:, rng.random(count) < share]])
-        rows = np.hstack([self.peaks.astype(rows.dtype), rows])
-        extreme = np.zeros(rows.shape[1], bool)
-        for values in (rows, rows @ self.matrices.astype(rows.dtype)):
-            extreme[values.argmin(axis=1)] = extreme[values.argmax(axis=1)] = True
-        self.peaks = rows[:, extreme].astype(np.float64)
+    weights: float
+    operations: float
 
 
 class Network:
     """A private copy of a `torch.nn.Module`, in evaluation mode, with inputs to calibrate it on.
 
-    Every linear, 1-D and 2-D convolution with fixed weights becomes one of the `layers`, however
-    often it is called. `digital` maps each other part that has weights to why it is left so.
+    Every constant matrix that the calibration inputs' activations are multiplied by becomes one
+    layer, however often and in whichever way it is used.
 
     Args:
-        module: It takes one batch and returns one, with the inputs along the first axis.
-        calibration: Typical inputs. They set each layer's volts and converter ranges.
+        module: A module or a `torch.export` program, with the inputs along the first axis of its
+            arguments. Of several outputs, `logits` or else the first scores are judged.
+        calibration: Typical inputs, which set each layer's volts and converter ranges: an array,
+            a tuple of arguments, a dict of keyword arguments, or a `DataLoader`.
         digital: Names of layers or of their parents to keep digital, with `*` for any text.
-        input_scale: A factor on these and all later inputs, such as 1 / 255.
+        input_scale: A factor on the first argument of these and all later inputs, such as 1 / 255.
+        percentile: A layer's reads whose greatest input is above this percentile, from 50 to 100,
+            set neither volts nor ranges.
+
+    Attributes:
+        layers: The layers on crossbars, by name.
+        digital: Each other part that has weights, and why it is left so.
+        batch_size: How many inputs are run at a time.
+
+    Raises:
+        InputError: If the module fails on the inputs, or no layer is left for crossbars.
     """
 
     @keep_random_state()
@@ -213,47 +128,97 @@ class Network:
         *,
         digital: str | Iterable[str] = (),
         input_scale: float = 1.0,
+        percentile: float = 100.0,
     ) -> None:
-        self.module = _private_copy(module)
+        from ._modules import FixedBatch, private_copy
+
+        percentile = number(option("percentile"), percentile, at_least=50, at_most=100)
+        self.module = private_copy(module)
+        self.fixed_batch = self.module.size if isinstance(self.module, FixedBatch) else None
+        """The one batch size that the model itself takes, if it is so limited."""
+        calibration = unloaded(calibration, None, self.module)[0]
         self.calibration = Examples.of(calibration, input_scale, "the calibration inputs")
-        self.layers: dict[str, NetworkLayer] = {}
-        self._dtype = self._fitting_type()
-        self._weights = _named_weights(self.module)
-        self._names = {id(weight): name for name, weight in reversed(self._weights.items())}
-        self._groups: dict[str, int] = {}
+        self.direct_only = False
+        """Whether only `Product.direct` calls go on crossbars."""
+        self._found = Catalogue()
+        self._missed: dict[Source, tuple[str, float]] = {}
+        """The function and the multiply-adds of each matrix that has no form for a crossbar."""
+        self._generators = _generators(self.module)
+        self._types = self._fitting_types()
+        self._mark_sources()
         self.batch_size = self._survey()
-        """How many inputs are run at a time."""
-        self.digital = self._keep_digital([digital] if isinstance(digital, str) else list(digital))
-        self._calibrate()
+        self._calibrate(percentile)
+        self.layers: dict[str, NetworkLayer] = {}
+        self.digital = self._choose([digital] if isinstance(digital, str) else list(digital))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._mark_sources()  # A copied tensor has lost its mark.
 
     def __repr__(self) -> str:
-        return f"<Network with {len(self.layers)} layers for crossbars>"
+        return f"<Network with {counted(len(self.layers), 'layer')} for crossbars>"
 
-    def with_only(self, names: Collection[str], reason: str) -> Self:
-        """The same network with all other layers digital."""
+    @property
+    def mapped(self) -> Mapped:
+        """The shares of the weights and of their multiply-adds that are on crossbars."""
+        weights = sum(x.size for x in self._found) + sum(x.size for x in self._missed)
+        operations = sum(x.size * x.reads for x in self._found)
+        operations += sum(count for _, count in self._missed.values())
+        return Mapped(
+            sum(x.size for x in self.layers.values()) / weights,
+            sum(x.size * x.reads for x in self.layers.values()) / operations,
+        )
+
+    def with_only(self, names: Collection[str], reason: str, *, direct_only: bool = False) -> Self:
+        """The same network with all other layers digital, and maybe all but the direct calls."""
         result = copy.copy(self)
-        result.layers = {name: layer for name, layer in self.layers.items() if name in names}
+        result.layers = {name: copy.copy(x) for name, x in self.layers.items() if name in names}
         result.digital = {**self.digital, **{n: reason for n in self.layers if n not in names}}
+        result.direct_only = direct_only
+        for name, layer in result.layers.items() if direct_only else ():
+            if layer.direct_reads < layer.reads:
+                result.digital[f"some uses of {name}"] = reason
+                layer.reads = layer.direct_reads
         return result
 
     def examples(self, inputs: Any) -> Examples:
         """Further inputs, which must be like the calibration's."""
-        found = Examples.of(inputs, self.calibration.scale)
-        given, wanted = found.values.shape[1:], self.calibration.values.shape[1:]
-        if given != wanted:
+        found = Examples.of(unloaded(inputs, None, self.module)[0], self.calibration.scale)
+        wanted = self.calibration
+        if found.arrays.keys() == wanted.arrays.keys():
+            arrays = {key: found.arrays[key] for key in wanted.arrays}
+            found = Examples(arrays, found.scale, found.start)
+        if found.shapes != wanted.shapes:
             raise InputError(
-                f"each input has the shape {shape_text(given)}, but each calibration input "
-                f"{shape_text(wanted)}; give both in one shape"
+                f"each input has the shape {found.shapes}, but each calibration input "
+                f"{wanted.shapes}; give both in one shape"
             )
         return found
 
+    def inferences(self, batch: Examples) -> int:
+        """How many inputs the model runs for a batch: more, where they fill up a fixed size."""
+        return len(batch) + -len(batch) % (self.fixed_batch or 1)
+
+    def routed(self, handler: Handler) -> Callable[[Product], "Tensor"]:
+        """What computes any product: `handler` for the layers, and PyTorch for the rest."""
+
+        def route(product: Product) -> "Tensor":
+            if self.direct_only and not product.direct:
+                return product.plain()
+            if (layer := self._found.find(product)) is None:
+                warn(
+                    f"no calibration input reached a matrix of {printable(product.source)}, so it "
+                    f"stays digital; give {option('calibration')} inputs that do"
+                )
+            elif layer.name in self.layers:
+                return handler(layer.name, product)
+            return product.plain()
+
+        return route
+
     def forward(self, batch: Examples, handler: Handler, *, gradients: bool = False) -> "Tensor":
         """The outputs, with `handler` in the place of every layer."""
-
-        def chosen(name: str, product: Product) -> "Tensor":
-            return handler(name, product) if name in self.layers else product.plain()
-
-        return self._run(batch, chosen, gradients)
+        return self._run(batch, self.routed(handler), gradients=gradients)
 
     def reference(
         self, batch: Examples, watch: Callable[[str, Product], None] | None = None
@@ -265,192 +230,248 @@ class Network:
                 watch(name, product)
             return product.plain()
 
-        outputs: Array = self.forward(batch, watched).double().numpy()
-        if not np.isfinite(outputs).all():
-            raise InputError("the digital network gives NaN or infinity; check the inputs' scale")
-        return outputs
+        return _finite(self.forward(batch, watched))
 
-    def _run(self, batch: Examples, handler: Handler, gradients: bool = False) -> "Tensor":
+    @keep_random_state()
+    def _run(
+        self,
+        batch: Examples,
+        route: Callable[[Product], "Tensor"],
+        missed: Callable[[str, Source, int], None] | None = None,
+        *,
+        gradients: bool = False,
+    ) -> "Tensor":
         import torch
 
-        def intercept(product: Product) -> "Tensor":
-            name = self._name_of(product.weight)
-            if name is None or self._groups.setdefault(name, product.groups) != product.groups:
-                return product.plain()
-            return handler(name, product)
+        from ._interception import Interceptor, mark_inputs
 
-        x = torch.from_numpy(batch.read(self._dtype))
+        args, kwargs = _arguments(batch, self._types)
+        mark_inputs((args, kwargs))
+        self._seed(batch.start)
         try:
-            with torch.set_grad_enabled(gradients), _interceptor()(intercept):
-                return _outputs(self.module(x), len(batch))
-        except (InputError, SimulationError, MemoryError):
+            with torch.set_grad_enabled(gradients), Interceptor(route, missed, gradients=gradients):
+                result = self.module(*args, **kwargs)
+        except (InputError, SimulationError, MemoryError, Warning):
             raise
         except Exception as error:  # The user's own code may raise anything.
             raise _unfit(batch, error) from error
+        return _scores(result, len(batch))
 
-    def _name_of(self, weight: "Tensor") -> str | None:
-        """A weight that is computed on each call, as under weight norm, is known by its values."""
-        if (name := self._names.get(id(weight))) is not None or weight.ndim < 2:
-            return name
-        known = self._weights.items()
-        return next((n for n, w in known if w.dtype == weight.dtype and w.equal(weight)), None)
+    def _seed(self, seed: int) -> None:
+        """Have the model draw the same random numbers whenever it runs one batch."""
+        import torch
 
-    def _fitting_type(self) -> Any:
+        random.seed(seed)
+        np.random.seed(seed)
+        for index, own in enumerate((torch.default_generator, *self._generators)):
+            if isinstance(own, torch.Generator):
+                own.manual_seed(seed + (index << 24))
+            else:
+                own.bit_generator.state = type(own.bit_generator)([seed, index]).state
+
+    def _mark_sources(self) -> None:
+        from ._interception import mark_sources
+        from ._modules import named_tensors
+
+        mark_sources(named_tensors(self.module))
+
+    def _fitting_types(self) -> list[Any]:
         """That of the weights, unless the network wants whole numbers, as an embedding does."""
         import torch
 
         batch = self.calibration[:2]
         double = any(weight.dtype == torch.float64 for weight in self.module.parameters())
-        types: list[Any] = [np.float64 if double else np.float32]
-        if batch.scale == 1 and np.array_equal(batch.values, batch.values // 1):
-            types.append(np.int64)
+        real = np.float64 if double else np.float32
+        kinds = {"b": np.bool_, "f": real}
+        own = [kinds.get(array.dtype.kind, np.int64) for array in batch.arrays.values()]
+        choices = [[real, *own[1:]]]
+        if batch.scale == 1 and np.array_equal(batch.values, np.rint(batch.values)):
+            choices.append([np.int64, *own[1:]])
+        if any(dtype is not real for dtype in own[1:]):
+            choices.append([real] * len(own))
         failures = []
-        for dtype in types:
-            x = torch.from_numpy(batch.read(dtype))
+        for types in choices:
+            args, kwargs = _arguments(batch, types)
             try:
                 with torch.no_grad():
-                    self.module(x)
-                return dtype
+                    self.module(*args, **kwargs)
+                return types
             except Exception as error:
                 failures.append(error)
-        raise _unfit(batch, failures[0]) from failures[0]
+        cause = failures[1] if own[0] is np.int64 and len(choices) > 1 else failures[0]
+        raise _unfit(batch, cause) from cause
 
     def _survey(self) -> int:
-        """Find the layers and their reads from one input, and return the size of a batch."""
-        sizes = [4096, _BATCH_VALUES // self.calibration.values[0].size]
+        """Learn what one input shows of the layers and outputs, and return the size of a batch."""
+        first = self.calibration[:1]
+        runs, last = self.inferences(first), list[Any]()
+        sizes = [4096, _BATCH_VALUES // first.values.size]
 
-        def note(name: str, product: Product) -> "Tensor":
-            if name not in self.layers:
-                self.layers[name] = NetworkLayer(name, product)
-            result, rows = product.plain(), product.rows()
-            self.layers[name].reads += rows.shape[1]
-            sizes.append(_BATCH_VALUES // max(product.input.numel(), result.numel(), 1))
-            sizes.append(_BATCH_ENTRIES // max(rows.numel(), 1))
+        def note(product: Product) -> "Tensor":
+            layer, result = self._found.add(product), product.plain()
+            layer.reads += (reads := product.reads(result) / runs)
+            sizes.append(_BATCH_VALUES * runs // max(product.input.numel(), result.numel()))
+            sizes.append(int(_BATCH_ENTRIES / (reads * layer.shape[0] * layer.shape[1])))
+            last[:] = [product.unfolded(result).transpose(0, 1).flatten(1).clone()]
             return result
 
-        self.output_shape = tuple(self._run(self.calibration[:1], note).shape[1:])
-        return max(1, min(sizes))
+        outputs = self._run(first, note)
+        self.output_shape = tuple(outputs.shape[1:])
+        self.column_axes = _column_axes(outputs, last[0]) if last else []
+        """The axes of a batch of outputs that may be the last layer's columns."""
+        scores = outputs.flatten()
+        self.ends_in_layer = bool(last) and scores.equal(last[0].flatten()[: len(scores)])
+        return max(runs, min(sizes) // runs * runs)
 
-    def _keep_digital(self, patterns: list[str]) -> Mapping[str, str]:
-        reasons: dict[str, str] = {}
-        for pattern in patterns:
-            found = [
-                name
-                for name in (*self.layers, *self._weights)
-                if name == pattern or fnmatchcase(name, pattern) or name.startswith(f"{pattern}.")
-            ]
-            if not found:
-                raise InputError(
-                    f"{option('digital', printable(pattern))} names no layer; the layers are "
-                    + printable(", ".join(self.layers))
-                )
-            reasons |= dict.fromkeys(found, "as asked")
-        self.layers = {name: layer for name, layer in self.layers.items() if name not in reasons}
+    def _calibrate(self, percentile: float) -> None:
+        """Run all the calibration inputs, which may reach layers that the first did not."""
+        rng, batches = np.random.default_rng(0), list(self.calibration.batches(self.batch_size))
+        count, rows = sum(map(self.inferences, batches)), Counter[tuple[NetworkLayer, bool]]()
+
+        def observe(product: Product) -> "Tensor":
+            layer, result = self._found.add(product), product.plain()
+            rows[layer, product.direct] += product.reads(result)
+            layer.reads = layer.reads or max(1, product.reads(result) / len(batches[0]))
+            layer.observe(product, count * layer.reads, rng)
+            return result
+
+        def missed(function: str, source: Source, operations: int) -> None:
+            so_far = self._missed.get(source, (function, 0))[1]
+            self._missed[source] = function, so_far + operations / count
+
+        bounds = []
+        for batch in batches:
+            outputs = _finite(self._run(batch, observe, missed))
+            bounds += [outputs.min(), outputs.max()]
+        self.output_range = float(min(bounds)), float(max(bounds))
+        for layer in self._found:
+            layer.reads = _mean(rows[layer, True] + rows[layer, False], count)
+            layer.direct_reads = _mean(rows[layer, True], count)
+            if layer.reads:
+                layer.finish(percentile)
+
+    def _choose(self, patterns: list[str]) -> Mapping[str, str]:
+        """Name the layers, put those on crossbars that no pattern names, and list the rest."""
+        from ._modules import named_tensors
+
+        named = sorted(named_tensors(self.module), key=lambda pair: pair[0])
+        tensors = {source.name: tensor for source, tensor in named}
+        self._found.give_names(tensors | _computed_weights(self.module))
+        found = {layer.name: layer for layer in self._found if layer.reads}
+        used = {source.name for layer in found.values() for source in layer.sources}
+        seen: set[int] = set()
+        reasons = {}
+        for source, tensor in named_tensors(self.module):
+            matrix = source.trained and tensor.ndim > 1 and not source.name.endswith("bias")
+            if matrix and source.name not in used and id(tensor) not in seen:
+                reasons[source.name] = _NOT_MULTIPLIED
+            seen.add(id(tensor))
+        for source, (function, _) in self._missed.items():
+            reasons[source.name] = f"used by {function}, which has no form for a crossbar"
+            if not source.size:
+                warn(f"the {source.name} stay digital, and the share on crossbars leaves them out")
+        asked = {
+            name: "as asked"
+            for pattern in patterns
+            for name in matching((*found, *reasons), pattern, "digital", found)
+        }
+        self.layers = {name: layer for name, layer in found.items() if name not in asked}
         if not self.layers:
             raise InputError(
-                "no layer is left for crossbars: only linear, 1-D and 2-D convolution layers go "
-                "on them, and none that is quantised"
+                "no layer is left for crossbars: only products of activations with constant "
+                "matrices go on them"
             )
-        mapped = {id(self._weights[name]) for name in self.layers}
-        return {
-            name: reasons.get(name, "not called as a linear layer or a 1-D or 2-D convolution")
-            for name, weight in self._weights.items()
-            if id(weight) not in mapped
-        }
-
-    def _calibrate(self) -> None:
-        rng, count = np.random.default_rng(0), len(self.calibration)
-        for batch in self.calibration.batches(self.batch_size):
-            self.reference(batch, lambda name, call: self.layers[name].observe(call, count, rng))
+        return reasons | asked
 
 
-@cache
-def _interceptor() -> Any:
-    """Catching PyTorch's functions, and not its modules, also finds users' own kinds of layer."""
+def counted(count: int, noun: str) -> str:
+    """A count with its noun, as in "1 layer" and "2 layers"."""
+    return f"{count:,} {noun}" + ("" if count == 1 else "s")
+
+
+def _mean(total: int, count: int) -> float:
+    """A whole number where it is one."""
+    return total / count if total % count else total // count
+
+
+def _generators(module: Any) -> list[Any]:
+    """The random generators that a model holds itself."""
     import torch
 
-    functions = (torch.nn.functional.linear, torch.conv1d, torch.conv2d)
-
-    class Intercept(torch.overrides.TorchFunctionMode):
-        def __init__(self, handler: Callable[[Product], "Tensor"]) -> None:
-            self.handler = handler
-
-        def __torch_function__(
-            self, func: Any, types: Any, args: Any = (), kwargs: Any = None
-        ) -> Any:
-            if func in functions and (call := Product.of(func, args, kwargs or {})).axes >= 0:
-                return self.handler(call)
-            return func(*args, **kwargs or {})
-
-    return Intercept
+    values = (value for part in module.modules() for value in vars(part).values())
+    return [value for value in values if isinstance(value, torch.Generator | np.random.Generator)]
 
 
-def _private_copy(module: Any) -> Any:
-    need_torch()
+def _computed_weights(module: Any) -> dict[str, "Tensor"]:
+    """Each module's `weight` as the module uses it, after any pruning or parametrisation."""
     import torch
 
-    if not isinstance(module, torch.nn.Module):
-        raise InputError(f"the model must be a torch.nn.Module, not a {type(module).__name__}")
-    if any(isinstance(part, torch.jit.ScriptModule) for part in module.modules()):
-        raise InputError("TorchScript hides a model's layers; give the module before scripting")
-    # PyTorch refuses to copy a computed tensor, such as a pruned or a normalised weight.
-    computed = {
-        id(value): value.detach().clone()
-        for part in module.modules()
-        for value in vars(part).values()
-        if isinstance(value, torch.Tensor) and not value.is_leaf
-    }
-    try:
-        own = copy.deepcopy(module, computed).cpu().eval().requires_grad_(False)
-    except Exception as error:
+    weights = {path: getattr(part, "weight", None) for path, part in module.named_modules()}
+    return {path or "weight": x for path, x in weights.items() if isinstance(x, torch.Tensor)}
+
+
+def _arguments(batch: Examples, types: list[Any]) -> tuple[list["Tensor"], dict[str, "Tensor"]]:
+    import torch
+
+    tensors = {key: torch.from_numpy(array) for key, array in batch.read(types).items()}
+    positional = [tensor for key, tensor in tensors.items() if isinstance(key, int)]
+    return positional, {key: tensor for key, tensor in tensors.items() if isinstance(key, str)}
+
+
+def _column_axes(outputs: "Tensor", last: "Tensor") -> list[int]:
+    """The axes as long as a row of the `last` layer's results, or the one that also peaks alike."""
+    axes = [axis for axis in range(1, outputs.ndim) if outputs.shape[axis] == last.shape[1] > 1]
+    peaks = {axis: outputs.argmax(axis).flatten() for axis in axes}
+    return [axis for axis, own in peaks.items() if own.equal(last.argmax(1)[: len(own)])] or axes
+
+
+def _finite(outputs: "Tensor") -> Array:
+    array: Array = outputs.double().numpy()
+    if not np.isfinite(array).all():
+        raise InputError("the digital network gives NaN or infinity; check the inputs' scale")
+    return array
+
+
+def _candidates(result: Any) -> Iterator[Any]:
+    """The parts of a model's result in order, or only its `logits` if it has those."""
+    if (logits := getattr(result, "logits", None)) is not None:
+        result = logits
+    if isinstance(result, Mapping):
+        result = [result["logits"]] if "logits" in result else list(result.values())
+    elif hasattr(result, "__dataclass_fields__"):
+        result = list(vars(result).values())
+    if isinstance(result, tuple | list):
+        for part in result:
+            yield from _candidates(part)
+    else:
+        yield result
+
+
+def _scores(result: Any, count: int) -> "Tensor":
+    """The first tensor of real numbers in a model's result that is not a loss."""
+    import torch
+
+    found = [x for x in _candidates(result) if torch.is_tensor(x) and x.is_floating_point()]
+    if not found:
+        kind = result.dtype if torch.is_tensor(result) else type(result).__name__
         raise InputError(
-            f"the model cannot be copied, as it must be to stay unchanged: {error}"
-        ) from error
-    halves = any(weight.dtype in (torch.float16, torch.bfloat16) for weight in own.parameters())
-    return own.float() if halves else own
-
-
-def _named_weights(module: Any) -> dict[str, "Tensor"]:
-    """Each module's `weight` under the module's name, and other matrices under their own."""
-    import torch
-
-    found = {}
-    for path, part in module.named_modules():
-        own = dict(part.named_parameters(recurse=False))
-        if isinstance(weight := getattr(part, "weight", None), torch.Tensor):
-            own = {key: value for key, value in own.items() if not key.startswith("weight_")}
-            own["weight"] = weight
-        for key, value in own.items():
-            if value.ndim > 1 and key != "bias" and "parametrizations" not in path:
-                name = getattr(part, "onnx_name", path)
-                found[name if key == "weight" and name else f"{name}.{key}".lstrip(".")] = value
-    return found
-
-
-def _outputs(result: Any, count: int) -> "Tensor":
-    import torch
-
-    result = getattr(result, "logits", result)
-    if isinstance(result, tuple | list) and len(result) == 1:
-        result = result[0]
-    if not isinstance(result, torch.Tensor) or not result.is_floating_point():
-        kind = result.dtype if isinstance(result, torch.Tensor) else type(result).__name__
-        raise InputError(
-            f"the network returns {kind}; make it return one tensor of scores, such as the logits"
+            f"the network returns {kind}; make it return a tensor of scores, such as the logits"
         )
-    if count == 1 and result.shape[:1] != (1,):  # It was squeezed.
-        return result[None]
-    if result.shape[:1] != (count,):
+    scores: Tensor = next((x for x in found if x.ndim), found[0])
+    if count == 1 and scores.shape[:1] != (1,):  # It was squeezed.
+        return scores[None]
+    if scores.shape[:1] != (count,):
         raise InputError(
-            f"the network gives outputs of {shape_text(result.shape)} for {count} inputs; it must "
+            f"the network gives outputs of {shape_text(scores.shape)} for {count} inputs; it must "
             "keep the inputs along the first axis, so check their shape"
         )
-    return result
+    return scores
 
 
 def _unfit(batch: Examples, error: Exception) -> InputError:
     cause = printable(str(error).partition("\n")[0][:300])
+    several = "; a tuple holds the model's arguments" if len(batch.arrays) > 1 else ""
     return InputError(
-        f"the network fails on inputs of {shape_text(batch.values.shape[1:])} each "
-        f"({type(error).__name__}: {cause}); give them in the shape that it was trained on"
+        f"the network fails on inputs of {batch.shapes} each ({type(error).__name__}: {cause}); "
+        f"give them in the shape that it was trained on{several}"
     )

@@ -30,15 +30,17 @@ from xbarmc.simulator._model import (
 )
 from xbarmc.simulator._network import (
     DEFAULT_CHIPS,
+    MetricFunction,
     NetworkDesign,
     NetworkRun,
     accuracy_name,
+    counted,
     map_network,
     simulate_network,
     torch_threads,
 )
 
-from ._evaluate import Workload, predicted, warn_of_chance
+from ._evaluate import Workload, class_notes, predicted, warn_of_doubts
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -92,11 +94,12 @@ class NetworkTable(StudyResult):
         return ax
 
     def _summary(self) -> str:
-        return f"{len(self.rows)} runs of {self.trials:,} chips on {self.inputs:,} inputs"
+        runs, chips = counted(len(self.rows), "run"), counted(self.trials, "chip")
+        return f"{runs} of {chips} on {counted(self.inputs, 'input')}"
 
     def _lines(self) -> list[str]:
         name = "accuracy" if self.against == "labels" else "agreement"
-        header = (
+        header: tuple[str, ...] = (
             "model",
             "time",
             name,
@@ -104,9 +107,9 @@ class NetworkTable(StudyResult):
             "NMSE",
             "± s.e.",
             "by theory",
-            "power × reads",
+            "summed power",
         )
-        rows = [
+        rows: list[tuple[str, ...]] = [
             (
                 row["model"] + ("" if row["feasible"] else " (infeasible)"),
                 duration(row["time"]),
@@ -119,6 +122,10 @@ class NetworkTable(StudyResult):
             )
             for row in self.rows
         ]
+        if self.rows[0]["metric"] is not None:
+            header += ("metric", "± s.e.")
+            cells = [(f"{x['metric']:.5g}", f"{x['metric_stderr']:.2g}") for x in self.rows]
+            rows = [row + more for row, more in zip(rows, cells, strict=True)]
         digital = f"; digital accuracy {self.digital:.2%}" if self.against == "labels" else ""
         return [
             self._summary() + digital,
@@ -143,6 +150,9 @@ def compare_network(
     digital: str | Iterable[str] = (),
     input_scale: float = 1.0,
     peak_voltage: float | None = None,
+    percentile: float = 100.0,
+    class_axis: int | str | None = "auto",
+    metric: MetricFunction | None = None,
     trials: int = DEFAULT_CHIPS,
     seed: int = 0,
     threads: int | None = None,
@@ -171,6 +181,7 @@ def compare_network(
         task = Workload.of(
             module, inputs, labels, calibration,
             held_out=limit is not None, digital=digital, input_scale=input_scale,
+            percentile=percentile, class_axis=class_axis, metric=metric,
         )  # fmt: skip
         for name, hardware in chips.items():
             fresh, feasible = map_network(task.network, hardware, peak_voltage=peak_voltage), True
@@ -186,11 +197,14 @@ def compare_network(
                     fresh = with_scheme(fresh, scheme)
                     notes.append(f"{printable(name)} is at its full range: {error}")
             for design in map(fresh.on, ages[name]) if ages[name] else [fresh]:
-                run = simulate_network(design, task.inputs, task.labels, trials=trials, seed=seed)
+                run = simulate_network(design, task.inputs, task.scoring, trials=trials, seed=seed)
                 prediction = predicted(design, task.inputs, run, False)[0]
                 rows.append({"model": name, "feasible": feasible} | _row(design, run, prediction))
                 bar.advance()
-    warn_of_chance(task.network, run)
+    warn_of_doubts(task, run)
+    notes += class_notes(task, class_axis)
+    if run.metric is not None:
+        notes.append(f"digital {printable(run.metric.name)}: {run.metric.digital:.5g}")
     digital_accuracy, against = (
         (run.accuracy.digital, run.accuracy.against) if run.accuracy else (None, None)
     )
@@ -234,4 +248,6 @@ def _row(
         "nmse_predicted": prediction and prediction.nmse,
         "power": run.power.mean,
         "energy": run.energy and run.energy.total,
+        "metric": run.metric and run.metric.simulated,
+        "metric_stderr": run.metric and run.metric.stderr,
     }

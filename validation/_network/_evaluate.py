@@ -3,7 +3,7 @@
 import itertools
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -24,6 +24,7 @@ from xbarmc.simulator._base import (
     integer,
     number,
     option,
+    percent,
     printable,
     single_threaded_blas,
     warn,
@@ -32,13 +33,15 @@ from xbarmc.simulator._model import Hardware, borrowed_fit_note
 from xbarmc.simulator._network import (
     DEFAULT_CHIPS,
     Examples,
+    MetricFunction,
     Network,
     NetworkDesign,
     NetworkRun,
-    as_labels,
+    Scoring,
     map_network,
     simulate_network,
     torch_threads,
+    unloaded,
 )
 
 from .._verdict import tighten_until_confirmed
@@ -48,26 +51,30 @@ _PRECISION = TOLERANCE / (REACH + 1)
 _PILOT, _MOST_CHIPS, _RETRIES = 64, 2048, 3
 _CALIBRATION, _CALIBRATED_SHARE = 300, 0.6  # the default count of inputs, and its most as a share
 _ACCURACY_LOST = 0.01  # by default, the yield is counted this far below the digital accuracy
+_MOSTLY_MAPPED = 0.9  # below this share of the multiply-adds, the totals come with a warning
 _NOTABLE = 0.2
 """A note tells of a theory that is off by more than this share, beyond three standard errors."""
 
 
 class Workload(NamedTuple):
-    """A calibrated network, and the inputs and labels to test it on."""
+    """A calibrated network, and the inputs to test it on, and how their outputs are judged."""
 
     network: Network
     inputs: Examples
-    labels: Any
+    scoring: Scoring
 
     @classmethod
     def of(
         cls, module: Any, inputs: Any, labels: Any, calibration: Any, *,
-        held_out: bool, digital: str | Iterable[str], input_scale: float,
+        held_out: bool, input_scale: float, class_axis: int | str | None = "auto",
+        metric: MetricFunction | None = None, **options: Any,
     ) -> "Workload":  # fmt: skip
         """Calibrate `module` on `calibration`: other inputs, or a count of the first `inputs`.
 
         With `held_out`, inputs that calibrate the network are not among those that test it.
+        The other `options` are those of `Network`.
         """
+        inputs, labels = unloaded(inputs, labels, module)
         inputs, skipped = Examples.of(inputs, input_scale), 0
         if calibration is None:
             calibration = max(1, min(_CALIBRATION, int(_CALIBRATED_SHARE * len(inputs))))
@@ -79,10 +86,9 @@ class Workload(NamedTuple):
                 "no input is left to test the design on; give more inputs, or lower "
                 + option("calibration")
             )
-        network = Network(module, calibration, digital=digital, input_scale=input_scale)
-        if labels is not None:
-            labels = as_labels(labels, len(inputs), network.output_shape)[skipped:]
-        return cls(network, network.examples(inputs)[skipped:], labels)
+        network = Network(module, calibration, input_scale=input_scale, **options)
+        scoring = Scoring.of(network, len(inputs), labels, class_axis, metric)
+        return cls(network, network.examples(inputs)[skipped:], scoring[skipped:])
 
 
 def evaluate_network(
@@ -97,6 +103,10 @@ def evaluate_network(
     digital: str | Iterable[str] = (),
     input_scale: float = 1.0,
     peak_voltage: float | None = None,
+    percentile: float = 100.0,
+    per_layer: Mapping[str, Hardware] | None = None,
+    class_axis: int | str | None = "auto",
+    metric: MetricFunction | None = None,
     accuracy: float | None = None,
     trials: int = DEFAULT_CHIPS,
     seed: int = 0,
@@ -107,15 +117,23 @@ def evaluate_network(
 
     Args:
         model: A `torch.nn.Module`, which is left unchanged, or a finished `NetworkDesign`.
-        inputs, labels: The test set. Without labels, the digital network's classes count.
+        inputs, labels: The test set, as in `simulator.simulate_network`.
+        hardware: By default the paper's.
         nmse: Find the least power for this NMSE of the outputs, and confirm it by simulation. The
             report is then on the inputs that did not calibrate it.
         scheme: `"baseline"`, or `"tuned"` to centre each word line's inputs and pick its sign.
         calibration: How many of the first inputs calibrate the design, or other inputs that do.
             By default 300, or 60% if that is fewer.
-        digital, input_scale: As in `simulator.Network`.
-        peak_voltage: As in `simulator.map_network`.
+        digital, input_scale, percentile: As in `simulator.Network`.
+        peak_voltage, per_layer: As in `simulator.map_network`.
+        class_axis, metric, trials, seed, threads, progress: As in `simulator.simulate_network`.
         accuracy: Where the yield is counted: by default one point below the digital accuracy.
+
+    Returns:
+        The design, its simulation and its prediction, which print as a report.
+
+    Raises:
+        InputError: If the model, the inputs, the labels or an option do not fit.
 
     Examples:
         >>> import torch
@@ -132,22 +150,28 @@ def evaluate_network(
     optimum = confirmation = None
     with torch_threads(threads), single_threaded_blas():
         if isinstance(model, NetworkDesign):
-            unset = (hardware, nmse, calibration, peak_voltage)
+            unset = (hardware, nmse, calibration, peak_voltage, per_layer)
             if (
                 any(x is not None for x in unset)
                 or digital
-                or (scheme, input_scale) != ("baseline", 1)
+                or (scheme, input_scale, percentile) != ("baseline", 1, 100)
             ):
                 raise InputError(
                     "a design is finished: give it only inputs, labels and the options of a run"
                 )
-            design, task = model, Workload(model.network, model.network.examples(inputs), labels)
+            inputs, labels = unloaded(inputs, labels, model.network.module)
+            inputs = model.network.examples(inputs)
+            scoring = Scoring.of(model.network, len(inputs), labels, class_axis, metric)
+            design, task = model, Workload(model.network, inputs, scoring)
         else:
             task = Workload.of(
                 model, inputs, labels, calibration,
                 held_out=limit is not None, digital=digital, input_scale=input_scale,
+                percentile=percentile, class_axis=class_axis, metric=metric,
             )  # fmt: skip
-            design = map_network(task.network, hardware, peak_voltage=peak_voltage)
+            design = map_network(
+                task.network, hardware, peak_voltage=peak_voltage, per_layer=per_layer
+            )
             if limit is None:
                 design = with_scheme(design, scheme)
             else:
@@ -155,20 +179,23 @@ def evaluate_network(
                 optimum, confirmation = confirmed_optimum(optimizer, limit, seed, progress=progress)
                 design = optimum.design
         run = simulate_network(
-            design, task.inputs, task.labels, trials=trials, seed=seed, progress=progress
+            design, task.inputs, task.scoring, trials=trials, seed=seed, progress=progress
         )
         prediction, notes = predicted(design, task.inputs, run, progress)
+    if accuracy is not None and run.accuracy is None:
+        warn(f"the network has no classes, so {option('accuracy')} has no effect")
+    notes += class_notes(task, class_axis)
     if accuracy is None and run.accuracy is not None:
         accuracy = max(0.0, run.accuracy.digital - _ACCURACY_LOST)
     notes += optimum.notes if optimum else ()
-    notes += filter(None, [borrowed_fit_note(design.hardware)])
+    notes += dict.fromkeys(filter(None, map(borrowed_fit_note, design.all_hardware)))
     if (
         limit is not None
         and run.nmse.mean - REACH * run.nmse.stderr > limit * (1 + TOLERANCE)
         and confirmation
     ):
         notes.append("the held-out inputs are above the limit; calibrate on more inputs")
-    warn_of_chance(task.network, run)
+    warn_of_doubts(task, run)
     return NetworkReport(design, run, prediction, accuracy, optimum, confirmation, tuple(notes))
 
 
@@ -184,7 +211,9 @@ def confirmed_optimum(
 
     def simulate(best: NetworkOptimum, trials: int) -> NetworkConfirmation:
         design, inputs = best.design, best.design.network.calibration
-        run = simulate_network(design, inputs, trials=trials, seed=next(seeds), **options)
+        run = simulate_network(
+            design, inputs, class_axis=None, trials=trials, seed=next(seeds), **options
+        )
         return NetworkConfirmation.of(run, limit)
 
     def confirm(best: NetworkOptimum) -> NetworkConfirmation:
@@ -225,9 +254,28 @@ def predicted(
     return prediction, notes
 
 
-def warn_of_chance(network: Network, run: NetworkRun) -> None:
-    """Warn if even the digital network is near chance, which points to wrong inputs or labels."""
-    if run.accuracy is not None and run.accuracy.digital < min(0.5, 2 / network.output_shape[0]):
+def class_notes(task: Workload, class_axis: int | str | None) -> list[str]:
+    """What was assumed of the classes, where neither labels nor the user told."""
+    if class_axis != "auto" or task.scoring.labels is not None:
+        return []
+    if task.scoring.axis is None:
+        return [f"the outputs are not taken for classes; if they are, give {option('class_axis')}"]
+    return [
+        f"axis {task.scoring.axis} of the outputs is taken for classes; if there are none, give "
+        + option("class_axis", "none")
+    ]
+
+
+def warn_of_doubts(task: Workload, run: NetworkRun) -> None:
+    """Warn if the totals leave out much, or if even the digital network is near chance."""
+    if (share := task.network.mapped.operations) < _MOSTLY_MAPPED:
+        warn(
+            f"only {percent(share)} of the multiply-adds with constant matrices are on crossbars; "
+            "the error, power and energy leave out the rest"
+        )
+    axis = task.scoring.axis
+    classes = 2 if axis is None else task.network.output_shape[axis - 1]
+    if run.accuracy is not None and run.accuracy.digital < min(0.5, 2 / classes):
         warn(
             f"the digital network gets only {run.accuracy.digital:.1%} right, near chance; "
             f"check the labels, and the inputs' scale ({option('input_scale')})"

@@ -18,7 +18,7 @@ from xbarmc.simulator._base import (
     table,
 )
 from xbarmc.simulator._model import POWER_TERMS, hardware_lines
-from xbarmc.simulator._network import NetworkDesign, NetworkRun
+from xbarmc.simulator._network import NetworkDesign, NetworkRun, brief, counted
 from xbarmc.simulator._results import Interval
 
 from .._verdict import Outcome
@@ -127,7 +127,9 @@ class NetworkReport(Result):
                     "simulated": run.nmse.mean,
                     "stderr": run.nmse.stderr,
                 },
+                "mapped": network.mapped,
                 "accuracy": run.accuracy,
+                "metric": run.metric,
                 "yield": found and {"accuracy": self.least_accuracy, **found._asdict()},
                 "power": {"simulated": run.power.mean, "stderr": run.power.stderr},
                 "energy": run.energy,
@@ -176,7 +178,7 @@ class NetworkReport(Result):
             label="power",
         )
         layers.set_yticks(places, [label(row["name"]) for row in rows])
-        layers.set(xlabel="share of the network's", ylim=(len(rows) - 0.5, -0.5))
+        layers.set(xlabel="share of the total", ylim=(len(rows) - 0.5, -0.5))
         layers.xaxis.set_major_formatter(PercentFormatter(1))
         layers.legend()
         return axes
@@ -187,18 +189,21 @@ class NetworkReport(Result):
     def _lines(self) -> list[str]:
         run, network = self.run, self.design.network
         lines = [
-            f"{self.design.scheme}: {len(run.layers)} layers on {self.design.devices:,} "
-            f"memristors, calibrated on {len(network.calibration):,} inputs",
+            f"{self.design.scheme}: {counted(len(run.layers), 'layer')} on "
+            f"{self.design.devices:,} memristors, calibrated on "
+            + counted(len(network.calibration), "input"),
             *hardware_lines(self.design.hardware),
+            *self._per_layer_lines(),
         ]
         lines += self.optimum._lines()[:1] if self.optimum else []
         lines += self.confirmation._lines() if self.confirmation else []
-        which = "held-out inputs" if self.optimum else "inputs"
+        which = "held-out input" if self.optimum else "input"
         lines += [
-            f"simulation: {run.trials:,} chips on {run.inputs:,} {which}, seed {run.seed}",
+            f"simulation: {counted(run.trials, 'chip')} on {counted(run.inputs, which)}, "
+            f"seed {run.seed}",
             "",
         ]
-        lines += [self._layer_table(), self._digital_line(), ""]
+        lines += [self._layer_table(), *self._digital_lines(), ""]
         theory = "no theory"
         if self.prediction is not None:
             theory = f"{quantity(self.prediction.nmse)} by first-order theory, which is approximate"
@@ -213,21 +218,22 @@ class NetworkReport(Result):
                 f"  yield at {self.least_accuracy:.2%}: {found.value:.0%} of chips "
                 f"(95% interval {found.low:.0%} to {found.high:.0%})"
             )
+        lines += run.metric._lines() if run.metric else []
         lines.append(
-            f"power × reads of one inference {quantity(run.power.mean, 'W')} "
+            f"power, summed over the reads of one inference: {quantity(run.power.mean, 'W')} "
             f"± {quantity(run.power.stderr, 'W', 2)}"
         )
         lines += ["", *run.energy._lines()] if run.energy else []
         return lines + [f"note: {note}" for note in self.notes]
 
     def _layer_table(self) -> str:
-        header = ["layer", "kind", "lines × columns", "reads", "power × reads", "energy", "error"]
+        header = ["layer", "kind", "lines × columns", "reads", "summed power", "energy", "error"]
         rows = [
             [
                 row["name"],
                 row["kind"] + (f", {row['groups']} groups" if row["groups"] > 1 else ""),
                 f"{row['inputs']} × {row['outputs']}",
-                f"{row['reads']:,}",
+                f"{round(row['reads'], 3):,}",
                 quantity(row["power"], "W"),
                 quantity(row["energy"], "J"),
                 percent(row["error_share"]),
@@ -235,14 +241,32 @@ class NetworkReport(Result):
             for row in self.records()
         ]
         if (theory := self.prediction) is not None and theory.mean_chip:
-            rows.append(["the mean chip", *[""] * 5, percent(theory.mean_chip / theory.nmse)])
+            rows.append(["systematic error", *[""] * 5, percent(theory.mean_chip / theory.nmse)])
         if self.run.energy is None:
             header, *rows = ([*row[:5], row[6]] for row in (header, *rows))
         return table(header, rows, left=2)
 
-    def _digital_line(self) -> str:
-        parts = [f"{printable(name)} ({why})" for name, why in self.design.network.digital.items()]
-        return f"digital: {', '.join([*parts, 'all biases, and every step without a matrix'])}"
+    def _per_layer_lines(self) -> list[str]:
+        names: dict[tuple[str, ...], list[str]] = {}
+        for name, hardware in self.design.per_layer.items():
+            names.setdefault(tuple(hardware_lines(hardware)), []).append(name)
+        return [f"for {brief(own)}, {'; '.join(lines)}" for lines, own in names.items()]
+
+    def _digital_lines(self) -> list[str]:
+        network, names = self.design.network, dict[str, list[str]]()
+        for name, reason in network.digital.items():
+            names.setdefault(reason, []).append(name)
+        parts = [f"{brief(own)} ({printable(reason)})" for reason, own in names.items()]
+        weights, operations = map(_share, network.mapped)
+        return [
+            f"on crossbars: {weights} of the matrix weights, {operations} of their multiply-adds",
+            f"digital: {'; '.join([*parts, 'biases, and every step without a constant matrix'])}",
+        ]
+
+
+def _share(share: float) -> str:
+    """A percentage that reads 100% only if it is."""
+    return "100%" if share == 1 else percent(min(share, 0.999))
 
 
 def _edges(values: list[float]) -> list[float]:

@@ -89,3 +89,35 @@ def test_bad_input_gets_a_clear_message(command, line, message):
 )
 def test_each_option_that_asks_for_a_table_gives_one_alone(command, options, rows):
     assert len(json.loads(command(f"{RUN} {options} --json").out)["rows"]) == rows
+
+
+MASKED = """
+import torch
+class Masked(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.body, self.head = torch.nn.Linear(64, 9), torch.nn.Linear(9, 3)
+    def forward(self, x, *, mask):
+        return self.head(self.body(x * mask)), None
+def build():
+    torch.manual_seed(0)
+    return Masked()
+def largest(outputs, labels): return outputs.max()
+"""
+
+
+def test_further_inputs_a_metric_and_hardware_for_some_layers(command, write):
+    write(MASKED, "m.py")
+    run = "network m.py:build data.npz:flat --input mask=data.npz:flat --trials 2"
+    run += " --metric m.py:largest --class-axis none"
+    status, out, err = command(
+        f"{run} --noise none --per-layer head:adc=3 --percentile 99 --save d --json"
+    )
+    found = json.loads(out)
+    assert (status, found["accuracy"], found["metric"]["name"]) == (0, None, "largest"), err
+    assert found["nmse"]["simulated"] > 1e-3
+    assert json.loads(command(f"{run} --design d --json").out)["nmse"] == found["nmse"]
+    assert "for head, hardware" in command(f"{run} --design d --tile 8").out
+    without = command(f"{run} --design d --per-layer head:adc=none --json").out
+    assert json.loads(without)["nmse"]["simulated"] < 1e-9
+    assert "LAYER:KEY=VALUE" in command(f"{run} --per-layer head:bits=3").err

@@ -219,7 +219,7 @@ def test_a_design_that_does_not_fit_is_refused(tmp_path):
     with pytest.raises(InputError, match="not a design file"):
         load_design(path)
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("network.json", json.dumps({"format": "xbarmc network", "version": 2}))
+        archive.writestr("network.json", json.dumps({"format": "xbarmc network", "version": 3}))
     with pytest.raises(InputError, match="upgrade xbarmc"):
         load_network(path, network)
     path.write_text("text")
@@ -302,3 +302,55 @@ def test_a_network_file_gets_the_checks_of_a_design_file(tmp_path):
             packed.writestr(name, plain.read(name), zipfile.ZIP_DEFLATED)
     with pytest.raises(InputError, match="it is compressed"):
         load_network(tmp_path / "packed", network)
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("m.h5", "Keras"), ("m.keras", "model.export"), ("m.tflite", "tf2onnx")],
+)
+def test_another_format_is_named_with_the_way_to_convert_it(write, name, message):
+    with pytest.raises(InputError, match=message):
+        read_model(write("", name), X)
+
+
+def parsed(tmp_path, text):
+    needs_onnx()
+    import onnx
+
+    head = '<ir_version: 8, opset_import: ["": 13, "ai.onnx.ml": 1]>'
+    onnx.save(onnx.parser.parse_model(head + text), tmp_path / "m.onnx")
+    return tmp_path / "m.onnx"
+
+
+def test_an_onnx_model_in_float16_with_two_inputs_runs(tmp_path):
+    # These are the bits of 1, 2, 3 and 4.
+    text = """g (float16[N, 2] x, float16[N, 2] gate) => (float16[N, 2] y)
+        <float16[2, 2] w = {15360, 16384, 16896, 17408}> { a = MatMul(x, w) y = Mul(a, gate) }"""
+    inputs = {"gate": X[0, 0, :, :2], "x": X[1, 0, :, :2]}
+    network = Network(read_model(path := parsed(tmp_path, text), inputs), inputs)
+    wanted = inputs["x"] @ [[1, 2], [3, 4]] * inputs["gate"]
+    np.testing.assert_allclose(network.reference(network.calibration), wanted, rtol=1e-5)
+    with pytest.raises(InputError, match="takes the inputs x, gate"):
+        read_model(path, inputs["x"])
+
+
+def test_a_bias_with_axes_of_size_1_is_taken(tmp_path):
+    text = """g (float[N, 8, 2] x) => (float[N, 8, 2] y)
+        <float[2, 2] w = {1, 2, 3, 4}, float[1, 1, 2] b = {5, 6}> {
+        a = MatMul(x, w) y = Add(a, b) }"""
+    x = X[:, 0, :, :2]
+    network = Network(read_model(parsed(tmp_path, text), x), x)
+    wanted = x @ [[1, 2], [3, 4]] + [5, 6]
+    np.testing.assert_allclose(network.reference(network.calibration), wanted, rtol=1e-5)
+
+
+def test_a_classifier_as_scikit_learn_exports_it_gives_its_scores(tmp_path):
+    text = """g (float[N, 2] x) => (int64[N] label, seq(map(int64, float)) zipped) {
+        s = ai.onnx.ml.Scaler <offset = [0.5, 0.5], scale = [2.0, 2.0]> (x)
+        label, p = ai.onnx.ml.LinearClassifier <classlabels_ints = [0, 1], intercepts = [0.0, 1.0],
+            coefficients = [1.0, 2.0, 3.0, 4.0], post_transform = "SOFTMAX"> (s)
+        zipped = ai.onnx.ml.ZipMap <classlabels_int64s = [0, 1]> (p) }"""
+    x = X[0, 0, :, :2]
+    network = Network(read_model(parsed(tmp_path, text), x), x)
+    wanted = torch.tensor((2 * x - 1) @ [[1, 3], [2, 4]] + [0, 1]).softmax(1)
+    np.testing.assert_allclose(network.reference(network.calibration), wanted, rtol=1e-5)

@@ -90,9 +90,9 @@ def test_what_stays_digital_is_listed():
     )  # fmt: skip
     tokens = (x * 9).astype(int)
     network = Network(module, tokens, digital="3")
-    assert (list(network.layers), list(network.digital)) == (["2"], ["0", "1", "3"])
+    assert (list(network.layers), list(network.digital)) == (["1", "2"], ["0", "3"])
     assert network.digital["3"] == "as asked"
-    with pytest.raises(InputError, match="names no layer; the layers are 2, 3"):
+    with pytest.raises(InputError, match="names no layer; the layers are 1, 2, 3"):
         Network(module, tokens, digital="head")
     with pytest.raises(InputError, match="no layer is left"):
         Network(module, tokens, digital="*")
@@ -118,7 +118,7 @@ def test_calibration_sets_the_volts_and_the_converter_ranges():
         (lambda x, y: (x, y[1:]), "labels have the shape 29, but 30 inputs"),
         (lambda x, y: (x, y + 1), "run from 1 to 10, but the network has 10 outputs"),
         (lambda x, y: (x, y / 2), "whole numbers"),
-        (lambda x, y: (x, np.eye(10)[y]), "argmax"),
+        (lambda x, y: (x, np.eye(11)[y]), "30 for classes or 30 × 10 for targets"),
     ],
 )
 def test_a_test_set_that_does_not_fit_is_refused(change, message):
