@@ -1,18 +1,34 @@
 """The errors of the theory of wires and converters over seeded cases, and its speed.
 
 python benchmarks/circuit_theory.py [--cases N] [--only FAMILY ...] [--speed]
+python benchmarks/circuit_theory.py --verdicts [LAYERS.npz ...] [--cases N] [--against SRC]
 """
 
 import argparse
 import math
+import os
+import subprocess
+import sys
+import time
 import warnings
+from collections import Counter
 
 import numpy as np
 from threadpoolctl import threadpool_limits
-from timing import Race, ours, problem, row
+from timing import Race, layers_in, ours, problem, row
 
 from xbarmc.analytic import predict
-from xbarmc.simulator import Converter, Hardware, XbarmcWarning, baseline, flas, noise, simulate
+from xbarmc.simulator import (
+    Converter,
+    Hardware,
+    XbarmcWarning,
+    baseline,
+    flas,
+    noise,
+    paper_example,
+    simulate,
+)
+from xbarmc.validation import validate
 
 AIM = 0.01
 DEVICES = [
@@ -96,6 +112,76 @@ def table(families, cases):
         )
 
 
+def ordinary(seed, layers):
+    """A design with ADCs as a user might set it, and its inputs. Half are on the paper's example,
+    and half on one of the `layers` with 1 to 64 rows."""
+    rng = np.random.default_rng([seed, 1])
+
+    def pick(*values):
+        return values[rng.integers(len(values))]
+
+    matrix, batch = paper_example()
+    if layers and seed % 2:
+        matrix, _, inputs = pick(*layers)
+        inputs = inputs[inputs.any(axis=1)]
+        batch = inputs[rng.choice(len(inputs), min(2 ** rng.integers(7), len(inputs)), False)]
+    others = [{"noise": noise.Laplace(1e-6)}, {"noise": "pcm-hermes", "read_noise": "pcm"}]
+    options = pick({}, *DEVICES, *others) | {
+        "stuck": pick(None, None, None, (0.001, 0.001), (0.01, 0.01), (0.03, 0.002)),
+        "adc": Converter(pick(4, 5, 6, 8, 8, 10), calibration=pick("peak", "peak", "least-error")),
+        "adc_at": pick("stage", "stage", "output", "tile"),
+        "dac": pick(None, None, 8, 4),
+        "tile": pick(None, None, 16, 64),
+    }
+    hardware = Hardware(**options, v_max=1e3)
+    if pick(True, False):
+        return baseline(matrix, hardware), batch
+    rank = max(2, min(matrix.shape) // pick(3, 4))
+    return flas(matrix, hardware, rank=rank, replicas=pick((1, 1), (2, 1), (1, 2))), batch
+
+
+def timed_verdict(seed, layers):
+    """The report on one ordinary setting, and its processor time."""
+    design, batch = ordinary(seed, layers)
+    started = time.process_time()
+    report = validate(design, batch, seed=seed, threads=1, progress=False)
+    return report, time.process_time() - started
+
+
+def seconds_in(source, seed, files):
+    """`timed_verdict`'s time with the package in another folder, after a run that compiles it."""
+    command = [sys.executable, __file__, "--time", str(seed), "--verdicts", *files]
+    environment = os.environ | {"PYTHONPATH": source}
+    return float(subprocess.run(command, env=environment, capture_output=True, check=True).stdout)
+
+
+def warm_up(seed, layers):
+    simulate(*ordinary(seed, layers), trials=2, threads=1, progress=False)
+
+
+def verdicts(files, layers, cases, against):
+    """Each setting's verdict. One that takes over 10 s is timed in the source `against` too."""
+    counts, times = Counter(), []
+    for seed in range(cases):
+        warm_up(seed, layers)
+        report, seconds = timed_verdict(seed, layers)
+        counts[report.exactness, report.verdict] += 1
+        times.append(seconds)
+        mse, own = report.quantities["mse"], report.prediction.mse_error or 0
+        line = (
+            f"{seed}: {report.exactness}, {report.verdict}, {seconds:.1f} s, MSE "
+            f"{mse.relative_difference:+.2%} ± {mse.stderr / mse.simulated:.2%}, "
+            f"own estimate {own / mse.simulated:.2%}"
+        )
+        if against and seconds > 10:
+            line += f", {seconds / seconds_in(against, seed, files):.2f} times the other's time"
+        print(line, flush=True)
+    for (exactness, verdict), count in sorted(counts.items()):
+        print(f"{exactness}, {verdict}: {count}")
+    slow = sum(seconds > 10 for seconds in times)
+    print(f"seconds: median {np.median(times):.2f}, most {max(times):.1f}, {slow} above 10")
+
+
 def run(quick):
     """The prediction against a simulation whose standard error is 0.5% of the noise's part."""
     design, batch = problem("baseline", 64, Hardware(wires=2), rows=64)
@@ -113,13 +199,23 @@ def run(quick):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--cases", type=int, default=12, help="in each family (default: 12)")
+    parser.add_argument("--cases", type=int, help="12 in each family, or 300 verdicts, by default")
     parser.add_argument("--only", nargs="+", choices=FAMILIES, default=FAMILIES, metavar="FAMILY")
     parser.add_argument("--speed", action="store_true", help="time it instead")
+    parser.add_argument("--verdicts", nargs="*", metavar="LAYERS.npz", help="of ordinary settings")
+    parser.add_argument("--against", metavar="SRC", help="another version's src, to compare times")
+    parser.add_argument("--time", type=int, metavar="SEED", help="time only this verdict")
     args = parser.parse_args()
     warnings.simplefilter("ignore", XbarmcWarning)
     with threadpool_limits(1):
         if args.speed:
             print(*(f"{item['figure']}: {item['value']:,.0f}" for item in run(False)), sep="\n")
+        elif args.verdicts is None:
+            table(args.only, args.cases or 12)
         else:
-            table(args.only, args.cases)
+            real = [layer for path in args.verdicts for layer in layers_in(path).values()]
+            if args.time is None:
+                verdicts(args.verdicts, real, args.cases or 300, args.against)
+            else:
+                warm_up(args.time, real)
+                print(timed_verdict(args.time, real)[1])

@@ -10,6 +10,7 @@ import argparse
 import warnings
 
 import numpy as np
+from timing import layers_in
 
 from xbarmc import analytic, simulator, validation
 from xbarmc.analytic._optimizer._optimize import Optimizer
@@ -31,13 +32,6 @@ def digits_layer():
     model = MLPClassifier((64,), max_iter=1000, random_state=0).fit(images[:1200], labels[:1200])
     print(f"accuracy on the held-out digits: {model.score(images[1200:], labels[1200:]):.1%}\n")
     return {"digits": (model.coefs_[0], 0.2 * images[:1200], 0.2 * images[1200:])}
-
-
-def layers_in(path):
-    with np.load(path) as data:
-        suffixes = [key.removeprefix("weights") for key in data if key.startswith("weights")]
-        parts = "weights", "calibration", "held_out"
-        return {f"layer{s}": [data[part + s].astype(float) for part in parts] for s in suffixes}
 
 
 def simulated_power(best, inputs, nmse):

@@ -58,6 +58,14 @@ def problem(
     return flas(matrix, hardware, rank=size // 3, replicas=(2, 1)), inputs
 
 
+def layers_in(path):
+    """Each layer in a file, as its weights, its calibration rows and its held-out rows."""
+    with np.load(path) as data:
+        suffixes = [key.removeprefix("weights") for key in data if key.startswith("weights")]
+        parts = "weights", "calibration", "held_out"
+        return {f"layer{s}": [data[part + s].astype(float) for part in parts] for s in suffixes}
+
+
 def ours(design: Design, inputs: np.ndarray, trials: int, threads: int = 1) -> Work:
     """The public call, with its set-up and all its statistics. The unit is one trial."""
     return lambda: simulate(design, inputs, trials=trials, threads=threads, progress=False).trials

@@ -339,7 +339,8 @@ class ChipFit:
                     ]
                     moved = replace(design, stages=stages)
                 usable = solvable and past_v_max(moved, self.ideal.batch) is None
-                prediction = evaluate(Problem(moved, self.ideal.batch)) if usable else None
+                problem = Problem(moved, self.ideal.batch)
+                prediction = evaluate(problem, quick=True) if usable else None
                 bar.advance()
             return Attempt(initial, moved, compensated, prediction)
 

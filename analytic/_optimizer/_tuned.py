@@ -222,7 +222,9 @@ class TunedSource(Source):
         # Any design's error goes with the rows' mean square voltage, and that is no overfitting.
         usual = float(np.mean(drive.batch[back] ** 2) / np.mean(drive.batch**2))
         moved = replace(design, stages=stages)
-        unseen, overall = (evaluate(Problem(moved, x)).mse for x in (self.batch[back], self.batch))
+        unseen, overall = (
+            evaluate(Problem(moved, x), quick=True).mse for x in (self.batch[back], self.batch)
+        )
         if not min(usual, overall) > 0:
             return None
         # The growth is itself an estimate, from rows whose errors spread by about half their mean.

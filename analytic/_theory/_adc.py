@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xbarmc.simulator._base import Array
-from xbarmc.simulator._model import Quantiser
+from xbarmc.simulator._model import MappedStage, Quantiser, Readout
 
 from ._shapes import REACH, Normal, normal_density, special
 
@@ -25,6 +25,25 @@ class AdcMoments(NamedTuple):
     variance: Array
     slope: Array
     tied: NDArray[np.bool_]
+
+    def replaced(self, mean: Array, variance: Array, before: Array) -> "AdcMoments":
+        """With other moments, and a slope that passes on no more of the input's variance, `before`,
+        than the output has."""
+        most = np.sqrt(variance / np.where(before > 0, before, np.inf))
+        return AdcMoments(mean, variance, np.minimum(self.slope, most), self.tied)
+
+
+class AdcInputs:
+    """How moment propagation takes the ADCs' inputs: here as Gaussian, in subclasses otherwise."""
+
+    def enter(self, readout: Readout, mean: Array, variance: Array | None) -> None:
+        """Called before each stage with its inputs' moments, rows × lines."""
+
+    def moments(
+        self, adc: Quantiser, part: MappedStage, lines: slice, mean: Array, variance: Array
+    ) -> AdcMoments:
+        """The moments of `adc`, which follows `part`: the stage, or its tile row on `lines`."""
+        return adc_moments(adc, mean, variance)
 
 
 def step_of(adc: Quantiser) -> Array:

@@ -164,6 +164,13 @@ def tia_variance(hardware: Hardware) -> float:
     return (hardware.tia_noise / hardware.r_tia) ** 2
 
 
+def tia_output_variance(stage: MappedStage) -> Array:
+    """What the noise of all its TIAs adds to the variance of each built column's output, in V²."""
+    scales = np.sum([(stage.gain / part.kappa[stage.built]) ** 2 for part in stage.slices], axis=0)
+    tias = 2 * len(stage.tile_lines) / stage.replicas
+    return np.asarray(tia_variance(stage.hardware) * tias * scales)
+
+
 def power_polynomial(
     hardware: Hardware, sigma: float, *, idle: tuple[Array | float, Array | float],
     weighted: Array, crossed: Array, currents: Array,

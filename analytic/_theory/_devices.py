@@ -144,7 +144,7 @@ def _programmed_moments(hardware: Hardware, g: Array) -> Moments:
     bias, variance = unclipped_moments(hardware.noise, g)
     if hardware.clip == "none":
         return bias, variance
-    law, (low, high) = _shape(hardware, "clipping"), _bounds(hardware)
+    law, (low, high) = _shape(hardware, "clipping"), clip_bounds(hardware)
     shift, clipped = np.clip(bias, low - g, high - g), np.zeros_like(g)
     noisy = variance > 0
     g, bias, sigma = g[noisy], bias[noisy], np.sqrt(variance[noisy])
@@ -162,7 +162,7 @@ def _expectation(
     hardware: Hardware, g: Array, function: Callable[[Array], Array], kinks: tuple[float, ...]
 ) -> Array:
     """E[function(G)] over the programmed G, by quadrature; `function` is smooth but at `kinks`."""
-    law, (low, high) = _shape(hardware, "phase-change read noise"), _bounds(hardware)
+    law, (low, high) = _shape(hardware, "phase-change read noise"), clip_bounds(hardware)
     mean, sigma = g + law.bias_at(g), law.sigma_at(g)
     result, noisy = function(np.clip(mean, low, high)), sigma > 0
     mean, sigma = mean[noisy], sigma[noisy]
@@ -185,7 +185,7 @@ def _ramp(partial: Callable[[Array], Array], start: Array, end: Array) -> Moment
     return first[0] - last[0], first[1] - last[1] - 2 * (end - start) * last[0]
 
 
-def _bounds(hardware: Hardware) -> tuple[float, float]:
+def clip_bounds(hardware: Hardware) -> tuple[float, float]:
     return {
         "none": (-math.inf, math.inf),
         "zero": (0.0, math.inf),
@@ -239,6 +239,19 @@ def _read_gains(
 
 def _pcm_gains(read: PcmReadNoise, drift: Drift | None, programmed: Array) -> Array:
     """What phase-change read noise adds to E[G] and E[G²], for exactly these conductances."""
+    factor = _floored_factor(_pcm_relative(read, drift, programmed))
+    return np.asarray(factor * [programmed, programmed**2])
+
+
+def relative_read_noise(hardware: Hardware, programmed: Array) -> Array:
+    """The proportional part of the read noise, as a fraction, for exactly these conductances."""
+    read = hardware.read_noise
+    if isinstance(read, PcmReadNoise):
+        return _pcm_relative(read, hardware.drift, programmed)
+    return np.full_like(programmed, read.relative if read else 0.0)
+
+
+def _pcm_relative(read: PcmReadNoise, drift: Drift | None, programmed: Array) -> Array:
     fit = fit_named(read.fit)
     kinks = _KINKS[fit.name]
     w = np.maximum(programmed / fit.g_ref, kinks[0])
@@ -247,8 +260,7 @@ def _pcm_gains(read: PcmReadNoise, drift: Drift | None, programmed: Array) -> Ar
         q = np.where(w < kinks[1], 0.0038 - 0.0078 * np.log(w), cubic)
     else:
         q = 0.0088 * w**-0.65
-    factor = _floored_factor(q * read.time_factor(drift))
-    return np.asarray(factor * [programmed, programmed**2])
+    return np.asarray(q * read.time_factor(drift))
 
 
 def _programmed_gains(hardware: Hardware, read: PcmReadNoise, g: Array) -> Array:

@@ -27,6 +27,7 @@ from xbarmc.simulator._model import (
 )
 
 from . import _theorems as paper
+from ._adc_theory import AdcTheory, adc_theory
 from ._devices import NoTheoryError, negative_share, reads_gaussian
 from ._propagation import propagate
 from ._wires import LARGEST_SIDE, is_solvable
@@ -50,6 +51,9 @@ class Prediction(Result):
             `truncation` it adds up to `mse`, unless the devices or the circuit add a bias.
         negative_share: The share of idle devices programmed below zero; None for a Custom law.
         allowed_voltage: What `peak_voltages` may reach: `v_max`, or else the inputs' peak.
+        mse_error, bias_error, variance_error: The theory's estimate of how far its treatment of
+            ADCs may put `mse` (V²) and each output's `bias` (V) and `variance` (V²) off. None
+            where it makes none.
     """
 
     theory: str
@@ -66,6 +70,9 @@ class Prediction(Result):
     variance: Array
     allowed_voltage: float = math.inf
     caveats: tuple[str, ...] = ()
+    mse_error: float | None = None
+    bias_error: Array | None = None
+    variance_error: Array | None = None
 
     @property
     def exactness(self) -> Exactness:
@@ -94,8 +101,9 @@ def predict(design: Design, inputs: Any, *, theory: Theory = "auto") -> Predicti
     """The expected error and power of `design` on one input vector, in volts, or on a batch.
 
     `theory="auto"` is exact for every built-in device model, and is the paper's formulas where
-    they hold. It is exact for a DAC too, and for wires and ADCs it is mostly approximate: see the
-    result's `exactness`. It warns if an array is too large for the theory of wires.
+    they hold. It is exact for a DAC too, and for ADCs as far as a few seconds' work reaches. With
+    wires it is approximate: see the result's `exactness`. It warns if an array is too large for
+    the theory of wires.
     `theory="paper"` uses the paper's formulas whatever the hardware, and `"ideal-circuit"` leaves
     out the wires, the converters and the nonlinearity.
 
@@ -128,8 +136,11 @@ def _leaves_out(effects: Effects) -> str:
     return f"the prediction leaves out the {nouns}"
 
 
-def evaluate(problem: Problem, theory: Theory = "auto") -> Prediction:
-    """`predict` for a problem whose arguments are checked already. It gives no warnings."""
+def evaluate(problem: Problem, theory: Theory = "auto", *, quick: bool = False) -> Prediction:
+    """`predict` for a problem whose arguments are checked already. It gives no warnings.
+
+    A `quick` one, for searches, takes every ADC's input as Gaussian.
+    """
     check_theory(theory)
     design, batch, effects, layout = problem.design, problem.batch, problem.effects, problem.layout
     covered, modelled = effects.all_are("in_paper"), problem.hardware
@@ -151,10 +162,11 @@ def evaluate(problem: Problem, theory: Theory = "auto") -> Prediction:
     readouts = problem.readouts if circuit else [Readout(stage) for stage in layout.stages]
     wired = circuit and is_resistive(modelled)
     nonlinear = circuit and modelled.nonlinearity is not None
+    adcs = adc_theory(problem, quick=quick) if circuit else AdcTheory()
     signal, powers, met = propagate(
-        batch, readouts, wired=wired, powered=terms is None, nonlinear=nonlinear
+        batch, readouts, wired=wired, powered=terms is None, nonlinear=nonlinear, adcs=adcs.inputs
     )
-    caveats = (*_approximations(problem), *met) if circuit else caveats
+    caveats = (*_approximations(problem), *adcs.caveats, *met) if circuit else caveats
     variances = signal.variances()
     nominal_error = signal.nominal - problem.exact
     error = nominal_error + signal.shift
@@ -183,6 +195,9 @@ def evaluate(problem: Problem, theory: Theory = "auto") -> Prediction:
         negative_share=negative_share(problem.hardware),
         bias=error.mean(axis=0),
         variance=error.var(axis=0) + sum(variances),
+        mse_error=adcs.error.mse if adcs.error else None,
+        bias_error=adcs.error.bias if adcs.error else None,
+        variance_error=adcs.error.variance if adcs.error else None,
     )
 
 
@@ -198,13 +213,11 @@ def _left_out(problem: Problem, theory: Theory) -> tuple[str, ...]:
 
 
 def _approximations(problem: Problem) -> list[str]:
-    """What the theory of wires and ADCs approximates on this hardware, in sentences."""
+    """What the theory of wires and nonlinear devices approximates here, in sentences."""
     hardware, noisy, caveats = problem.hardware, problem.effects.random, []
     if noisy and is_resistive(hardware):
         caveats.append("with wires, the theory takes the devices' noise to first order")
     chained = len(problem.layout.stages) > 1
-    if noisy and hardware.adc and (caveats or chained or not reads_gaussian(hardware)):
-        caveats.append("the theory takes each ADC's input as Gaussian, which it is not exactly")
     if noisy and hardware.nonlinearity and chained:
         gaussian = len(problem.layout.stages) == 2 and reads_gaussian(hardware)
         if not gaussian or problem.layout.adc_place(0):

@@ -30,7 +30,7 @@ from xbarmc.simulator._model import (
     without,
 )
 
-from ._adc import adc_moments, shared_rounding
+from ._adc import AdcInputs, shared_rounding
 from ._columns import ColumnModel, Pairs, Voltages, squares
 from ._devices import device_moments, read_noise_is_additive
 from ._nonlinear import Bent, bend
@@ -96,31 +96,39 @@ class _Detail(NamedTuple):
 
 def propagate(
     batch: Array, readouts: Sequence[Readout], *, wired: bool = False, powered: bool = True,
-    nonlinear: bool = False,
+    nonlinear: bool = False, adcs: AdcInputs | None = None,
 ) -> Propagated:  # fmt: skip
     """The moments of the last stage's outputs for the input volts `batch`.
 
     The wires count only if `wired`, and the devices' I–V curve only if `nonlinear`. Without
-    `powered`, the powers are not worked out.
+    `powered`, the powers are not worked out. `adcs` says how the ADCs' inputs are taken, by default
+    as Gaussian.
     """
+    adcs = adcs or AdcInputs()
     sizes = readouts[0].stage.hardware.variation or Variation()
     converted = any(readout.adc or readout.tile_adcs for readout in readouts)
     by_row = converted or (nonlinear and len(readouts) > 1)
     detail = _Detail(wired, by_row, wired or sizes.array > 0, powered, nonlinear, 0.0)
     with single_threaded_blas() if wired or by_row else nullcontext():
         if not sizes.chip:
-            return _through(batch, readouts, detail)
+            return _through(batch, readouts, detail, adcs)
         nodes, chances = _normal_rule(len(readouts), detail, converted)
-        chips = (_through(batch, readouts, detail._replace(chip=sizes.chip * z)) for z in nodes)
+        chips = (
+            _through(batch, readouts, detail._replace(chip=sizes.chip * z), adcs) for z in nodes
+        )
         return _averaged(chips, chances)
 
 
-def _through(batch: Array, readouts: Sequence[Readout], detail: _Detail) -> Propagated:
+def _through(
+    batch: Array, readouts: Sequence[Readout], detail: _Detail, adcs: AdcInputs
+) -> Propagated:
     """`propagate` at one gain of the chip. The last stage's outputs need no covariances."""
     signal, powers, caveats = Signal(batch, np.broadcast_to(0.0, batch.shape)), [], []
     for readout in readouts:
         own = detail._replace(coupled=False) if readout is readouts[-1] else detail
-        outputs = _read_stage(readout, signal, own)
+        if detail.by_row:
+            adcs.enter(readout, signal.nominal + signal.shift, signal.by_row)
+        outputs = _read_stage(readout, signal, own, adcs)
         signal = outputs.as_signal()
         powers.append(outputs.power)
         caveats += outputs.caveats
@@ -171,6 +179,7 @@ class _Outputs:
     def __init__(self, stage: MappedStage, inputs: Signal, detail: _Detail) -> None:
         rows, width = len(inputs.nominal), stage.width
         self._inputs, self._detail, self._built = inputs, detail, stage.kappa > 0
+        self._stage = stage
         self.noisy_inputs = inputs.fresh is not None or bool(inputs.factors)
         self.nominal, self.shift = np.zeros((2, rows, width))
         self.by_row = np.zeros((rows if detail.by_row else 1, width))
@@ -204,9 +213,9 @@ class _Outputs:
         """Each output's variance from the inputs' noise."""
         return np.asarray(sum(map(squares, self._inputs.factors_after(self.weights))))
 
-    def convert(self, adc: Quantiser, copies: int = 1) -> None:
-        """Pass the outputs through `adc`. So many `copies` share their inputs, and are added."""
-        found = adc_moments(adc, self.nominal + self.shift, self.by_row)
+    def convert(self, adc: Quantiser, adcs: AdcInputs, lines: slice, copies: int = 1) -> None:
+        """Pass the outputs through `adc`. So many `copies` share the `lines`, and are added."""
+        found = adcs.moments(adc, self._stage, lines, self.nominal + self.shift, self.by_row)
         before = self.by_row.mean(axis=0)
         self.slope = slope = _ratio((found.slope * self.by_row).mean(axis=0), before)
         added = np.maximum(found.variance.mean(axis=0) - slope**2 * before, 0)
@@ -232,7 +241,7 @@ class _Outputs:
         return Signal(self.nominal, self.shift, by_row, None, (*factors, own))
 
 
-def _read_stage(readout: Readout, inputs: Signal, detail: _Detail) -> _Outputs:
+def _read_stage(readout: Readout, inputs: Signal, detail: _Detail, adcs: AdcInputs) -> _Outputs:
     """Add up a stage's parts and reads, and convert them where `readout` does."""
     stage, total = readout.stage, _Outputs(readout.stage, inputs, detail)
     reads = readout.reads(inputs.nominal + inputs.shift)
@@ -252,7 +261,7 @@ def _read_stage(readout: Readout, inputs: Signal, detail: _Detail) -> _Outputs:
             own_reads.append(read._replace(volts=volts if bent is None else bent.mean))
             found = _read_arrays(part, own, own_reads[-1].volts, detail, bent)
             if readout.tile_adcs:
-                found.convert(readout.tile_adcs[index], copies)
+                found.convert(readout.tile_adcs[index], adcs, lines, copies)
             total.add(found, lines, copies, read, read.weight / all_weights)
             slope += found.slope / len(reads)
         for factor, found in _between_reads(part, own, own_reads, detail):
@@ -260,7 +269,7 @@ def _read_stage(readout: Readout, inputs: Signal, detail: _Detail) -> _Outputs:
     if inputs.by_row is not None:
         total.by_row = _scaled_to(total.inherited() + total.fresh, total.by_row)
     if readout.adc is not None:
-        total.convert(readout.adc)
+        total.convert(readout.adc, adcs, slice(None))
     additive = read_noise_is_additive(stage.hardware)
     if len(reads) > 1 and (total.noisy_inputs or readout.tile_adcs or not additive):
         total.caveats += ["the theory takes the noise that a product's reads share to first order"]

@@ -110,6 +110,8 @@ def test_a_circuit_that_does_nothing_has_the_ideal_theory(options, stages):
     [
         (2, {"dac": Converter(3, signed=False, per_column=True), "noise": "rram-milo"}),
         (1, {"adc": 1}),
+        (2, {"adc": 6, "adc_at": "output"}),
+        (1, {"adc": 5, "noise": noise.Uniform(1e-6)}),
         (1, {"adc": Converter(4, calibration="least-error", per_column=True), "dac": 4}),
         (1, {"adc": Converter(3, 0.3, signed=False), "read_noise": 2e-6, "tia_noise": 1e-3}),
         (1, {"adc": 4, "adc_at": "tile", "tile": 5, "weight_bits": 5, "slices": 2}),
@@ -132,10 +134,8 @@ def test_where_it_says_exact_it_is(stages, options):
         (1, {"wires": 5, "read_noise": 2e-6, "tile": (8, 6)}),
         (1, {"wires": (0, 20), "noise": noise.Gaussian(4e-6), "adc": 5}),
         (2, {"wires": (20, 0), "r_driver": 100, "noise": noise.Gaussian(4e-6)}),
-        (2, {"adc": 6, "adc_at": "output"}),
         (2, {"adc": 6, "wires": 2, "noise": noise.Gaussian(2e-6)}),
         (2, {"adc": 6, "adc_at": "tile", "tile": 8, "noise": noise.Gaussian(2e-6)}),
-        (1, {"adc": 5, "noise": noise.Uniform(1e-6)}),
     ],
 )
 def test_where_it_says_approximate_it_is_within_a_percent(stages, options):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 from weakref import WeakKeyDictionary
 
 from xbarmc.analytic._theory import NoTheoryError, Prediction, Theory, evaluate
@@ -40,6 +40,11 @@ class Claims(NamedTuple):
     def approximate(self) -> bool:
         """Whether the values claim no more than to be within the tolerance."""
         return self.prediction is not None and self.prediction.exactness == "approximate"
+
+    def own_error(self, name: Literal["mse", "bias", "variance"]) -> Any:
+        """How far our theory says that it may be off in a quantity, or 0."""
+        error = getattr(self.prediction, f"{name}_error", None)
+        return 0.0 if error is None else error
 
 
 def own_values(arguments: Mapping[str, Any]) -> dict[str, Any]:

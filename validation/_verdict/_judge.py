@@ -189,6 +189,8 @@ class Judge:
             margin += unseen_error(self._steps, run, tail) / self._unit(name)
         if self.claims.approximate:
             margin += allowed + tolerance * margin
+        if name in _ERRORS:
+            margin += self.claims.own_error("mse") / self._unit(name)
         verdict: Verdict = "inconclusive"
         if trials >= least and difference > margin:
             verdict = "disagrees"
@@ -279,11 +281,19 @@ class Judge:
             size = squared if self._steps.any() else variance.mean
         if self.claims.approximate:
             margin += self.tolerance * (size + margin)
-        excess = np.abs(estimate.mean - self.expected[name]) / np.maximum(margin, 1e-150)
+        difference = np.abs(estimate.mean - self.expected[name])
+        excess = difference / np.maximum(margin, 1e-150)
+        # An approximate theory's own error can excuse a difference, but never make it agree.
+        off = self.claims.approximate and excess.max() > 1
+        margin += self.claims.own_error("bias" if name == "bias" else "variance")
+        if (difference > margin).any() or not off:
+            excess = difference / np.maximum(margin, 1e-150)
         worst = int(np.argmax(excess))
         verdict: Verdict | None = None
         if run.trials >= self.trust.per_output and relative.max() <= _MOST_VARIANCE_ERROR:
-            verdict = "disagrees" if excess[worst] > 1 else "agrees"
+            verdict = "inconclusive" if off else "agrees"
+            if difference[worst] > max(margin[worst], 1e-150):
+                verdict = "disagrees"
         columns = (self.expected[name], estimate.mean, estimate.stderr, margin)
         predicted, simulated, stderr, allowed = (float(column[worst]) for column in columns)
         return Comparison(predicted, simulated, stderr, allowed, verdict)

@@ -202,6 +202,9 @@ class Report(Result):
         needed = max(item.trials_needed for item in self.quantities.values())
         if not names or math.isinf(needed) or any(self.quantities[name].blurred for name in names):
             return "no number of trials can settle it"
+        own_error = approximate and self.prediction and self.prediction.mse_error
+        if needed <= self.run.trials and own_error:
+            return f"the theory's own error may explain the difference in {', '.join(names)}"
         if needed <= self.run.trials:
             return f"the difference in {', '.join(names)} takes more trials, or another tolerance"
         return f"about {float(f'{1.1 * needed:.2g}'):,.0f} trials would settle it"

@@ -123,8 +123,8 @@ def test_arrays_beyond_the_theory_are_left_unchecked(monkeypatch):
 
 
 def test_a_design_that_misses_in_simulation_is_corrected(monkeypatch, tmp_path, capsys):
-    def hopeful(problem, honest=_chip_fit.evaluate):
-        found = honest(problem)
+    def hopeful(problem, honest=_chip_fit.evaluate, **options):
+        found = honest(problem, **options)
         return replace(found, mse=0.7 * found.mse, nmse=0.7 * found.nmse)
 
     monkeypatch.setattr(_chip_fit, "evaluate", hopeful)
