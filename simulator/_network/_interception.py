@@ -24,6 +24,9 @@ _MARK, _ACTIVATION = "_xbarmc_origin", "activation"
 _LAYERS = {"linear": torch.nn.functional.linear}
 _LAYERS |= {name: getattr(torch, name) for name in ("conv1d", "conv2d", "conv3d")}
 _DIRECT = [_LAYERS[name] for name in ("linear", "conv1d", "conv2d")]
+_CONTAINERS = (list, tuple, dict)
+_QUERIES = {"dim", "size", "numel", "item", "__len__", "__bool__", "__int__", "__index__"}
+"""Frequent calls that give no tensor, and so need no tracking."""
 _KEYWORDS = {"batch1": "mat1", "batch2": "mat2", "mat": "mat1", "vec": "mat2"}
 
 
@@ -57,7 +60,7 @@ def _tensors(values: Iterable[Any]) -> Iterator[Tensor]:
     for value in values:
         if isinstance(value, Tensor):
             yield value
-        elif isinstance(value, list | tuple | dict):
+        elif isinstance(value, _CONTAINERS):
             yield from _tensors(value.values() if isinstance(value, dict) else value)
 
 
@@ -104,6 +107,8 @@ class Interceptor(torch.overrides.TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         name = getattr(func, "__name__", "").partition(".")[0]
+        if name in _QUERIES:
+            return func(*args, **kwargs)
         if self._gradients and not torch.is_grad_enabled() and "grad" not in name:
             with torch.inference_mode(False), torch.enable_grad():
                 return self.__torch_function__(func, types, args, kwargs)
@@ -121,9 +126,9 @@ class Interceptor(torch.overrides.TorchFunctionMode):
         result, traits = func(*args, **kwargs), _traits(name)
         if name in ("numpy", "tolist", "__array__") and args[0].is_floating_point():
             self._escaped |= _origin(args[0]) is _ACTIVATION
-        if not (traits.in_place or isinstance(result, Tensor | tuple | list)):
+        if not (traits.in_place or isinstance(result, (Tensor, *_CONTAINERS))):
             return result
-        given = list(_tensors([args, kwargs]))
+        given = list(_tensors((*args, *kwargs.values())))
         origins = [_origin(tensor) for tensor in given[: traits.values_used]]
         if traits.random or _ACTIVATION in origins:
             origin: Any = _ACTIVATION
@@ -157,8 +162,10 @@ class Interceptor(torch.overrides.TorchFunctionMode):
                 self._missed(name, source, size)
 
     def _is_constant(self, tensor: Tensor) -> bool:
-        origin = _origin(tensor)
-        return origin is not _ACTIVATION and (bool(origin) or not self._escaped)
+        """Zeros that belong to no model are the first state of a recurrence, so they are not."""
+        if origin := _origin(tensor):
+            return origin is not _ACTIVATION
+        return not self._escaped and bool(tensor.to_dense().any())
 
     def _handled(self, product: Product, weight: Tensor, **fields: Any) -> Tensor:
         product = product.changed(sources=_origin(weight), **fields)
@@ -177,10 +184,11 @@ class Interceptor(torch.overrides.TorchFunctionMode):
         usable = weight.is_floating_point() and weight.layout == torch.strided and call.axes >= 0
         if not usable or (self._is_constant(x) and not _origin(weight)):
             return None
+        direct = not self._depth and func in _DIRECT
         if bias is not None and (bias.ndim != 1 or not self._is_constant(bias)):
-            result = self._handled(call.changed(bias=None), weight)
+            result = self._handled(call, weight, bias=None, direct=direct)
             return result.add_(bias.view(-1, *[1] * call.axes) if call.axes else bias)
-        return self._handled(call, weight, direct=not self._depth and func in _DIRECT)
+        return self._handled(call, weight, direct=direct)
 
     def _rewritten(self, name: str, args: Any, kwargs: Any) -> Any:
         """The result by one of the `REWRITES`, where constants meet activations."""

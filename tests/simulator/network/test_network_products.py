@@ -187,6 +187,17 @@ def test_a_dynamically_quantised_model_is_mapped():
         assert runs[1].power.mean == close(runs[0].power.mean, 0.02)
 
 
+def test_a_recurrence_written_out_reads_its_matrix_at_the_first_step_too():
+    def recurrence(x, own):
+        state = torch.zeros(len(x), 4)
+        for step in x.unbind(1):
+            state = (step + state @ own.weight).tanh()
+        return state
+
+    network = assert_exact(Wrapped(recurrence, weight(4, 4)), torch.randn(6, 5, 4))
+    assert network.layers["parts.0"].reads == 5
+
+
 def test_what_cannot_be_mapped_is_listed_and_counted():
     network = Network(*two_layers(lambda x, a, b: b((x[:, None] * a.weight).sum(-1))))
     assert "no form for a crossbar" in network.digital["parts.0"]
