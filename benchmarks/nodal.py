@@ -1,10 +1,11 @@
-"""A crossbar with wires by nodal analysis and SciPy's sparse LU.
+"""A crossbar with wires by nodal analysis: with SciPy's sparse LU, or one word line after another.
 
-It shares nothing with our solver, so it is both a peer and the tests' reference.
+They share nothing with our solvers, so they are both peers and the tests' reference.
 """
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 
@@ -34,3 +35,35 @@ def solve_nodes(g, volts, r_word, r_bit):
     power = siemens * across**2
     currents = (g * across[:size].reshape(g.shape)).sum(axis=0)
     return currents, power[:size].sum(), power[size:].sum()
+
+
+def cholesky_inverse(matrix):
+    """The inverse of a positive definite matrix, in a third of the products of NumPy's."""
+    root = lapack.dtrtri(lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)[0], lower=True)[0]
+    return root.T @ root
+
+
+def transfer_by_lines(g, ohms, inverse=np.linalg.inv):
+    """One array's column currents for a volt on each word line. It gives no power."""
+    (lines, columns), g = g.shape, g * ohms
+    # Every word line's tridiagonal system is solved at once, for a volt on each bit line.
+    pivots, volts = 2 + g.T, np.zeros((columns, lines, columns))
+    pivots[-1] -= 1
+    volts[np.arange(columns), :, np.arange(columns)] = g.T
+    for k in range(1, columns):
+        pivots[k] -= 1 / pivots[k - 1]
+        volts[k, :, :k] = volts[k - 1, :, :k] / pivots[k - 1, :, None]
+    volts[-1] /= pivots[-1, :, None]
+    for k in reversed(range(columns - 1)):
+        volts[k] += volts[k + 1]
+        volts[k] /= pivots[k, :, None]
+    passes, passed = [], np.eye(columns)
+    for j in range(lines):
+        matrix = -g[j, :, None] * volts[:, j] - passed
+        matrix.flat[:: columns + 1] += 2 + g[j]
+        passes.append(passed := inverse(matrix))
+    transfer, shares = np.empty_like(g), np.eye(columns)
+    for j in reversed(range(lines)):
+        shares = passes[j] @ shares
+        transfer[j] = volts[0, j] @ shares
+    return transfer / ohms

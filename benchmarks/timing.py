@@ -12,19 +12,26 @@ Work = Callable[[], float]
 """Does some work, and returns how many units of it that was."""
 
 
-def seconds_per_unit(work: Work) -> float:
-    started = time.perf_counter()
+def seconds_per_unit(work: Work, clock: Callable[[], float] = time.perf_counter) -> float:
+    started = clock()
     units = work()
-    return (time.perf_counter() - started) / units
+    return (clock() - started) / units
 
 
 class Race:
     """Every contender's seconds for a unit of work, in each of some rounds after a warm-up."""
 
-    def __init__(self, contenders: Mapping[str, Work], rounds: int) -> None:
+    def __init__(
+        self,
+        contenders: Mapping[str, Work],
+        rounds: int,
+        clock: Callable[[], float] = time.perf_counter,
+    ) -> None:
         for work in contenders.values():
             work()
-        laps = [[seconds_per_unit(work) for work in contenders.values()] for _ in range(rounds)]
+        laps = [
+            [seconds_per_unit(work, clock) for work in contenders.values()] for _ in range(rounds)
+        ]
         self.times = dict(zip(contenders, np.array(laps).T, strict=True))
 
     def seconds(self, name: str) -> float:

@@ -1,14 +1,17 @@
-"""The wire solver against badcrossbar, where it is installed, and SciPy's sparse direct solve.
+"""The wire solver against badcrossbar, where it is installed, and direct solves.
 
 A chip is a differential pair, so two arrays. Everything runs on one thread.
 """
 
 import logging
+import time
 import tracemalloc
 import warnings
+from functools import partial
 
 import numpy as np
-from nodal import solve_nodes
+from nodal import cholesky_inverse, solve_nodes, transfer_by_lines
+from threadpoolctl import threadpool_limits
 from timing import Race, ours, row, seconds_per_unit
 
 from xbarmc.simulator import (
@@ -66,6 +69,41 @@ def side_by_side(size, ohms, trials, rounds):
     ]
 
 
+def long_batch(matrix, inputs, ohms, rounds):
+    """Many rows, against a peer that finds each array's transfer matrix, but no power."""
+    design = baseline(matrix, Hardware(wires=Wires(ohms, ohms)))
+    chip = sample_conductances(design.hardware, target_conductances(design)[0])[0]
+    # With no more than the error to find, the rows' QR triangle stands for them.
+    triangle = np.linalg.qr(inputs, mode="r")
+
+    def by_lines(inverse):
+        plus, minus = (transfer_by_lines(g, ohms, inverse) for g in chip)
+        np.square(triangle @ ((plus - minus) / design.stages[0].kappa - matrix)).sum()
+        return 1
+
+    with threadpool_limits(1):
+        contenders = {
+            "ours": ours(design, inputs, 32),
+            "one trial": ours(design, inputs, 1),
+            "NumPy": partial(by_lines, np.linalg.inv),
+            "Cholesky": partial(by_lines, cholesky_inverse),
+        }
+        race = Race(contenders, rounds, clock=time.process_time)
+    work = f"{len(matrix)} × {matrix.shape[1]}, {len(inputs):,} rows, {ohms} Ω"
+    return [
+        row(work, "chips a second", 1 / race.seconds("ours")),
+        row(work, "seconds for a run of one trial", race.seconds("one trial")),
+        row(work, "× NumPy, line by line", race.ratio("NumPy", "ours"), "≥ 2"),
+        row(work, "× the same with SciPy's Cholesky", race.ratio("Cholesky", "ours")),
+    ]
+
+
+def layer(lines, columns, rows):
+    """Weights and rectified inputs like a convolution's. A direct solve's time ignores values."""
+    rng = np.random.default_rng(0)
+    return rng.normal(size=(lines, columns)), np.clip(rng.normal(0, 0.05, (rows, lines)), 0, 0.2)
+
+
 def one_array(size, ohms):
     """Conductances spread evenly over 1–100 µS, the inputs, and the solver's column currents."""
     rng = np.random.default_rng(0)
@@ -96,7 +134,9 @@ def memory(size):
 
 def run(quick: bool = False) -> list[dict]:
     rows = side_by_side(64, 2, *((256, 3) if quick else (2048, 9))) + accuracy(64, 2)
+    rows += long_batch(*layer(64, 64, 3000), 1, 3 if quick else 9)
     if not quick:
+        rows += long_batch(*layer(576, 64, 3000), 2, 5)
         rows += side_by_side(256, 2, 32, 3) + accuracy(512, 10)
         seconds = seconds_per_unit(ours(*problem(512, 10), trials=16))
         rows.append(row("512², 10 Ω", "chips a second", 1 / seconds))

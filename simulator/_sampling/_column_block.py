@@ -76,11 +76,12 @@ class ColumnBlock(Protocol):
     """The noise-free watts in each of `POWER_TERMS`, of all replicas, summed over rows."""
 
     def sample(
-        self, state: State, incoming: Deviations | None, groups: int, check: Callable[[], None],
+        self, state: State, incoming: Deviations | None, trials: int, check: Callable[[], None],
         gains: GainStreams,
     ) -> ColumnSample:  # fmt: skip
-        """Sample `groups` × LANES chips, given the earlier stage's deviations, if there is one.
+        """Sample `trials` chips, given the earlier stage's deviations, if there is one.
 
+        They come in whole groups, whose spare lanes hold finite values that mean nothing.
         Groups draw from `state` in turn, so a chip does not depend on how many follow it. Long
         work calls `check` often; it raises once the run is cancelled. The gains that devices share
         come from `gains`.

@@ -44,7 +44,7 @@ from ._vectors import LANES, seed_state
 if TYPE_CHECKING:
     from ._circuit import RecordedTile
 
-SAMPLER_VERSION = 2
+SAMPLER_VERSION = 3
 """Raised by any change that alters the bits of a seeded run, so that stores never mix the two."""
 
 _BLOCK_WORK = 1 << 25
@@ -244,18 +244,18 @@ class Plan:
     ) -> _Share:
         """Sample one column block. In the last stage, also reduce its errors to their sums."""
         check()
-        index, groups = stream[2], -(-trials // LANES)
+        index = stream[2]
         part, state = self._stages[index][number], seed_state(*stream, number)
         gains = GainStreams(stream[:2], (index,))
         if index < len(self._stages) - 1:
-            sample = part.sample(state, incoming, groups, check, gains)
+            sample = part.sample(state, incoming, trials, check, gains)
             return _Share(sample, sample.power)
         errors = self._centred[part.columns], self._means[part.columns]
         sums, kept = OutputSums.of(*errors, self._rows.weights, trials), None
         if isinstance(part, LongBatchColumns) and not self.keep_outputs:
             power = part.reduce(state, incoming, sums, gains)
         else:
-            sample = part.sample(state, incoming, groups, check, gains)
+            sample = part.sample(state, incoming, trials, check, gains)
             reduce_outputs(np.ascontiguousarray(sample.deviations), sums)
             # Dropping the outputs keeps the memory at one column block's, however wide the stage.
             power, kept = sample.power, sample if self.keep_outputs else None

@@ -129,6 +129,7 @@ class _ProgrammedTile:
     def __init__(self, tile: _Tile, cells: Floats, kept: Floats | None, gains: Gains) -> None:
         self.tile, self._cells, self._kept, self._gains = tile, cells, kept, gains
         self._solved: Array | None = None
+        self._reduced: tuple[Array, Array] | None = None
 
     def read(self, volts: Array, state: State, metered: bool) -> tuple[Array, Array]:
         """The tile's share of the outputs, after any ADCs of its own, and its watts."""
@@ -146,8 +147,7 @@ class _ProgrammedTile:
         else:
             difference = volts @ self.transfer().astype(volts.dtype)
             if metered:
-                # Power is quadratic in the voltages, so their QR triangle causes as much.
-                watts = self._read_in_lanes(np.asarray(np.linalg.qr(volts, mode="r")), None)[1]
+                watts = self._wired_power(volts)
         if hardware.tia_noise:
             noise = tia_noise(hardware, state, (2, *difference.shape), np.float32)
             difference += (noise[0] - noise[1]) / hardware.r_tia
@@ -158,13 +158,31 @@ class _ProgrammedTile:
         """The amperes between the two arrays for each volt: lines × columns."""
         if not self.tile.wired:
             return np.asarray(np.subtract(*self._conductances()))
-        if self._solved is None:
-            self._solved = self._read_in_lanes(np.eye(self._cells.shape[1]), None, False)[0]
+        pair, lines = self.tile.pair, self._cells.shape[1]
+        if self._solved is None and pair.is_direct(lines):
+            (sides,), (forms,) = pair.reduce(self._gained_cells())
+            self._solved = (sides[0] - sides[1]) * pair.amperes
+            self._reduced = sides, forms
+        elif self._solved is None:
+            self._solved = self._read_in_lanes(np.eye(lines), None, False)[0]
         return self._solved
 
+    def _wired_power(self, volts: Array) -> Array:
+        """The watts that the rows of `volts` cause behind wires, once `transfer` is known."""
+        if self._reduced is None:
+            # Power is quadratic in the voltages, so their QR triangle causes as much.
+            return self._read_in_lanes(np.asarray(np.linalg.qr(volts, mode="r")), None)[1]
+        (sides, forms), volts = self._reduced, np.asarray(volts, np.float64)
+        gram = volts.T @ volts
+        memristor, wire = forms.reshape(2, -1) @ gram.ravel()
+        tia = float(np.vdot(sides, gram @ sides))
+        return by_term(memristor=memristor, tia=tia, wire=wire) * self.tile.pair.watts
+
+    def _gained_cells(self) -> Floats:
+        return self._with_gains(self._cells[None, ..., None])[0, ..., 0]
+
     def _conductances(self) -> Array:
-        cells = self._with_gains(self._cells[None, ..., None])[0, ..., 0]
-        return self.tile.targets + self.tile.devices.unit * cells.astype(np.float64)
+        return self.tile.targets + self.tile.devices.unit * self._gained_cells().astype(np.float64)
 
     def _with_gains(self, cells: Floats) -> Floats:
         if not self._gains.size:
@@ -185,7 +203,8 @@ class _ProgrammedTile:
         found, power = np.empty((*padded.shape[:3], len(tile.ohms))), by_term(tia=0.0)
         for x, out in zip(np.ascontiguousarray(padded.mT), found, strict=True):
             drawn = cells if state is None else tile.copies.read(state, cells, kept)
-            difference, part = tile.pair.read(self._with_gains(drawn), x[:, None], powered=metered)
+            drawn = self._with_gains(drawn)
+            difference, part = tile.pair.read(drawn, x[:, None], count, powered=metered)
             out[:] = difference[:, 0].mT
             power += part.sum(axis=(1, 2))
         amperes = found.reshape(-1, len(tile.ohms))[:count] * tile.pair.amperes

@@ -1,4 +1,6 @@
-"""Solves arrays with resistive wires, by conjugate gradients. `Solver`, at the end, is the way in.
+"""Solves arrays with resistive wires. `Solver`, at the end, is the way in.
+
+It hands many rows to `_direct`, and solves few by conjugate gradients, which is the rest of this.
 
 Device currents i cause voltage drops u = Z·i along the wires. With x the word lines' sources and G
 the conductances, the drops obey (Z⁻¹ + G)·u = G·x. Preconditioned by Z, that needs no factorisation
@@ -13,61 +15,18 @@ forwards through memory and the other starts on what is still in the cache.
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numba import types
 from numpy.typing import NDArray
 
 from ..._base import Array, SimulationError, option
 from ..._model import Hardware, Wires
 from .._kernel import Floats, aligned
-from .._vectors import (
-    LANES,
-    Emitter,
-    Lanes,
-    Pointer,
-    Vector,
-    at,
-    fma,
-    inline,
-    kernel,
-    primitive,
-    start,
-)
-
-WIDTH = 4
-"""The chips that are solved side by side, in float64."""
-
-_DOUBLES = Vector(types.float64, WIDTH)
-
-
-def _emit_get(call: Emitter) -> Lanes:
-    stored = call.builder.load(call.address(Vector(call.types[0].dtype, WIDTH)), align=4)
-    return call.builder.fpext(stored, call.llvm_result)
-
-
-def _emit_put(call: Emitter) -> None:
-    call.builder.store(call.vector(2, _DOUBLES), call.address(_DOUBLES), align=8)
-
-
-@primitive(_emit_get, lambda *_: _DOUBLES)
-def get(pointer: Pointer, index: int) -> Lanes:
-    """The vector number `index` after a pointer to float32 or float64, as float64."""
-    return pointer[np.arange(index * WIDTH, (index + 1) * WIDTH)].astype(np.float64)
-
-
-@primitive(_emit_put, lambda *_: types.none)
-def put(pointer: Pointer, index: int, value: Lanes) -> None:
-    """Write a vector of float64, or one scalar to every lane."""
-    pointer[np.arange(index * WIDTH, (index + 1) * WIDTH)] = value
-
-
-@primitive(lambda call: call.vector(0), lambda _: _DOUBLES)
-def doubles(value: float) -> Lanes:
-    """A float64 in every lane."""
-    return np.full(WIDTH, value, np.float64)
-
+from .._vectors import LANES, Lanes, Pointer, at, fma, inline, kernel, start
+from ._direct import MOST_TERMINALS, Reduced, direct_cost, reduce_pairs
+from ._doubles import WIDTH, doubles, get, put
 
 CONDUCTANCE, CURRENT, RESIDUAL, DROP, FLOW = range(5)
 """A device's vectors. The search direction is held as a `FLOW` and as the `DROP` that it causes."""
@@ -186,6 +145,8 @@ class SolveJob(NamedTuple):
     scale: float
     x: Array
     """Groups × rows × lines × LANES."""
+    chips: int
+    """Lanes beyond so many may be left unsolved."""
     r_word: float
     r_bit: float
     r_driver: float
@@ -217,6 +178,9 @@ def advance(job: SolveJob, memory: Array, cursor: NDArray[np.intp], steps: int) 
             return SOLVED
         row, part, array = solve % rows, solve // rows % PARTS, solve // (rows * PARTS)
         group, side = array // 2, array % 2
+        if group * LANES + part * WIDTH >= job.chips:
+            cursor[0] = solve + rows
+            continue
         x = at(start(job.x), (group * rows + row) * lines * LANES + part * WIDTH)
         if step == 0 and row == 0:
             _load(job, grid, array, part)
@@ -308,12 +272,21 @@ _DEVICES_IN_CACHE = 1 << 15
 """A larger array is swept at about half the speed."""
 
 
-def solve_cost(hardware: Hardware, lines: int, columns: int, conductance: float) -> float:
-    """The work of one solve of an array of about that conductance, in units of one random draw."""
-    wires, devices = hardware.wires or _IDEAL, lines * columns
+_TERMINAL_PAIRS_AT_ONCE = 1 << 18
+
+
+def _wire_load(hardware: Hardware, lines: int, columns: int, conductance: float) -> float:
+    """About the most voltage that wires and drivers take, over that left for the devices."""
+    wires = hardware.wires or _IDEAL
     # Z's largest eigenvalue is that of a word line plus that of a bit line and of a driver.
     load = conductance * (wires.r_word * columns**2 + wires.r_bit * lines**2) * 4 / math.pi**2
-    load += conductance * hardware.r_driver * columns
+    return load + conductance * hardware.r_driver * columns
+
+
+def solve_cost(hardware: Hardware, lines: int, columns: int, conductance: float) -> float:
+    """The work of iterating on one row of an array of about that conductance, in random draws."""
+    wires, devices = hardware.wires or _IDEAL, lines * columns
+    load = _wire_load(hardware, lines, columns, conductance)
     root = math.sqrt(1 + min(max(load, 1e-12), (lines + columns) ** 2))
     steps = min(math.log(wires.tolerance) / math.log((root - 1) / (root + 1)), devices)
     sweeps = _DRAWS_A_DEVICE_STEP * devices * (1 if devices <= _DEVICES_IN_CACHE else 2)
@@ -330,25 +303,76 @@ class Solver:
     def __init__(
         self, hardware: Hardware, targets: Array, scale: float, check: Callable[[], None]
     ) -> None:
-        self._wires, self._g_max = hardware.wires or _IDEAL, hardware.g_max
-        self._r_driver = hardware.r_driver
+        self._hardware, self._wires = hardware, hardware.wires or _IDEAL
         self._targets, self._scale, self._check = targets, scale, check
-        self._memory = aligned(2 * memory_size(*targets.shape[1:])).view(np.float64)
+        ohms = self._wires.r_word, self._wires.r_bit, hardware.r_driver
+        self._resistances = tuple(part * hardware.g_max for part in ohms)
 
-    def solve(self, cells: Floats, x: Array) -> tuple[Array, Array]:
-        """The currents and the power of `cells` under the voltages `x`, as in `SolveJob`."""
-        (groups, rows, lines, _), columns, wires = x.shape, self._targets.shape[2], self._wires
+    @cached_property
+    def _memory(self) -> Array:
+        return aligned(2 * memory_size(*self._targets.shape[1:])).view(np.float64)
+
+    @cached_property
+    def direct_from(self) -> float:
+        """The number of rows from which the direct solve is the faster. It may be infinite."""
+        _, lines, columns = self._targets.shape
+        array = self._hardware, lines, columns, float(self._targets.mean()) * self._hardware.g_max
+        # It finds the wires' power as a difference, which needs digits left under a light load.
+        precise = _ROUNDING < _wire_load(*array) * self._wires.tolerance * _MARGIN < 1
+        rows = max(2.0, direct_cost(lines, columns) / (2 * solve_cost(*array)))
+        # Iterating needs no more rows than there are lines.
+        return rows if precise and rows <= lines <= MOST_TERMINALS - columns else math.inf
+
+    def solve(self, cells: Floats, x: Array, chips: int) -> tuple[Array, Array]:
+        """The currents and the power of `cells` under the voltages `x`, as in `SolveJob`.
+
+        If all chips have the same voltages, `x` may have one group and one lane.
+        """
+        if x.shape[1] >= self.direct_from:
+            return self._solve_directly(cells, x, chips)
+        return self._iterate(cells, np.broadcast_to(x, (len(cells), *x.shape[1:3], LANES)), chips)
+
+    def reduce(self, cells: Floats) -> Reduced:
+        """The direct solve of `cells`, which here are chips × (+, −) × lines × columns."""
+        g = np.multiply(cells, self._scale, dtype=np.float64, order="C")
+        g += self._targets
+        r_word, r_bit, r_driver = self._resistances
+        reduced = reduce_pairs(g, r_word, r_bit, r_driver, self._check)
+        if reduced is None:
+            raise SimulationError(self._failure(UNSTABLE, cells[..., None]))
+        return reduced
+
+    def _solve_directly(self, cells: Floats, x: Array, chips: int) -> tuple[Array, Array]:
+        (groups, _, lines, columns, _), rows = cells.shape, x.shape[1]
+        currents, power = np.zeros((groups, LANES, 2, rows, columns)), np.zeros((2, groups, LANES))
+        at_once = min(LANES, max(1, _TERMINAL_PAIRS_AT_ONCE // (lines + columns) ** 2))
+        for chip in (c for c in range(chips) if c % LANES % at_once == 0):
+            group, lane = divmod(chip, LANES)
+            lanes = slice(lane, min(lane + at_once, chips - group * LANES))
+            if x.shape[3] > 1 or chip == 0:
+                own = x[group, ..., lanes] if x.shape[3] > 1 else x[0]
+                volts = np.ascontiguousarray(np.moveaxis(own, 2, 0), np.float64)
+                gram = (volts.mT @ volts).reshape(len(volts), 1, -1)
+            transfer, forms = self.reduce(np.moveaxis(cells[group, ..., lanes], 3, 0))
+            np.matmul(volts[:, None], transfer, out=currents[group, lanes])
+            power[:, group, lanes] = np.vecdot(forms.reshape(len(forms), 2, -1), gram).T
+        return currents.transpose(0, 3, 2, 4, 1), power
+
+    def _iterate(self, cells: Floats, x: Array, chips: int) -> tuple[Array, Array]:
+        (groups, rows, lines, _), columns = x.shape, self._targets.shape[2]
+        r_word, r_bit, r_driver = self._resistances
         job = SolveJob(
             targets=self._targets,
             cells=cells,
             scale=self._scale,
             x=np.require(x, requirements=("C", "W")),
-            r_word=wires.r_word * self._g_max,
-            r_bit=wires.r_bit * self._g_max,
-            r_driver=self._r_driver * self._g_max,
-            tolerance=wires.tolerance,
+            chips=chips,
+            r_word=r_word,
+            r_bit=r_bit,
+            r_driver=r_driver,
+            tolerance=self._wires.tolerance,
             most_steps=1000 + 100 * (lines + columns),
-            currents=np.empty((groups, rows, 2, columns, LANES)),
+            currents=np.zeros((groups, rows, 2, columns, LANES)),
             power=np.zeros((2, groups, LANES)),
         )
         cursor, status = np.zeros(2, np.intp), RUNNING
@@ -364,9 +388,9 @@ class Solver:
         if not np.isfinite(cells).all():
             return "a sampled conductance is not finite: the noise law returned NaN or raised"
         _, lines, columns = self._targets.shape
-        wires = self._wires
+        wires, r_driver = self._wires, self._hardware.r_driver
         parts = [] if wires is _IDEAL else [f"wires of {wires.r_word:g} and {wires.r_bit:g} Ω"]
-        parts += [f"drivers of {self._r_driver:g} Ω"] if self._r_driver else []
+        parts += [f"drivers of {r_driver:g} Ω"] if r_driver else []
         array = f"a {lines} × {columns} array with {' and '.join(parts) or 'ideal wires'}"
         negative = (self._targets + self._scale * cells.min(axis=(0, -1))).min() < 0
         if status == UNSTABLE and negative:

@@ -17,6 +17,7 @@ from .._column_block import ColumnSample, Deviations, Drive, excess_square, nois
 from .._gains import Gains, GainStreams
 from .._kernel import Devices, Floats, conductance_unit
 from .._vectors import LANES, State, standard_normals
+from ._direct import Reduced
 from ._solver import Solver, solve_cost
 
 MAX_WIRED_DEVICES = 2048 * 2048
@@ -46,7 +47,11 @@ def groups_at_once(devices: int, rows: int = 1) -> int:
 
 
 def general_cost(drive: Drive, width: int) -> float:
-    """The work of a tile row's column on one chip, in tiles `width` wide, in random draws."""
+    """The work of a tile row's column on one chip, in tiles `width` wide, in random draws.
+
+    It is that of iterating, even where the direct solve does better. It sets the size of a block of
+    trials, and so which chips a seed gives, which must not depend on the choice of a solver.
+    """
     stage, hardware = drive.stage, drive.hardware
     rows, lines = len(drive.voltages), stage.lines
     reads, solves = (1, min(rows, lines)) if hardware.read_noise is None else (rows, rows)
@@ -94,19 +99,33 @@ class ArrayPair:
         )
         """The unit of each term of the power."""
 
-    def read(self, cells: Floats, x: Array, *, powered: bool = True) -> tuple[Array, Array]:
+    def is_direct(self, rows: int) -> bool:
+        """Whether so many rows are solved directly, so that further ones cost next to nothing."""
+        return self._solver is not None and rows >= self._solver.direct_from
+
+    def reduce(self, cells: Floats) -> Reduced:
+        """The direct solve of one chip, whose `cells` have the targets' shape."""
+        assert self._solver is not None
+        return self._solver.reduce(cells[None])
+
+    def read(
+        self, cells: Floats, x: Array, chips: int, *, powered: bool = True
+    ) -> tuple[Array, Array]:
         """The + array's currents less the − array's, and the power summed over the rows.
 
         Args:
             cells: From `Devices`: groups × the targets' shape × LANES.
-            x: The `equivalent_volts`: groups × rows × lines × LANES.
+            x: The `equivalent_volts`: groups × rows × lines × LANES, or with one group and one lane
+                if all chips have the same.
+            chips: How many lanes count, from the first. The others may be left at 0.
             powered: If not, the power means nothing, which saves work.
 
         Returns:
             Groups × rows × columns × LANES, and `POWER_TERMS` × groups × LANES.
         """
+        given, x = x, np.broadcast_to(x, (len(cells), *x.shape[1:3], LANES))
         if self._solver is not None:
-            currents, (memristor, wire) = self._solver.solve(cells, x)
+            currents, (memristor, wire) = self._solver.solve(cells, given, chips)
         else:
             currents = self._targets.mT @ x[:, :, None]
             currents += self._scale * np.einsum("gsjkl,grjl->grskl", cells, x)
@@ -160,9 +179,10 @@ class GeneralTile:
         self._devices = Devices(drive.hardware, np.tile(self._targets, (self._at_once, 1, 1, 1)))
 
     def sample(
-        self, state: State, incoming: Deviations | None, groups: int, check: Callable[[], None],
+        self, state: State, incoming: Deviations | None, trials: int, check: Callable[[], None],
         gains: GainStreams,
     ) -> ColumnSample:  # fmt: skip
+        groups = -(-trials // LANES)
         drive, stage = self._drive, self._drive.stage
         solved = is_resistive(drive.hardware) or self._record is not None
         pair = ArrayPair(drive.hardware, self._targets, drive.unit, check, solved=solved)
@@ -170,14 +190,14 @@ class GeneralTile:
         outputs = np.empty((groups, *self.outputs.shape, LANES))
         power = np.empty((len(POWER_TERMS), groups, LANES))
         reduce = not (self._devices.reads_vary or drive.hardware.nonlinearity)
+        reduce &= not pair.is_direct(len(drive.voltages) // len(drive.durations))
         drawn = gains.draw(stage, self.columns, groups)
         for first in range(0, groups, self._at_once):
             some = slice(first, min(first + self._at_once, groups))
             x = nominal if incoming is None else nominal + incoming[some]
             reads = [_SolvedRows(x[:, rows], check, reduce=reduce) for rows, _ in drive.reads]
-            outputs[some], power[:, some] = self._run(
-                state, pair, reads, drawn[some], some.stop - first
-            )
+            chips = min(trials, some.stop * LANES) - first * LANES
+            outputs[some], power[:, some] = self._run(state, pair, reads, drawn[some], chips)
         outputs *= stage.gain * pair.amperes / stage.replicas / stage.kappa[self.columns, None]
         outputs -= self.outputs[..., None]
         outputs /= drive.output_unit
@@ -185,14 +205,15 @@ class GeneralTile:
         return ColumnSample(outputs, watts - self.power[:, None])
 
     def _run(
-        self, state: State, pair: ArrayPair, reads: list["_SolvedRows"], gains: Gains, groups: int
+        self, state: State, pair: ArrayPair, reads: list["_SolvedRows"], gains: Gains, chips: int
     ) -> tuple[Array, Array]:
         """Program each replica and make every read. Returns the sums of what `pair` gives.
 
         As many groups are drawn each time, so that a chip does not depend on how many follow it.
         """
         devices, hardware = self._devices, self._drive.hardware
-        (rows, columns), (_, count, lines, _) = self.outputs.shape, reads[0].voltages.shape
+        (rows, columns), count = self.outputs.shape, reads[0].voltages.shape[1]
+        groups = -(-chips // LANES)
         # With read noise, each row finds other conductances.
         alike = [slice(r, r + 1) for r in range(count)] if devices.reads_vary else [slice(None)]
         differences = np.zeros((len(reads), groups, count, columns, LANES))
@@ -207,11 +228,10 @@ class GeneralTile:
             for read, total, duration in zip(
                 reads, differences, self._drive.durations, strict=True
             ):
-                x = np.broadcast_to(read.voltages, (groups, count, lines, LANES))
                 for some in alike:
                     cells = devices.read(state, *programmed)[:groups]
                     cells = with_gains(cells, self._targets / devices.unit, own_gains)
-                    difference, part = pair.read(cells, x[:, some])
+                    difference, part = pair.read(cells, read.voltages[:, some], chips)
                     total[:, some] += difference
                     power += duration * part
             if self._record is not None:

@@ -115,9 +115,10 @@ class TiledColumns:
         self._tiles = [] if rebuilt else [build(columns) for build in stage.tiles]
 
     def sample(
-        self, state: State, incoming: Deviations | None, groups: int, check: Callable[[], None],
+        self, state: State, incoming: Deviations | None, trials: int, check: Callable[[], None],
         gains: GainStreams,
     ) -> ColumnSample:  # fmt: skip
+        groups = -(-trials // LANES)
         stage, readout = self._stage, self._stage.readout
         deviations = np.zeros((groups, *self.outputs.shape, LANES))
         power = np.repeat(self._extra_power[:, None], groups * LANES, axis=1)
@@ -130,7 +131,7 @@ class TiledColumns:
                 stream = seed_state(entropy, number) if number else state
                 errors = None if incoming is None else incoming[:, :, lines]
                 tile = self._tiles[number] if self._tiles else stage.tiles[number](self.columns)
-                part = tile.sample(stream, errors, groups, check, gains.of_tile_row(number))
+                part = tile.sample(stream, errors, trials, check, gains.of_tile_row(number))
                 adc = readout.tile_adcs[number] if readout.tile_adcs else None
                 deviations += stage.summed(self._converted(part.deviations, tile.outputs, adc), 1)
                 power += part.power

@@ -239,9 +239,10 @@ class LongBatchColumns:
         )
 
     def sample(
-        self, state: State, incoming: Deviations | None, groups: int, check: Callable[[], None],
+        self, state: State, incoming: Deviations | None, trials: int, check: Callable[[], None],
         gains: GainStreams,
     ) -> ColumnSample:  # fmt: skip
+        groups = -(-trials // LANES)
         out = np.empty((groups, *self.outputs.shape, LANES), np.float32)
         return ColumnSample(out, self._run(state, incoming, groups, out, _NO_SUMS, gains))
 

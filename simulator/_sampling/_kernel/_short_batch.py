@@ -112,9 +112,10 @@ class ShortBatchColumns:
         )
 
     def sample(
-        self, state: State, incoming: Deviations | None, groups: int, check: Callable[[], None],
+        self, state: State, incoming: Deviations | None, trials: int, check: Callable[[], None],
         gains: GainStreams,
     ) -> ColumnSample:  # fmt: skip
+        groups = -(-trials // LANES)
         out = np.empty((groups, *self.outputs.shape, LANES), np.float32)
         power = np.zeros((2, groups * LANES))
         delta = NO_DEVIATIONS if incoming is None else as_floats(incoming)

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from nodal import solve_nodes
+from nodal import cholesky_inverse, solve_nodes, transfer_by_lines
 from support import A, B, close, python, shared_data
 from wires import one_array, problem
 
@@ -23,6 +23,7 @@ from xbarmc.simulator import (
     target_conductances,
 )
 from xbarmc.simulator._model._problem import Problem
+from xbarmc.simulator._sampling._circuit._solver import Solver
 from xbarmc.simulator._sampling._plan import Plan
 
 EXACT = noise.Gaussian(0)
@@ -104,6 +105,79 @@ def test_a_chain_of_tiles_matches_nodal_analysis_on_a_batch(tile, rows, keep_out
     if keep_outputs:
         assert np.abs(run.outputs - outputs).max() <= 1e-9 * np.abs(outputs).max()
         assert not run.outputs[..., 0].any()
+
+
+@pytest.fixture
+def solve_with(monkeypatch):
+    """Chooses the solver, whatever it costs."""
+
+    def choose(name):
+        monkeypatch.setattr(Solver, "direct_from", {"direct": 1, "iterative": np.inf}[name])
+
+    return choose
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 7), (7, 1), (5, 4), (13, 29), (37, 10)])
+@pytest.mark.parametrize("ohms", [(1, 2), (300, 70), (0, 40), (40, 0), (1e5, 1e5)])
+def test_the_direct_solve_matches_nodal_analysis(solve_with, shape, ohms):
+    solve_with("direct")
+    test_an_array_matches_nodal_analysis(shape, ohms)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"wires": Wires(20, 50), "r_driver": 300, "noise": noise.Gaussian(5e-6)},
+        {"r_driver": 300, "tia_noise": 1e-4},
+        {"wires": Wires(20), "tile": (8, 5), "dac": 6, "read_noise": 1e-6},
+    ],
+)
+def test_both_solvers_give_the_same_chips(solve_with, options):
+    rng = np.random.default_rng(7)
+    weights = [rng.uniform(-0.3, 0.3, shape) for shape in ((11, 9), (9, 6))]
+    design = Design(np.dot(*weights), Hardware(**options), [Stage(w, 3e-4, 2) for w in weights])
+    batch, runs = rng.uniform(-0.1, 0.2, (14, 11)), []
+    for name in ("direct", "iterative"):
+        solve_with(name)
+        runs.append(simulate(design, batch, trials=37, keep_outputs=True))
+    direct, iterative = runs
+    assert 0 < np.abs(direct.outputs - iterative.outputs).max() <= 1e-9 * direct.outputs.max()
+    assert parts(direct.power) == close(parts(iterative.power), 1e-8)
+
+
+def test_many_rows_are_solved_directly_where_that_keeps_its_digits():
+    def direct_from(lines, columns, *wires):
+        targets = np.full((2, lines, columns), 0.2)
+        return Solver(Hardware(wires=Wires(*wires)), targets, 1.0, lambda: None).direct_from
+
+    assert 2 < direct_from(576, 64, 2) < 64
+    assert 2 < direct_from(64, 64, 1) < 64
+    assert direct_from(64, 64, 1e-9) == direct_from(64, 64, 1e15) == np.inf
+    assert direct_from(64, 64, 0.01, 0.01, 1e-13) == direct_from(4096, 64, 2) == np.inf
+
+
+@pytest.mark.parametrize("rows", [1, 48])
+def test_a_single_trial_is_the_first_chip_and_solves_no_sixteen(rows):
+    design, volts = problem(48, 5)
+    batch = volts * np.random.default_rng(8).random((rows, 48))
+    one, many = (simulate(design, batch, trials=n, keep_outputs=True) for n in (1, 20))
+    assert np.array_equal(one.outputs[0], many.outputs[0])
+    solver = Solver(design.hardware, np.full((2, 48, 48), 0.5), 1.0, lambda: None)
+    currents, _ = solver.solve(np.zeros((1, 2, 48, 48, 16), "f4"), batch[None, ..., None], 1)
+    assert currents[..., 0].all()
+    assert not currents[..., 4:].any()
+
+
+def test_the_direct_solve_names_instability_and_nan(solve_with):
+    solve_with("direct")
+    test_negative_conductances_that_make_the_circuit_unstable_are_an_error()
+    test_a_noise_law_that_gives_nan_is_named()
+
+
+def test_the_benchmarks_peer_solves_the_same_circuit():
+    g, volts, currents = one_array(12, 20)
+    assert volts @ transfer_by_lines(g, 20) == close(currents, 1e-9)
+    assert volts @ transfer_by_lines(g, 20, cholesky_inverse) == close(currents, 1e-9)
 
 
 def test_a_long_batch_gives_each_row_what_it_gives_alone():
@@ -209,7 +283,9 @@ def test_an_array_too_large_to_solve_asks_for_tiles():
         one_chip(baseline(np.ones((2049, 2048)), Hardware(wires=Wires(2, 2))), np.ones(2049))
 
 
-def test_a_long_solve_can_be_cancelled_part_way():
+@pytest.mark.parametrize("solver", ["direct", "iterative"])
+def test_a_long_solve_can_be_cancelled_part_way(solve_with, solver):
+    solve_with(solver)
     design, volts = problem(256, 10)
     checks = []
 
@@ -236,8 +312,11 @@ def test_memory_follows_the_array_and_not_the_trials():
     assert peak(256, 16) < 4.2 * peak(128, 16)
 
 
-def test_the_solver_stays_inside_its_arrays_with_the_jit_off():
+@pytest.mark.parametrize("direct_from", [1, 100])
+def test_the_solver_stays_inside_its_arrays_with_the_jit_off(direct_from):
     code = f"""
+        from xbarmc.simulator._sampling._circuit._solver import Solver
+        Solver.direct_from = {direct_from}
         from xbarmc.simulator import *
         hardware = Hardware(noise=noise.Gaussian(0), wires=Wires(30, 80))
         run = simulate(baseline({A}, hardware), [{B}] * 2, trials=17, keep_outputs=True)
