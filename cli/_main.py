@@ -24,6 +24,26 @@ COMMANDS = {
     "sweep": "run a grid of designs into a store that survives a crash",
 }
 
+ACTIVITIES = {
+    "importlib._bootstrap": "loading libraries",
+    "numba.core": "preparing kernels",
+    "matplotlib": "drawing",
+    "xbarmc.simulator._readers": "reading",
+    "xbarmc.simulator._network._model_files": "reading",
+    "xbarmc.analytic._optimizer": "optimising",
+    "xbarmc.analytic._network._least_power": "optimising",
+    "xbarmc.simulator._sampling": "sampling",
+    "xbarmc.analytic": "working out the theory",
+    "xbarmc.simulator._running": "sampling",
+    "xbarmc.simulator._network": "running the network",
+    "xbarmc.validation._studies._fit": "fitting",
+    "xbarmc.validation._sweep": "sweeping",
+    "xbarmc.simulator._io": "writing",
+    "xbarmc.validation._verdict": "judging",
+    "xbarmc.simulator._model": "mapping the design",
+}
+"""What a terminal is told while code of these modules runs. The first that applies is shown."""
+
 _EPILOG = (
     "With no files, a command runs on the paper's example. Exit status: 0 done or agrees; "
     "1 disagrees or infeasible; 2 bad input; 3 inconclusive."
@@ -155,6 +175,13 @@ def _overview() -> argparse.ArgumentParser:
 
 def _run(name: str, arguments: list[str]) -> int:
     """Only the chosen command is imported, so that the overview starts at once."""
+    from xbarmc.simulator._base import watching
+
+    with watching(ACTIVITIES):
+        return _run_watched(name, arguments)
+
+
+def _run_watched(name: str, arguments: list[str]) -> int:
     from ._output import reporting
 
     command = importlib.import_module(f"._commands.{name}", __package__)

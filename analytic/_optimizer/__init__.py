@@ -48,7 +48,7 @@ from ._optimum import (
     notes_in,
     warn_of_optima,
 )
-from ._scaling import STEPS, Constraint
+from ._scaling import Constraint, search_progress
 from ._schemes import (
     ALL,
     CATALOGUE,
@@ -62,11 +62,11 @@ from ._schemes import (
 )
 
 __all__ = [
-    "ALL", "CATALOGUE", "FIGURES", "LEAST_NMSE", "PAPER_SCHEMES", "SCHEMES", "STEPS", "ChipNeeds",
+    "ALL", "CATALOGUE", "FIGURES", "LEAST_NMSE", "PAPER_SCHEMES", "SCHEMES", "ChipNeeds",
     "Compensated", "Constraint", "IdealSearch", "NoLeastPower", "Optimizer", "Optimum",
     "OutOfReach", "TooNarrow", "Unchecked", "cancelling_signs", "centring_offset",
     "check_compensate", "check_fixed", "check_minimize", "check_nmse", "check_one_limit",
     "check_read_time", "check_scheme", "check_schemes", "condense", "digital_steps_on",
-    "fixed_design", "notes_in", "optimize", "optimizers_for", "past_v_max", "second_moments",
-    "warn_of_optima",
+    "fixed_design", "notes_in", "optimize", "optimizers_for", "past_v_max", "search_progress",
+    "second_moments", "warn_of_optima",
 ]  # fmt: skip

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from xbarmc.simulator._base import Array, Progress
+from xbarmc.simulator._base import Array, Progress, quantity
 from xbarmc.simulator._model import COLUMN_BLOCK_ENTRIES
 
 from .._theory import MomentTable, Voltages
@@ -88,7 +88,7 @@ class Scan:
 
     def _scan(self, grid: ShareGrid, *, sampled: bool) -> list[_Rank]:
         ranks, found = list(self._ranks(sampled=sampled)), []
-        with Progress(len(ranks), STEPS) as bar:
+        with Progress(len(ranks), "ranks") as bar:
             for rank in ranks:
                 found.append(_Rank(self, *rank, grid))
                 bar.advance()
@@ -215,7 +215,7 @@ class Refiner:
         for zoom in zooms:
             now = now.improved(aim, zoom, sparse)
             best = min(best, now, key=goal.rank)
-            self._bar.advance()
+            self._bar.advance(note=f"trying {quantity(best.power, 'W', 3)}")
             # New scales move the gain that compensates drift, so leave room for the next move.
             overrun = goal.rank(now)[0]
             aim = replace(goal, limit=goal.limit * (1 - 1e-9) - min(overrun / 2, goal.limit / 50))

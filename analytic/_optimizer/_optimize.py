@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, Self
 
-from xbarmc.simulator._base import InputError, Progress, number, option, warn
+from xbarmc.simulator._base import InputError, number, option, warn
 from xbarmc.simulator._model import Hardware, altered
 
 from ._candidates import Goal, Source, select
@@ -22,7 +22,7 @@ from ._optimum import (
     notes_in,
     warn_of_optima,
 )
-from ._scaling import STEPS
+from ._scaling import search_progress
 from ._schemes import CATALOGUE, check_scheme, check_schemes
 from ._tuned import TunedSource
 
@@ -74,7 +74,7 @@ def optimize(
     """
     check_one_limit(nmse, power)
     options = {"factors": factors, "held_out": held_out, "compensate": compensate}
-    with Progress(None, STEPS, progress):
+    with search_progress(progress):
         solvers = optimizers_for(matrix, inputs, hardware, [scheme], minimize=minimize, **options)
         optima = [solver.within(nmse, power) for solver in solvers]
     free = minimize == "power" and notes_in(optima, NoLeastPower)

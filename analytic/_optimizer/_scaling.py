@@ -15,7 +15,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from xbarmc.simulator._base import Array
+from xbarmc.simulator._base import Array, Progress, option
 from xbarmc.simulator._model import COLUMN_BLOCK_ENTRIES
 
 from .._theory import Voltages, chip_gain_moments, squares
@@ -26,6 +26,13 @@ from ._schemes import Integers
 
 STEPS = "steps"
 """What the progress bar of an optimisation counts."""
+
+
+def search_progress(show: bool | None) -> Progress:
+    """The progress of a whole search. It ends when nothing improves, so it has no total."""
+    advice = f"{option('scheme', 'baseline')}, fewer inputs or a smaller matrix would take less"
+    return Progress(None, STEPS, show, advice=advice)
+
 
 _MULTIPLIERS = 1 << 20
 """The Lagrange multipliers to choose from, evenly in their logarithm from −30 to 30."""

@@ -45,7 +45,7 @@ from ._figures import (
     new_figure,
     scheme_colour,
 )
-from ._progress import Progress
+from ._progress import Progress, watching
 from ._storage import atomic_write, digest_of, digest_of_array, is_stream
 from ._text import Result, StudyResult, legible, percent, plain, printable, quantity, table
 from ._threads import single_threaded_blas, thread_count
@@ -60,5 +60,5 @@ __all__ = [
     "digest_of", "digest_of_array", "dimension_of", "fraction", "given_axes", "integer",
     "is_stream", "label", "legible", "new_axes", "new_figure", "number", "option", "parse_quantity",
     "peak", "percent", "plain", "printable", "quantity", "real_array", "require", "scheme_colour",
-    "single_threaded_blas", "snapshot", "table", "thread_count", "unit_scale", "warn",
+    "single_threaded_blas", "snapshot", "table", "thread_count", "unit_scale", "warn", "watching",
 ]  # fmt: skip

@@ -21,6 +21,7 @@ from .._base import (
     check_trials,
     integer,
     number,
+    option,
     real_array,
     warn,
 )
@@ -165,7 +166,8 @@ def gather(
     tally: Tally | None = None
     outputs: list[Array] = []
     next_look = 0.0
-    with Progress(trials, "trials", progress) as bar:
+    advice = f"fewer {option('trials')}, fewer inputs or more {option('threads')} would take less"
+    with Progress(trials, "trials", progress, advice=advice) as bar:
         for block in blocks:
             if tally is None:
                 tally = Tally.of(block)

@@ -8,17 +8,16 @@ from typing import Any, get_args
 import numpy as np
 
 from xbarmc.analytic._optimizer import (
-    STEPS,
     NoLeastPower,
     Optimizer,
     TooNarrow,
     Unchecked,
     notes_in,
+    search_progress,
     warn_of_optima,
 )
 from xbarmc.simulator._base import (
     COLOURS,
-    Progress,
     Result,
     new_axes,
     percent,
@@ -145,7 +144,7 @@ def compare_schemes(
     """
     optima = []
     for optimizer in optimizers:
-        with Progress(None, STEPS, options.get("progress")):
+        with search_progress(options.get("progress")):
             best = optimizer.within(nmse, power)
         check = partial(confirm, inputs=optimizer.batch, nmse=nmse, power=power, **options)
         if simulate or not best.checked:

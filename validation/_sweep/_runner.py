@@ -155,7 +155,8 @@ class Runner:
 
     def run(self, workers: Workers, mapper: Map, progress: bool | None) -> None:
         """Fill the other rows."""
-        with Progress(self._wanted, "trials", progress) as self._bar:
+        advice = "fewer points or trials, or more workers, would take less"
+        with Progress(self._wanted, "trials", progress, advice=advice) as self._bar:
             try:
                 for job, task in in_order(workers, self._steps(workers, mapper)):
                     self._take(job, task)

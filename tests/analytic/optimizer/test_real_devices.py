@@ -160,9 +160,10 @@ def test_a_long_search_shows_a_bar_on_a_terminal_and_never_inside_another(monkey
         assert "steps" in printed()
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     assert "steps" in printed()
-    for outer in (Progress(3, "designs", True), Progress(None, "steps", False)):
-        with outer:
-            assert printed() == ""
+    with Progress(3, "designs", True):
+        assert "steps" not in printed()
+    with Progress(None, "steps", False):
+        assert printed() == ""
 
 
 def test_confirm_tells_met_from_missed():

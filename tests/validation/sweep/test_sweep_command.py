@@ -86,9 +86,9 @@ def test_a_file_name_stays_text(folder, problem, command):
 
 
 def test_progress_shows_the_time_remaining(write_study, command, monkeypatch):
-    monkeypatch.setattr(_progress, "_PATIENCE", -1)
+    monkeypatch.setattr(_progress, "_COMMAND_PATIENCE", -1)
     write_study(GRID)
-    assert "/600k [00:00<" in command("--progress")[2]
+    assert "/600k trials [00:0" in command("--progress")[2]
 
 
 @pytest.mark.filterwarnings("ignore:at .* a stage is driven")
