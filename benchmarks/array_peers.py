@@ -38,17 +38,27 @@ class ArrayChips:
     def sample(self, chips: int, draws: list[Callable[[tuple[int, ...]], Any]]) -> tuple[Any, Any]:
         """Each chip's MSE and total power. `draws` give each stage's deviations in a shape."""
         xp, hardware, x = self.xp, self.design.hardware, self.inputs
-        rows, power = len(x), 0
+        rows, power, sizes = len(x), 0, hardware.variation
+        chip = sizes and 1 + sizes.chip * _normal((chips, 1, 1, 1))
         for (g, load, gain, replicas), draw in zip(self.stages, draws, strict=True):
-            (lines, width), squares = g.shape, (x * x).mean(-2)
+            volts = x
+            if v0 := hardware.nonlinearity:
+                x = v0 * xp.sinh(x / v0)
+            (lines, width), squares = g.shape, (x * volts).mean(-2)
             drive = xp.concatenate([x, squares[..., None, :]], axis=-2)
             deviations = draw((chips, replicas, lines, width))
             if rows > 1:
                 # For a batch it is cheaper to add the targets to the devices than to the currents.
                 deviations += g
             sums = drive[..., None, :, :] @ deviations
+            if sizes:
+                # Shared gains act on a column's sums, which is cheaper than on its devices.
+                sums += (drive @ g)[..., None, :, :] if rows == 1 else 0
+                sides = 1 + sizes.array * _normal((chips, replicas, 1, 2))
+                columns = 1 + sizes.column * _normal((chips, replicas, 1, width))
+                sums *= chip * np.repeat(sides, width // 2, axis=-1) * columns
             currents, in_devices = sums[:, :, :rows], sums[:, :, rows].sum((1, 2))
-            if rows == 1:
+            if rows == 1 and not sizes:
                 currents += (x @ g)[..., None, :, :]
                 in_devices += replicas * (squares @ load)
             flat = currents.reshape(chips, -1)
@@ -116,7 +126,8 @@ def _numpy_draw(hardware: Hardware, g: np.ndarray, unit: float) -> Any:
             u = _RNG.random(shape, _SINGLE)
             np.copyto(d, low, where=u < hardware.stuck.low)
             np.copyto(d, high, where=u > 1 - hardware.stuck.high)
-        return age(d) if hardware.drift or hardware.read_noise else d
+        decays = hardware.drift and hardware.drift.fit != "measured"
+        return age(d) if decays or hardware.read_noise else d
 
     return draw
 
@@ -134,7 +145,18 @@ def _programming(hardware: Hardware, g: np.ndarray, unit: float) -> Any:
         u = _RNG.random(shape, _SINGLE) - 0.5
         return np.copysign(np.log(1.0000001 - 2 * np.abs(u)), u) * 0.5**0.5
 
+    def measured(shape: tuple[int, ...]) -> np.ndarray:
+        position = np.clip(2 * _normal(shape) + 7, 0, 13.9999)
+        index = position.astype(np.int32)
+        position -= index
+        index += first
+        return quantiles.take(index) + position * steps.take(index)
+
+    if isinstance(law, noise.Measured):
+        first, quantiles = np.int32(15 * law._row_at(siemens)), _SINGLE(law._rows).ravel()
+        steps = np.diff(quantiles)
     standard = {
+        noise.Measured: measured,
         noise.Uniform: lambda shape: (_RNG.random(shape, _SINGLE) - 0.5) * 12**0.5,
         noise.Laplace: laplace,
         noise.StudentT: student,

@@ -55,6 +55,10 @@ def cases():
     rare = baseline(COLUMN, Hardware(stuck=noise.Stuck(high=1e-3)))
     lognormal = single(noise=noise.LogNormal(noise.Proportional(0.5)))
     halves = single(noise=noise.Gaussian(0), stuck=noise.Stuck(low=0.5))
+    together = baseline(matrix, Hardware(noise=noise.Gaussian(0.1e-6), variation="chip:5%"))
+    shared = Hardware(variation=(0.2, 0.05, 0.05))
+    quantiles = [np.expm1(0.5 * np.linspace(-3.5, 3.5, 15))] * 2
+    skewed = noise.Table([1e-6, 100e-6], [SIGMA, SIGMA], quantiles=quantiles)
     return {
         "paper example": (baseline(matrix), vector, (50, 300)),
         "one column": (baseline(COLUMN), VOLTS, (200, 1000, None)),
@@ -68,6 +72,9 @@ def cases():
         "1 in 1,000 stuck": (rare, VOLTS, (1000, 80_000)),
         "half stuck, σ = 0": (*halves, (2000,)),
         "PCM, drift, read noise": (baseline(COLUMN, pcm), [VOLTS, VOLTS[::-1]], (2000, None)),
+        "24 outputs, chip gain": (together, vector, (1000, 4000, None)),
+        "FLAS, 20% shared gains": (flas(matrix[:3, :3], shared, rank=3), VOLTS, (4000, None)),
+        "measured shape": (*single(noise=noise.Measured(skewed)), (4000, None)),
     }
 
 
@@ -85,6 +92,11 @@ def combined_cases():
         "combinations, FLAS, drift": (
             flas(matrix, aged, rank=2, replicas=(2, 1)),
             rng.uniform(-0.1, 0.2, (40, 12)),
+            (2500, None),
+        ),
+        "combinations, shared gains": (
+            baseline(matrix[:, :2], Hardware(variation=(0.05, 0.02, 0.01))),
+            few,
             (2500, None),
         ),
     }

@@ -1,5 +1,11 @@
-"""Each built-in noise model, against the plain Gaussian path and against batched NumPy."""
+"""Each built-in noise model, against the plain Gaussian path and against batched NumPy.
 
+All run on one thread, and are timed by CPU time.
+"""
+
+import time
+
+import numpy as np
 from array_peers import numpy_chips
 from kernel import peer
 from timing import Race, ours, problem, row
@@ -9,7 +15,19 @@ from xbarmc.simulator import Hardware, noise
 SIZE = 256
 _PCM = noise.preset("pcm-nandakumar")
 _TABLE = noise.Table([0, 20e-6, 100e-6], sigma=[0.5e-6, 3e-6, 1e-6], bias=[1e-6, -2e-6, 3e-6])
+_SKEWED = [np.expm1(bend * np.linspace(-3.5, 3.5, 15)) / bend for bend in (0.4, 0.1, -0.4)]
+_TABLES = [
+    noise.Table(_TABLE.targets, age * np.array(_TABLE.sigma), _TABLE.bias, quantiles=_SKEWED)
+    for age in (1, 3)
+]
 
+AS_MEASURED = {
+    "shared variation": Hardware(variation="chip:2%,array:1%,column:0.5%"),
+    "measured shape and ageing": Hardware(
+        noise=noise.Measured(noise.AgeingTable([1, 1e5], _TABLES)), drift=3600
+    ),
+    "nonlinearity": Hardware(nonlinearity=0.3),
+}
 CLIPPED = "clipped, state-dependent (a preset)"
 MODELS = {
     CLIPPED: Hardware(noise=_PCM),
@@ -26,7 +44,7 @@ MODELS = {
     "phase change, drift and reads": Hardware(
         noise=_PCM, drift=noise.Drift(86_400), read_noise=noise.PcmReadNoise()
     ),
-}
+} | AS_MEASURED
 
 
 def run(quick: bool = False) -> list[dict]:
@@ -39,10 +57,11 @@ def run(quick: bool = False) -> list[dict]:
             "model": ours(design, inputs, trials),
             "NumPy": peer(numpy_chips, design, inputs, trials * design.devices / 40),
         }
-        race = Race(contenders, rounds)
+        race = Race(contenders, rounds, time.process_time)
         target = "≤ 1.5" if name == CLIPPED else None
         rows.append(
             row(name, "time over the plain Gaussian's", race.ratio("model", "plain"), target)
         )
-        rows.append(row(name, "× NumPy", race.ratio("NumPy", "model"), "≥ 4"))
+        target = "≥ 10" if name in AS_MEASURED else "≥ 4"
+        rows.append(row(name, "× NumPy", race.ratio("NumPy", "model"), target))
     return rows

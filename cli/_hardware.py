@@ -309,7 +309,8 @@ _GROUPS = {"devices": {
         "LOW[,HIGH]", "the chances of a device stuck at g_min and at g_max, as 1%%,0.1%%", _stuck),
     "drift": _Option(
         "TIME[,NU[,SPREAD]]", "time since programming, and the exponent's centre and spread "
-        "(default: fit, that of phase-change devices)", _drift),
+        "(default: fit, which is the read times of a fitted --noise if it has them, or else the "
+        "law of phase-change devices)", _drift),
     "compensate_drift": _Option(
         "", "rescale the outputs to undo the typical drift", _compensation, "drift"),
     "read_noise": _Option(

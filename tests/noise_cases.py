@@ -1,5 +1,9 @@
 """Hardware that exercises every built-in noise model, alone and in combination."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from xbarmc.simulator import Hardware, noise
 
 TABLE = noise.Table([0, 20e-6, 100e-6], sigma=[0.5e-6, 3e-6, 1e-6], bias=[1e-6, -2e-6, 3e-6])
@@ -11,6 +15,10 @@ SHAPES = {
     "student-t": lambda sigma: noise.StudentT(sigma, dof=12),
     "lognormal": noise.LogNormal,
 }
+SKEWED = np.expm1(0.4 * np.linspace(-3.5, 3.5, 15))
+SHAPED = replace(TABLE, quantiles=[SKEWED, np.sinh(np.linspace(-2, 2, 15)), -SKEWED[::-1]])
+AGED = replace(SHAPED, sigma=[1e-6, 5e-6, 4e-6], bias=[2e-6, -5e-6, -9e-6])
+MEASURED = noise.Measured(noise.AgeingTable([1, 1e4], [SHAPED, AGED]))
 
 
 def _two_point(g, z, u):
@@ -58,6 +66,13 @@ HARDWARE = {
     ),
     "pcm reads, laplace": Hardware(
         g_max=25e-6, noise=noise.Laplace(1e-6), read_noise=noise.PcmReadNoise()
+    ),
+    "measured": Hardware(noise=MEASURED),
+    "measured, aged, range, stuck": Hardware(
+        noise=MEASURED, drift=noise.Drift(100, compensate=True), clip="range", stuck=(0.03, 0.03)
+    ),
+    "measured, zero, pcm reads": Hardware(
+        noise=MEASURED, g_max=25e-6, clip="zero", read_noise="pcm"
     ),
     "custom": Hardware(noise=CUSTOM, **EFFECTS["drift"], **EFFECTS["stuck"]),
 }

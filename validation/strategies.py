@@ -12,6 +12,7 @@ from xbarmc.analytic._optimizer import PAPER_SCHEMES
 from xbarmc.simulator import noise as _noise
 from xbarmc.simulator._base import Array, InputError, as_matrix, integer, real_array, require
 from xbarmc.simulator._model import (
+    SCORES,
     Converter,
     Costs,
     Design,
@@ -94,6 +95,22 @@ _EVERYTHING: dict[str, tuple[Any, ...]] = _EFFECTS | {
 }
 """The values that `everything` draws for each field of `Hardware`. A new field is one more line."""
 
+_SKEWED = [round(math.expm1(0.4 * score), 2) for score in SCORES]
+_AGEING = _noise.Measured(
+    _noise.AgeingTable(
+        (1, 1e6),
+        [
+            _noise.Table(
+                (0, 25e-6), sigma, bias, quantiles=(_SKEWED, [-z for z in reversed(_SKEWED)])
+            )
+            for sigma, bias in (((0.5e-6, 1e-6), (0, 0)), ((1e-6, 2e-6), (0.5e-6, -2e-6)))
+        ],
+    )
+)
+"""A law like those fitted to RRAM: skewed away from the ends of its range, and ageing by itself."""
+
+_SOMETIMES_AGEING = st.sampled_from((None, None, None, None, _AGEING))
+
 _NEEDS = {"slices": "weight_bits", "adc_at": "adc", "tia_static": "read_time", "costs": "read_time"}
 """Fields that mean something only beside another, which stands above them in `_EVERYTHING`."""
 
@@ -150,6 +167,7 @@ def _hardware_code(chip: Hardware) -> str:
         f"{field.name}={getattr(chip, field.name)!r}"
         for field in fields(chip)
         if field.name in needed or getattr(chip, field.name) != getattr(default, field.name)
+        if field.name != "noise"
     ]
     return f"Hardware({', '.join([f'noise={law}', *settings])})"
 
@@ -189,11 +207,14 @@ def hardware(
         effects: Also draw every kind of law, and up to three of clipping, levels, stuck devices,
             drift, read noise, TIA noise and tiles. `predict` is exact for all of them.
         everything: Draw every field of `Hardware`, in any combination: those effects, slices,
-            wires, drivers, converters, phase-change fits, shared variation, the nonlinearity and
-            the terms of the energy. `predict` may be approximate, and later releases will draw
-            their new fields too.
+            wires, drivers, converters, phase-change fits, measured ageing, shared variation, the
+            nonlinearity and the terms of the energy. `predict` may be approximate, and later
+            releases will draw their new fields too.
     """
-    laws = _strategy(noise, noise_models(effects=effects or everything))
+    laws = noise_models(effects=effects or everything)
+    if everything:
+        laws = st.builds(lambda law, other: other or law, laws, _SOMETIMES_AGEING)
+    laws = _strategy(noise, laws)
     most = 3 if effects and not everything else 0
     extras = st.lists(st.sampled_from(list(_EFFECTS)), max_size=most, unique=True)
 

@@ -112,7 +112,7 @@ def negative_share(hardware: Hardware) -> float | None:
     free = 1.0 if stuck is None else 1 - stuck.low - stuck.high
     if sigma[0] == 0:
         return free * float(mean[0] < 0)
-    xi = standardised(law, mean, sigma).to_normal(-mean / sigma)
+    xi = standardised(law, mean, sigma, g).to_normal(-mean / sigma)
     return free * math.erfc(-xi[0] / math.sqrt(2)) / 2
 
 
@@ -148,7 +148,7 @@ def _programmed_moments(hardware: Hardware, g: Array) -> Moments:
     shift, clipped = np.clip(bias, low - g, high - g), np.zeros_like(g)
     noisy = variance > 0
     g, bias, sigma = g[noisy], bias[noisy], np.sqrt(variance[noisy])
-    shape = standardised(law, g + bias, sigma)
+    shape = standardised(law, g + bias, sigma, g)
     a, b = (np.clip((bound - g - bias) / sigma, -_FAR, _FAR) for bound in (low, high))
     # Counting from the point of the range nearest to the mean leaves only tails to add up.
     up = _ramp(shape.above, np.maximum(a, 0), np.maximum(b, 0))
@@ -166,10 +166,10 @@ def _expectation(
     mean, sigma = g + law.bias_at(g), law.sigma_at(g)
     result, noisy = function(np.clip(mean, low, high)), sigma > 0
     mean, sigma = mean[noisy], sigma[noisy]
-    shape = standardised(law, mean, sigma)
+    shape = standardised(law, mean, sigma, g[noisy])
     ends = (low, *kinks, high)
     cuts = [shape.to_normal(np.clip((at - mean) / sigma, -_FAR, _FAR)) for at in ends]
-    cuts += [np.full_like(mean, xi) for xi in (-REACH, 0, REACH)]
+    cuts += [np.full_like(mean, xi) for xi in (-REACH, 0, REACH, *shape.kinks)]
     result[..., noisy] = sum(
         normal_integral(
             lambda xi: function(np.clip(mean + sigma * shape.from_normal(xi), low, high)), *piece

@@ -7,6 +7,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,9 @@ def normal_integral(function: Callable[[Array], Array], low: Array, high: Array)
 
 class Standardised(ABC):
     """A variable Z of mean 0 and variance 1, which rises with a standard normal ξ."""
+
+    kinks: tuple[float, ...] = ()
+    """The ξ at which Z is not smooth."""
 
     @abstractmethod
     def above(self, t: Array) -> Array:
@@ -196,8 +200,59 @@ class _LogNormal(Standardised):
         return normal_integral(powers, low, high)
 
 
-def standardised(law: laws.Shape, mean: Array, sigma: Array) -> Standardised:
-    """The shape of `law`, for devices of the given mean and positive σ."""
+class _Measured(Standardised):
+    """Straight lines over ξ between `quantiles`, devices × `laws.SCORES`, and constant beyond."""
+
+    kinks = tuple(laws.SCORES)
+
+    def __init__(self, quantiles: Array) -> None:
+        self._quantiles = quantiles
+
+    def above(self, t: Array) -> Array:
+        moments = np.zeros((2, len(t)))
+        reached = t < self._quantiles[:, -1]
+        excess, ndtr = self._quantiles[reached] - t[reached, None], special().ndtr
+        found = ndtr(-laws.SCORES[-1]) * np.array([excess[:, -1], excess[:, -1] ** 2])
+        lowest = np.maximum(excess[:, 0], 0)
+        found += ndtr(laws.SCORES[0]) * np.array([lowest, lowest**2])
+        for k, (low, high) in enumerate(pairwise(laws.SCORES)):
+            live = excess[:, k + 1] > 0
+            first, last = excess[live, k], excess[live, k + 1]
+            # On this piece Z − t = a + bξ, which is above 0 from `start` on.
+            b = (last - first) / (high - low)
+            a, start = first - b * low, low - np.minimum(first, 0) / np.where(b > 0, b, 1.0)
+            chance = ndtr(-start) - ndtr(-high)
+            ends = normal_density(start), normal_density(high)
+            mean, square = ends[0] - ends[1], chance + start * ends[0] - high * ends[1]
+            found[0, live] += a * chance + b * mean
+            found[1, live] += a * a * chance + 2 * a * b * mean + b * b * square
+        moments[:, reached] = np.maximum(found, 0)
+        return moments
+
+    def below(self, t: Array) -> Array:
+        return _Measured(-self._quantiles[:, ::-1]).above(t)
+
+    def from_normal(self, xi: Array) -> Array:
+        passed = np.clip((xi[:, None] - laws.SCORES[:-1]) / np.diff(laws.SCORES), 0, 1)
+        return np.asarray(self._quantiles[:, 0] + (passed * np.diff(self._quantiles)).sum(axis=1))
+
+    def to_normal(self, z: Array) -> Array:
+        quantiles = self._quantiles
+        passed = (z[:, None] - quantiles[:, :-1]) / np.maximum(np.diff(quantiles), 1e-100)
+        xi = laws.SCORES[0] + np.clip(passed, 0, 1) @ np.diff(laws.SCORES)
+        return np.select([z <= quantiles[:, 0], z > quantiles[:, -1]], [-np.inf, np.inf], xi)
+
+
+def standardised(
+    law: laws.Shape, mean: Array, sigma: Array, targets: Array | None = None
+) -> Standardised:
+    """The shape of `law`, for devices of the given mean and positive σ.
+
+    A measured shape also needs their `targets`.
+    """
+    if isinstance(law, laws.Measured):
+        assert targets is not None
+        return _Measured(law._rows[law._row_at(targets)])
     if isinstance(law, laws.Uniform):
         return _Uniform()
     if isinstance(law, laws.Laplace):

@@ -5,12 +5,14 @@ import argparse
 from xbarmc.simulator import noise
 from xbarmc.simulator._base import printable
 from xbarmc.simulator._io import to_data
-from xbarmc.simulator._model import SHAPES
+from xbarmc.simulator._model import SHAPES, Measured
 from xbarmc.simulator._readers import read_measurements, split_spec
 from xbarmc.validation._studies import fit_noise
 
-from .._arguments import add_table_options, count, given, section, table_options
+from .._arguments import add_table_options, amount, count, given, section, table_options
 from .._output import add_output_options, check_outputs, print_result, say, write_csv, write_plot
+
+_SHAPES = SHAPES | {"measured": Measured}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,7 +24,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "target (uS), measured (uS); or one column for each target, headed as in: 10 uS, 20 uS; "
         "or a summary, as in: target (uS), mean (uS), std (uS)",
     )
-    add("--shape", "the noise's shape (default: gaussian)", choices=SHAPES, default="gaussian")
+    add(
+        "--shape",
+        "the noise's shape; measured keeps that of the data (default: gaussian)",
+        choices=_SHAPES,
+        default="gaussian",
+    )
+    add("--time T", "fit only this read time (default: keep them all)", amount("s"))
     add(
         "--knots N",
         "the table's rows (default: one for each repeated target, or as the data allow)",
@@ -31,6 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = section(parser, "columns, where the file leaves them open")
     add("--target COLUMN", "the column of targets, by name or by its number from 1")
     add("--measured COLUMN", "the column of measurements")
+    add("--time-column COLUMN", "the column of times since programming, by default in seconds")
     add("--unit UNIT", "of columns that state none, as in kohm; or of both, as in uS,nA")
     add("--read-voltage V", "the voltage at which currents were read")
     add_table_options(parser)
@@ -39,17 +48,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    columns = given(args, ("target", "measured", "unit", "read_voltage"))
-    found = read_measurements(args.measurements, **columns, **table_options(vars(args)))
+    columns = given(args, ("target", "measured", "time_column", "unit", "read_voltage"))
+    found = read_measurements(args.measurements, timed=True, **columns, **table_options(vars(args)))
     check_outputs(args, args.measurements)
     fit = fit_noise(
-        found.targets, found.measured, knots=args.knots, sigma=found.sigma, counts=found.counts
+        found.targets,
+        found.measured,
+        knots=args.knots,
+        sigma=found.sigma,
+        counts=found.counts,
+        times=found.times,
+        time=args.time,
+        keep_shape=args.shape == "measured",
     )
-    law = SHAPES[args.shape](fit.table, name=f"the fit to {split_spec(args.measurements)[0].name}")
+    law = _SHAPES[args.shape](fit.table, name=f"the fit to {split_spec(args.measurements)[0].name}")
     data = fit.to_dict() | {"columns": found.columns, "noise": to_data(law)}
     text = f"{printable(args.measurements)}: {found}\n\n{fit}"
     print_result(
-        args, data, text, measurements=args.measurements, shape=args.shape, knots=args.knots
+        args,
+        data,
+        text,
+        measurements=args.measurements,
+        shape=args.shape,
+        knots=args.knots,
+        time=args.time,
     )
     if args.save is None:
         say("add --save FILE to keep this model for --noise FILE")

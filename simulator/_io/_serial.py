@@ -4,7 +4,8 @@ The type names and field names written here are part of those formats. A field n
 is written only where it differs from its default. So adding one changes no file and no key of a
 store, and an older xbarmc refuses only what uses it. Its default must keep the earlier behaviour.
 
-A noise file, as `xbarmc fit` writes it and `--noise FILE` reads it, is one law in this form.
+A noise file, as `xbarmc fit` writes it and `--noise FILE` reads it, is one law in this form. It
+has version 1, or 2 if its table has read times or a measured shape.
 """
 
 import inspect
@@ -97,7 +98,7 @@ def from_data(data: Any) -> Any:
         raise InputError(f"the stored {name} has missing or unknown fields ({error})") from error
 
 
-_FORMAT, _VERSION = "xbarmc-noise", 1
+_FORMAT, _VERSION = "xbarmc-noise", 2
 _MOST_BYTES = 1 << 24
 
 
@@ -105,7 +106,9 @@ def save(law: Law, path: str | os.PathLike[str]) -> None:
     """Write a built-in noise law to a JSON file, whole or not at all."""
     if not isinstance(law, Law):
         raise InputError(f"save takes a noise law and then a path, not {law!r}")
-    document = {"format": _FORMAT, "version": _VERSION, "law": to_data(law)}
+    table = getattr(law, "sigma", None)
+    newer = isinstance(table, laws.AgeingTable) or getattr(table, "quantiles", None)
+    document = {"format": _FORMAT, "version": 2 if newer else 1, "law": to_data(law)}
     with atomic_write(path) as file:
         file.write(json.dumps(document, indent=1).encode() + b"\n")
 
@@ -138,12 +141,12 @@ def load(path: str | os.PathLike[str]) -> Law:
         )
     # An editor or another program may have made the 1 a "1" or a 1.0.
     version = str(document.get("version")).strip().removesuffix(".0")
-    if version != str(_VERSION):
+    if version not in map(str, range(1, _VERSION + 1)):
         newer = version.isdecimal() and version.strip("0")
-        fix = "upgrade xbarmc" if newer else f'write "version": {_VERSION}'
+        fix = "upgrade xbarmc" if newer else 'write "version": 1'
         raise InputError(
             f"{name} has format version {document.get('version')!r}, and this xbarmc reads "
-            f"version {_VERSION}; {fix}"
+            f"up to version {_VERSION}; {fix}"
         )
     try:
         law = from_data(document.get("law"))

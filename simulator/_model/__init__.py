@@ -1,7 +1,16 @@
 """Descriptions only: hardware, noise laws, designs, their layouts, problems and quantities."""
 
 from ._design import Design, Ranges, Stage, as_design, column_peaks, design_name, unfixed
-from ._effects import Drift, PcmReadNoise, ReadNoise, Stuck, Variation, variation_sizes
+from ._effects import (
+    MEASURED,
+    Drift,
+    PcmReadNoise,
+    ReadNoise,
+    Stuck,
+    Variation,
+    ageing_of,
+    variation_sizes,
+)
 from ._energy import Energy, energy_of
 from ._hardware import (
     UNITS,
@@ -42,19 +51,20 @@ from ._quantities import (
 from ._readout import Read, Readout, readouts_of
 from ._schemes import Decomposition, baseline, decompose, flas, paper_example, scaled_stage
 from ._traits import Effect, Effects, Rare, Tail
-from .laws import SHAPES, Custom, Gaussian, Law, LogNormal, Shape, Spread, Table
+from .laws import SCORES, SHAPES, Custom, Gaussian, Law, LogNormal, Measured, Shape, Spread, Table
 
 __all__ = [
-    "COLUMN_BLOCK_ENTRIES", "HERMES", "NANDAKUMAR", "POWER_PARTS", "POWER_TERMS", "PRESETS",
-    "SHAPES", "UNITS", "Converter", "Costs", "Counts", "Custom", "Decomposition", "Design", "Drift",
-    "Effect", "Effects", "Energy", "Gaussian", "Hardware", "Law", "Layout", "LogNormal",
-    "MappedStage", "PcmReadNoise", "Power", "Problem", "Quantiser", "Ranges", "Rare", "Read",
-    "ReadNoise", "Readout", "Shape", "Spread", "Stage", "Stuck", "Table", "Tail", "Variation",
-    "Wires", "altered", "as_design", "as_hardware", "as_models", "baseline", "borrowed_fit_note",
-    "by_term", "calibrate", "check_yield_limit", "column_peaks", "decompose", "design_lines",
-    "design_name", "duration", "effects_of", "energy_of", "equivalent_volts", "fit_named", "flas",
-    "hardware_lines", "is_resistive", "lay_out", "level_count", "models_lines", "named",
-    "named_power", "paper_example", "preset", "quantities", "readouts_of", "scaled_stage",
-    "series_names", "signal_energy", "summed_power", "unfixed", "variation_sizes",
-    "warn_of_overdrive", "with_ranges", "without", "written",
+    "COLUMN_BLOCK_ENTRIES", "HERMES", "MEASURED", "NANDAKUMAR", "POWER_PARTS", "POWER_TERMS",
+    "PRESETS", "SCORES", "SHAPES", "UNITS", "Converter", "Costs", "Counts", "Custom",
+    "Decomposition", "Design", "Drift", "Effect", "Effects", "Energy", "Gaussian", "Hardware",
+    "Law", "Layout", "LogNormal", "MappedStage", "Measured", "PcmReadNoise", "Power", "Problem",
+    "Quantiser", "Ranges", "Rare", "Read", "ReadNoise", "Readout", "Shape", "Spread", "Stage",
+    "Stuck", "Table", "Tail", "Variation", "Wires", "ageing_of", "altered", "as_design",
+    "as_hardware", "as_models", "baseline", "borrowed_fit_note", "by_term", "calibrate",
+    "check_yield_limit", "column_peaks", "decompose", "design_lines", "design_name", "duration",
+    "effects_of", "energy_of", "equivalent_volts", "fit_named", "flas", "hardware_lines",
+    "is_resistive", "lay_out", "level_count", "models_lines", "named", "named_power",
+    "paper_example", "preset", "quantities", "readouts_of", "scaled_stage", "series_names",
+    "signal_energy", "summed_power", "unfixed", "variation_sizes", "warn_of_overdrive",
+    "with_ranges", "without", "written",
 ]  # fmt: skip

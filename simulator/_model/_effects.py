@@ -20,7 +20,10 @@ from ._traits import (
     Traits,
     kurtosis_of,
 )
-from .laws import Implied, Law
+from .laws import AgeingTable, Implied, Law, Shape
+
+MEASURED = "measured"
+"""The `fit` of a drift that follows the noise law's own read times."""
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,9 @@ class Drift(Effect):
     `nu_sigma` follow a phase-change `fit`, which depends on the target: "pcm-hermes" on that
     preset, and otherwise "pcm-nandakumar". A `t0` of 20 s stands for the fit's own. `compensate`
     multiplies each stage's outputs by one gain that undoes the typical decay.
+
+    On a noise law with an `AgeingTable`, a drift without `nu` gets the fit "measured". The law
+    itself is then taken at `time`, and ν is 0.
     """
 
     time: float
@@ -88,12 +94,12 @@ class Drift(Effect):
             object.__setattr__(self, "nu", number("nu", self.nu, at_least=0, at_most=1))
         elif self.nu_sigma:
             raise InputError("nu_sigma needs nu; give both, or neither for the phase-change fit")
-        _check_fit(self.fit)
+        _check_fit(None if self.fit == MEASURED else self.fit)
         if self.nu is not None and self.fit is not None:
-            if not isinstance(self.fit, Implied):
+            if not isinstance(self.fit, Implied) and self.fit != MEASURED:
                 raise InputError("a fit brings its own nu; give either nu or fit")
             vars(self).update(t0=_unfitted_t0(self), fit=None)
-        if self.t0 == FITS[NANDAKUMAR].t0:
+        if self.t0 == FITS[NANDAKUMAR].t0 and self.fit != MEASURED:
             object.__setattr__(self, "t0", fit_named(self.fit).t0)
 
     @property
@@ -105,13 +111,15 @@ class Drift(Effect):
         """The centre and the spread of ν, before its sign is dropped, at the targets `g`."""
         if self.nu is not None:
             return np.full_like(g, self.nu), np.full_like(g, self.nu_sigma)
+        if self.fit == MEASURED:
+            return np.zeros_like(g), np.zeros_like(g)
         fit = fit_named(self.fit)
         return fit.exponent(np.maximum(g / fit.g_ref, 1e-7))
 
     def _traits(self, hardware: DeviceRange) -> Traits:
         """After a long and uneven drift, the few devices that hardly decayed carry the current."""
         if self.nu is None:
-            return replace(FIXED, random=self.time > 0)
+            return replace(FIXED, random=self.time > 0 and self.fit != MEASURED)
         decay = self.log_time * np.abs(self.nu + self.nu_sigma * NORMAL_GRID)
         tail = Tail("widely spread drift has heavy tails", kurtosis_of(np.exp(decay.min() - decay)))
         return replace(FIXED, random=self.time > 0 and self.nu_sigma > 0, tails=(tail,))
@@ -222,17 +230,33 @@ def fitted_to(law: Law, effect: E) -> E:
     """`effect` with the fit of the device that `law` describes, unless another was chosen."""
     if not (isinstance(effect, PcmReadNoise) or (isinstance(effect, Drift) and effect.nu is None)):
         return effect
-    if effect.fit not in (None, law.name) and not isinstance(effect.fit, Implied):
+    if effect.fit not in (None, law.name, MEASURED) and not isinstance(effect.fit, Implied):
         return effect
     fit = Implied(HERMES) if law.name == HERMES else None
     if isinstance(effect, Drift):
-        return replace(effect, t0=_unfitted_t0(effect), fit=fit)
+        own = MEASURED if ageing_of(law) else fit
+        return replace(effect, t0=_unfitted_t0(effect), fit=own)
     return replace(effect, fit=fit)
+
+
+def ageing_of(law: Law) -> AgeingTable | None:
+    """The law's tables at several read times, if it has such."""
+    table = getattr(law, "sigma", None)
+    return table if isinstance(table, AgeingTable) else None
+
+
+def aged(law: Law, drift: Drift | None) -> Law:
+    """`law` at the time of a `drift` that follows it, and otherwise at its default time."""
+    if (table := ageing_of(law)) is None:
+        return law
+    assert isinstance(law, Shape)
+    return replace(law, sigma=table.at(drift.time if drift and drift.fit == MEASURED else None))
 
 
 def _unfitted_t0(drift: Drift) -> float:
     """`t0`, or its default where it is only the fit's."""
-    return FITS[NANDAKUMAR].t0 if drift.t0 == fit_named(drift.fit).t0 else drift.t0
+    fitted = drift.fit != MEASURED and drift.t0 == fit_named(drift.fit).t0
+    return FITS[NANDAKUMAR].t0 if fitted else drift.t0
 
 
 def _check_fit(fit: object) -> None:

@@ -22,7 +22,17 @@ from .._base import (
     real_array,
     warn,
 )
-from ._effects import Drift, PcmReadNoise, ReadNoise, Stuck, Variation, fitted_to, variation_sizes
+from ._effects import (
+    MEASURED,
+    Drift,
+    PcmReadNoise,
+    ReadNoise,
+    Stuck,
+    Variation,
+    aged,
+    fitted_to,
+    variation_sizes,
+)
 from ._periphery import Converter, Costs, Wires
 from ._presets import PRESETS, Fit, fit_named, preset
 from ._traits import EACH_READ, FIXED, IN_PAPER, Effect, Effects, Traits
@@ -58,7 +68,8 @@ class Hardware:
             list are the default range.
         weight_bits, slices: Round each column's weights to this many bits with the sign, and
             spread those over so many pairs of arrays.
-        stuck, drift, read_noise: Further device effects, from `xbarmc.simulator.noise`.
+        stuck, drift, read_noise: Further device effects, from `xbarmc.simulator.noise`. A noise
+            law that was measured at several times ages by its own data: `drift=3600`.
         tia_noise: The standard deviation, in volts, added at each TIA's output on each read.
         wires: The resistance of word and bit lines.
         r_driver: The resistance in series with each word line's source, in each array.
@@ -144,7 +155,8 @@ class Hardware:
                 "noise must be a law such as noise.Gaussian(sigma=0.5e-6) or "
                 f'noise.preset("pcm-joshi"), not {noise!r}'
             )
-        steps = _levels(levels, noise)
+        ageing = fitted_to(noise, _effect("drift", drift, Drift, most=3))
+        noise, steps = aged(noise, ageing), _levels(levels, noise)
         low, *_, high = steps if isinstance(steps, tuple) else noise.g_range or PAPER_RANGE
         vars(self).update(
             g_min=number("g_min", low if g_min is None else g_min, at_least=0),
@@ -154,7 +166,7 @@ class Hardware:
             clip=_clip(clip, noise),
             levels=steps,
             stuck=_effect("stuck", stuck, Stuck, most=2),
-            drift=fitted_to(noise, _effect("drift", drift, Drift, most=3)),
+            drift=ageing,
             read_noise=fitted_to(noise, _effect("read_noise", read_noise, ReadNoise, PcmReadNoise)),
             tia_noise=number("tia_noise", tia_noise, at_least=0),
             wires=_effect("wires", wires, Wires, most=2),
@@ -343,7 +355,7 @@ def borrowed_fit_note(hardware: Hardware) -> str | None:
 def _fits(hardware: Hardware) -> list[tuple[str, str, Fit]]:
     """For each effect that follows a phase-change fit: its name, the alternative, and the fit."""
     found, drift, read = [], hardware.drift, hardware.read_noise
-    if drift is not None and drift.nu is None:
+    if drift is not None and drift.nu is None and drift.fit != MEASURED:
         own = "--drift TIME,NU" if Spelling.flags else "nu"
         found.append(("drift", f"your own exponent ({own})", fit_named(drift.fit)))
     if isinstance(read, PcmReadNoise):

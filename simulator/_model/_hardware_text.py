@@ -6,7 +6,7 @@ from typing import Any
 
 from .._base import printable, quantity
 from ._design import Design, unfixed
-from ._effects import Drift, PcmReadNoise, ReadNoise, Stuck, Variation
+from ._effects import MEASURED, Drift, PcmReadNoise, ReadNoise, Stuck, Variation, ageing_of
 from ._hardware import UNITS, Hardware, switched_on
 from ._periphery import Converter, Costs, Wires
 from .laws import Law, Proportional, Shape, Table
@@ -56,6 +56,8 @@ def _terms(hardware: Hardware) -> dict[str, str]:
         "noise": f"noise {_law(hardware.noise)}",
         "r_tia": f"TIAs of {quantity(hardware.r_tia, 'Ω')}",
     }
+    if (table := ageing_of(hardware.noise)) and getattr(hardware.drift, "fit", None) != MEASURED:
+        terms["noise"] += f", as read after {duration(table.time)}"
     for name in switched_on(hardware):
         value = getattr(hardware, name)
         if name in _WORDS:
@@ -92,7 +94,7 @@ def _stuck(stuck: Stuck) -> str:
 
 
 def _drift(drift: Drift) -> str:
-    exponent = "the phase-change fit"
+    exponent = "as measured" if drift.fit == MEASURED else "the phase-change fit"
     if drift.nu is not None:
         exponent = f"ν = {drift.nu:g}" + (f" ± {drift.nu_sigma:g}" if drift.nu_sigma else "")
     compensated = ", compensated" if drift.compensate else ""

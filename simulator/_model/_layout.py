@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from .._base import Array, peak, single_threaded_blas
 from ._design import Design, Stage, column_peaks
+from ._effects import MEASURED, ageing_of
 from ._hardware import Hardware, equivalent_volts
 
 COLUMN_BLOCK_ENTRIES = 1 << 18
@@ -108,15 +109,19 @@ class MappedStage:
         """The factor on the outputs that compensates drift, or 1 without compensation.
 
         It restores Σ|G⁺ − G⁻| of a chip whose devices all drift with their central exponent. Being
-        the same for every chip, it leaves the devices independent.
+        the same for every chip, it leaves the devices independent. Measured ageing has no exponent,
+        so there it restores that of the mean chip at the law's default time.
         """
         drift = self.hardware.drift
         if drift is None or not drift.compensate:
             return 1.0
         fresh = aged = 0.0
+        table = ageing_of(self.hardware.noise) if drift.fit == MEASURED else None
         for part, columns in product(self.slices, self.column_blocks()):
             pair = part.targets(columns)
             drifted = pair * np.exp(-drift.log_time * drift.exponent_at(pair)[0])
+            if table is not None:
+                pair, drifted = (pair + own.bias_at(pair) for own in (table.at(None), table))
             fresh += part.share * float(np.abs(pair[0] - pair[1]).sum())
             aged += part.share * float(np.abs(drifted[0] - drifted[1]).sum())
         return fresh / aged if aged else 1.0

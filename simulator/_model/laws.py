@@ -4,18 +4,23 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import ClassVar, Literal
+from functools import cached_property
+from typing import Any, ClassVar, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
-from .._base import Array, InputError, fraction, number, real_array, snapshot
+from .._base import Array, InputError, fraction, number, quantity, real_array, snapshot
 from ._traits import FIXED, NORMAL_GRID, DeviceRange, Effect, Rare, Tail, Traits, kurtosis_of
 
 # What `noise` exports of these.
 __all__ = [
-    "Custom", "Gaussian", "Laplace", "Law", "LogNormal", "Polynomial", "Proportional", "Saturating",
-    "StudentT", "Table", "Uniform",
+    "AgeingTable", "Custom", "Gaussian", "Laplace", "Law", "LogNormal", "Measured", "Polynomial",
+    "Proportional", "Saturating", "StudentT", "Table", "Uniform",
 ]  # fmt: skip
+
+SCORES = np.linspace(-3.5, 3.5, 15)
+"""The values of a standard normal variable at whose chances a measured shape has its quantiles."""
 
 
 class Spread(ABC):
@@ -74,11 +79,16 @@ class Table(Spread):
     """σ and bias at rising targets, all in siemens, joined by straight lines.
 
     The first and last targets bound the conductance range that the table may be used on.
+
+    Attributes:
+        quantiles: The errors' shape, which only the `Measured` law uses. Each target has a row of
+            15 rising values on any scale: the quantiles at the chances Φ(−3.5), Φ(−3), …, Φ(3.5).
     """
 
     targets: Sequence[float]
     sigma: Sequence[float]
     bias: Sequence[float] | None = None
+    quantiles: Sequence[Sequence[float]] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         targets = _vector("targets", self.targets)
@@ -93,9 +103,102 @@ class Table(Spread):
                 )
             object.__setattr__(self, name, column)
         number("the table's least sigma", min(self.sigma), at_least=0)
+        if self.quantiles is not None:
+            rows = real_array("quantiles", self.quantiles)
+            if rows.shape != (len(targets), len(SCORES)) or np.any(np.diff(rows) < 0):
+                raise InputError(
+                    f"quantiles must have a row of {len(SCORES)} rising values for each of "
+                    f"{len(targets)} targets; make them with fit_noise(..., keep_shape=True)"
+                )
+            object.__setattr__(self, "quantiles", tuple(map(tuple, rows.tolist())))
 
     def __call__(self, g: Array) -> Array:
         return np.asarray(np.interp(g, self.targets, self.sigma))
+
+    def bias_at(self, g: Array) -> Array:
+        """The mean's distance from the targets `g`, in siemens."""
+        if self.bias is None:
+            return np.zeros_like(g)
+        return np.asarray(np.interp(g, self.targets, self.bias))
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class AgeingTable(Table):
+    """A `Table` for each of several read times. It acts as the table of one `time`.
+
+    `Hardware` sets that time from its `drift`. Between two measured times, bias, σ and quantiles
+    are interpolated in the logarithm of time.
+
+    Args:
+        times: Two or more rising times since programming, in seconds.
+        tables: One for each time, all with the same targets.
+        time: In seconds. By default the earliest at which the devices are not exactly on target.
+
+    Raises:
+        InputError: If the tables do not match, or `time` lies outside the measured times.
+
+    Examples:
+        >>> from xbarmc.simulator import Hardware, noise
+        >>> tables = [noise.Table([0, 40e-6], [s, s]) for s in (1e-6, 3e-6)]
+        >>> law = noise.Gaussian(noise.AgeingTable([1, 100], tables))
+        >>> print(f"{Hardware(noise=law, drift=10).noise.sigma.sigma[0]:.3g}")
+        2e-06
+    """
+
+    times: tuple[float, ...] = field(kw_only=True)
+    tables: tuple[Table, ...] = field(kw_only=True)
+    time: float = field(kw_only=True)
+
+    def __init__(
+        self, times: Sequence[float], tables: Sequence[Table], time: float | None = None
+    ) -> None:
+        times = _vector("times", times)
+        if len(times) < 2 or times[0] < 0 or np.any(np.diff(times) <= 0):
+            raise InputError("times must be two or more times in seconds, from 0 up and rising")
+        tables = tuple(tables) if isinstance(tables, Sequence) else ()
+        kinds = {(t.targets, t.quantiles is None) if type(t) is Table else None for t in tables}
+        if len(tables) != len(times) or len(kinds) > 1 or None in kinds:
+            raise InputError(
+                f"tables must be one Table for each of {len(times)} times, all with the same "
+                "targets, and all with quantiles or all without"
+            )
+        if time is None:
+            off_target = (any(table.sigma) or any(table.bias or ()) for table in tables)
+            time = next((t for t, off in zip(times, off_target, strict=True) if off), times[0])
+        vars(self).update(times=times, tables=tables, time=number("time", time, at_least=0))
+        vars(self).update(vars(self._interpolated()))
+
+    def __repr__(self) -> str:
+        return f"AgeingTable(times={self.times}, tables={self.tables}, time={self.time})"
+
+    def at(self, time: float | None) -> "AgeingTable":
+        """The same measurements at another `time` in seconds, or with None at the default one."""
+        return AgeingTable(self.times, self.tables, time)
+
+    def _interpolated(self) -> Table:
+        times, time = self.times, self.time
+        for measured, table in zip(times, self.tables, strict=True):
+            if math.isclose(time, measured, rel_tol=1e-9):
+                return table
+        # The logarithm has no place for a time of 0.
+        if not (first := times[0] or times[1]) < time < times[-1]:
+            span = f"from {quantity(first, 's')} to {quantity(times[-1], 's')}"
+            raise InputError(
+                f"the noise model was measured {'' if times[0] else 'at 0 s and '}{span}, and is "
+                f"not extrapolated to {quantity(time, 's')}; choose a time in that span, or give "
+                "the drift an exponent of your own"
+            )
+        after = int(np.searchsorted(times, time))
+        early, late = self.tables[after - 1 : after + 1]
+        share = math.log(time / times[after - 1]) / math.log(times[after] / times[after - 1])
+
+        def blend(name: str) -> Any:
+            one, other = getattr(early, name), getattr(late, name)
+            if one is None and other is None:
+                return None
+            return ((1 - share) * np.array(one or 0.0) + share * np.array(other or 0.0)).tolist()
+
+        return Table(early.targets, blend("sigma"), blend("bias"), quantiles=blend("quantiles"))
 
 
 def _vector(name: str, value: object) -> tuple[float, ...]:
@@ -187,9 +290,7 @@ class Shape(Law):
 
     def bias_at(self, g: Array) -> Array:
         """The mean's distance from the targets `g`, in siemens."""
-        if isinstance(self.sigma, Table) and self.sigma.bias is not None:
-            return np.asarray(np.interp(g, self.sigma.targets, self.sigma.bias))
-        return np.zeros_like(g)
+        return self.sigma.bias_at(g) if isinstance(self.sigma, Table) else np.zeros_like(g)
 
 
 @dataclass(frozen=True)
@@ -245,6 +346,59 @@ class LogNormal(Shape, spelling="lognormal"):
             held = mean * np.exp(np.sqrt(s2) * NORMAL_GRID - s2 / 2) / hardware.g_max
             kurtosis = kurtosis_of(np.minimum(held, 1))
         return (Tail("wide log-normal noise has heavy tails", kurtosis),)
+
+
+@dataclass(frozen=True)
+class Measured(Shape):
+    """Noise of the shape that was measured. `sigma` is a `Table` with quantiles.
+
+    A device takes the quantiles of the table's nearest target, scaled to its own bias and σ. They
+    are joined by straight lines over a standard normal variable, and no value lies beyond them.
+
+    Raises:
+        InputError: If the table has no quantiles. `fit_noise(..., keep_shape=True)` gives them.
+    """
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.sigma, Table) or self.sigma.quantiles is None:
+            raise InputError(
+                "the Measured law needs a table with quantiles, as fit_noise(..., "
+                "keep_shape=True) and xbarmc fit --shape measured make it"
+            )
+        super().__post_init__()
+
+    @cached_property
+    def _rows(self) -> Array:
+        """The table's quantiles at mean 0 and variance 1. A row without a spread is normal."""
+        assert isinstance(self.sigma, Table)
+        rows = np.array(self.sigma.quantiles)
+        rows[np.ptp(rows, axis=1) == 0] = SCORES
+        rows -= _power_means(rows, 1)
+        return np.asarray(rows / np.sqrt(_power_means(rows, 2)))
+
+    def _row_at(self, g: Array) -> NDArray[np.intp]:
+        """Which of those rows the devices with the targets `g` take.
+
+        Targets that lie just halfway are common, so the border is moved beyond their rounding.
+        """
+        assert isinstance(self.sigma, Table)
+        targets = np.array(self.sigma.targets)
+        return np.searchsorted(targets[:-1] + 0.500000123 * np.diff(targets), g)
+
+    def _tails(self, hardware: DeviceRange) -> tuple[Tail | Rare, ...]:
+        kurtosis = float(_power_means(self._rows, 4).max())
+        return (Tail("the measured noise has heavy tails", kurtosis),)
+
+
+def _power_means(rows: Array, power: int) -> Array:
+    """The mean of a power of each row's variable, as a column, by Gauss–Legendre between scores."""
+    nodes, weights = np.polynomial.legendre.leggauss(10)
+    shares, step = (nodes + 1) / 2, SCORES[1] - SCORES[0]
+    density = np.exp(-((SCORES[:-1, None] + step * shares) ** 2) / 2) / math.sqrt(2 * math.pi)
+    values = rows[:, :-1, None] + np.diff(rows)[..., None] * shares
+    inside = np.sum(values**power * density * (step / 2 * weights), axis=(1, 2))
+    beyond = math.erfc(SCORES[-1] / math.sqrt(2)) / 2
+    return np.asarray(inside + beyond * (rows[:, 0] ** power + rows[:, -1] ** power))[:, None]
 
 
 @dataclass(frozen=True)

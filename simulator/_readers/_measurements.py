@@ -10,7 +10,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from .._base import (
     Array,
     InputError,
     Result,
+    Spelling,
     dimension_of,
     option,
     parse_quantity,
@@ -31,7 +32,7 @@ from ._cells import CellRows, Kind, bare, kind_of, suffix_of
 from ._read import read_array, read_content, reading
 from ._records import Records, find_records, to_siemens, values_of, with_units
 from ._request import KeyNeededError, Mark, Request, Spec, describe, some_of
-from ._roles import LEVEL, MOMENT, Asked, Heading, choose_pair, role_of, undecided
+from ._roles import LEVEL, MOMENT, Asked, Heading, choose_pair, find_column, role_of, undecided
 
 MOST_SUMMARY_LEVELS = 64
 """More distinct targets than this are likelier those of single devices than levels."""
@@ -81,11 +82,20 @@ class Measurements(Result):
         return [f"{len(self.targets):,} {noun}; {self.columns}"]
 
 
+class _Timing(NamedTuple):
+    """The `column` of times that the user has named, and whether the times will be `heeded`."""
+
+    column: int | str | None
+    heeded: bool
+
+
 def read_measurements(
     spec: Spec,
     *,
     target: int | str | None = None,
     measured: int | str | None = None,
+    time_column: int | str | None = None,
+    timed: bool = False,
     unit: str | None = None,
     read_voltage: float | str | None = None,
     header: bool | None = None,
@@ -96,10 +106,14 @@ def read_measurements(
 
     The file holds conductances, resistances or currents: one pair a row, one column for each
     target, a mean and a standard deviation a row, or two named arrays. If more than one reading is
-    left, the error lists its columns. Measurements of several times get a warning.
+    left, the error lists its columns. Measurements of several times get a warning, since a fit
+    pools them unless it is given their `times`.
 
     Args:
         target, measured: A column's name, a part of that, or its number counted from 1.
+        time_column: The same for the times since programming, in seconds unless it states a unit.
+        timed: Says that you will use the result's `times`, so that several need no warning. A
+            `time_column` says so too.
         unit: Of the columns that state none, such as `"uS"`. Two, as in `"uS,nA"`, are the target's
             and the measurement's, whatever the header says.
         read_voltage: The volts at which currents were read, if the file does not say.
@@ -110,7 +124,8 @@ def read_measurements(
     volts = None if read_voltage is None else parse_quantity(read_voltage, "V", name)
     asked = {"target": target, "measured": measured}
     with reading(spec, unit="SΩAV", header=header, labels=labels, decimal=decimal) as request:
-        found = _read_pairs(_table(request, asked), asked, units, volts)
+        timing = _Timing(time_column, timed or time_column is not None)
+        found = _read_pairs(_table(request, asked), asked, units, volts, timing)
         if (targets := found.targets).min() < 0:
             raise request.error(
                 f"the target of pair {targets.argmin() + 1} is {targets.min():g} S; "
@@ -162,11 +177,23 @@ def _table(request: Request, asked: dict[str, int | str | None]) -> CellRows:
 
 
 def _read_pairs(
-    table: CellRows, asked: Asked, units: list[str], volts: float | None
+    table: CellRows, asked: Asked, units: list[str], volts: float | None, timing: _Timing
 ) -> Measurements:
     """The measurements in `table`, which has a pair in each row or a column for each target."""
     records = find_records(table)
     request, unnamed = records.request, not records.has_names
+    if timing.column is not None:
+        clock = find_column(records.headings, "time_column", timing.column, request)
+        chosen = [(role, key) for role, key in asked.items() if key is not None]
+        taken = clock in [find_column(records.headings, *pair, request) for pair in chosen]
+        if taken or (clock.unit and not clock.is_time):
+            raise request.error(f"{option('time_column')} names {clock}, which holds no times")
+        # With a unit of time, no role can take it.
+        marked = replace(clock, unit=clock.unit or "s")
+        records = replace(
+            records, headings=[marked if it is clock else it for it in records.headings]
+        )
+        timing = timing._replace(column=clock.at)
     plain = (it for it in records.headings if not (it.is_auxiliary or it.is_qualified))
     columns = [it for it in plain if it.quantity != "V"]
     guessed = all(key is None for key in asked.values())
@@ -180,9 +207,9 @@ def _read_pairs(
     elif unnamed and request.header:
         records = replace(records, body=records.body[1:])
     if levels and guessed:
-        found, read = _by_level(columns, levels, records, units, volts)
+        found, read = _by_level(columns, levels, records, units, volts, timing)
     else:
-        found, read = _by_row(records, asked, units, volts)
+        found, read = _by_row(records, asked, units, volts, timing)
     if volts is not None and not read:
         fault = f"{option('read_voltage')} has no effect without a current"
         raise request.error(f"{fault} ({found.columns})")
@@ -190,7 +217,7 @@ def _read_pairs(
 
 
 def _by_row(
-    records: Records, asked: Asked, units: list[str], volts: float | None
+    records: Records, asked: Asked, units: list[str], volts: float | None, timing: _Timing
 ) -> tuple[Measurements, str]:
     """A target and a measurement in each row, and words on the read voltage if one was needed."""
     pair = choose_pair(records.headings, asked, volts is not None, records.request)
@@ -200,7 +227,7 @@ def _by_row(
         _check_order(targets, measured, pair, records)
     _check_last_row(targets, measured, records)
     said = f"target: {pair[0]} in {_unit(pair[0])}; measured: {pair[1]} in {_unit(pair[1])}"
-    found = Measurements(targets, measured, said, _row_times(records, pair))
+    found = Measurements(targets, measured, said, _row_times(records, pair, timing))
     return _with_deviations(found, pair[1], records, volts), read
 
 
@@ -302,12 +329,14 @@ def _by_level(
     records: Records,
     units: list[str],
     volts: float | None,
+    timing: _Timing,
 ) -> tuple[Measurements, str]:
     """As `_by_row`, for a column under each of the target `levels`, by default in their unit."""
     own = [suffix_of(top) for top in levels]
     heads = {it.at: top for it, top in zip(columns, levels, strict=True)}
     row = (0, [heads.get(at, "") for at in range(columns[-1].at + 1)])
-    by_row, by_column = _row_times(records, columns), _column_times(columns, records)
+    by_row = _row_times(records, columns, timing)
+    by_column = _column_times(columns, records, timing)
     targets, measured, times, names, read = [], [], [], [], ""
     for place, (column, unit) in enumerate(zip(columns, own, strict=True)):
         title = replace(records, above=[f"in {unit}", *records.above] if unit else records.above)
@@ -368,16 +397,16 @@ def _check_last_row(targets: Array, measured: Array, records: Records) -> None:
                 raise records.request.error(fault, records.body[-1][0])
 
 
-_DRIFT_ADVICE = "if the devices drift, keep one time a file"
-
-
-def _row_times(records: Records, used: list[Heading]) -> Array | None:
+def _row_times(records: Records, used: list[Heading], timing: _Timing) -> Array | None:
     """The seconds of each row, if one column beside the `used` ones gives them.
 
-    Each column whose times differ gets a note, as do columns without a name, which could be times.
+    Each column whose times differ gets a note unless they are heeded, as do columns without a
+    name, which could be times. Here `timing.column` is a place, counted from 0.
     """
     taken, notes = {it.at for it in used}, records.request.notes
-    found, unnamed = [], []
+    if timing.column is not None:
+        return _named_times(records, used, timing.column)
+    found, pooled, unnamed = [], [], []
     for column in (*records.headings, *records.text_columns):
         if column.at in taken or (column.is_index and not column.is_time):
             continue
@@ -386,20 +415,35 @@ def _row_times(records: Records, used: list[Heading]) -> Array | None:
         if column.is_time or all(map(MOMENT.fullmatch, distinct)):
             found.append(_column_seconds(column, cells, used, records))
             if len(distinct) > 1:
-                notes.append(_pooled(str(column), len(distinct), found[-1]))
+                pooled.append(_pooled(str(column), len(distinct), found[-1]))
         elif not records.has_names and len(distinct) > 1 and column in records.headings:
             unnamed.append(str(column.at + 1))
+    seconds = found[0] if len(found) == 1 else None
+    notes += [] if timing.heeded and seconds is not None else pooled
     if unnamed:
         doubt = f"the unnamed columns ({some_of(unnamed, 8)}) vary and could be times"
-        notes.append(f"all rows are pooled, though {doubt}; {_DRIFT_ADVICE}")
-    return found[0] if len(found) == 1 else None
+        notes.append(f"all rows are pooled, though {doubt}; {_drift_advice()}")
+    return seconds
 
 
-def _column_times(columns: list[Heading], records: Records) -> Array | None:
+def _named_times(records: Records, used: list[Heading], place: int | str) -> Array:
+    """The seconds in the column at `place`, which the user has named."""
+    (column,) = (it for it in records.headings if it.at == place)
+    seconds = _column_seconds(column, [], used, records)
+    if seconds is None:
+        raise records.request.error(f"{option('time_column')} names {column}, which lacks a time")
+    return seconds
+
+
+def _drift_advice() -> str:
+    return f"if the devices drift, name a column of seconds with {option('time_column')}"
+
+
+def _column_times(columns: list[Heading], records: Records, timing: _Timing) -> Array | None:
     """The seconds in each column's name, as in "10 uS after 1 h", with a note if they differ."""
     stated = [match[1] + match[2] for it in columns if (match := MOMENT.search(it.name))]
     seconds = _seconds(stated) if len(stated) == len(columns) else None
-    if len({*stated}) > 1:
+    if len({*stated}) > 1 and not (timing.heeded and seconds is not None):
         records.request.notes.append(_pooled("the header", len({*stated}), seconds))
     return seconds
 
@@ -433,4 +477,7 @@ def _pooled(source: str, count: int, seconds: Array | None) -> str:
     span = ""
     if seconds is not None:
         span = f", from {quantity(seconds.min(), 's')} to {quantity(seconds.max(), 's')}"
-    return f"{source} has {count:,} times{span}, which are pooled; {_DRIFT_ADVICE}"
+    advice = _drift_advice()
+    if seconds is not None and not Spelling.flags:
+        advice = "to keep them, read with timed=True, and give fit_noise the times"
+    return f"{source} has {count:,} times{span}, which are pooled; {advice}"

@@ -193,7 +193,7 @@ def choose_pair(
     preferred to a conductance.
     """
     found = {
-        role: [_find(headings, role, key, request)]
+        role: [find_column(headings, role, key, request)]
         for role, key in asked.items()
         if key is not None
     }
@@ -248,7 +248,7 @@ def _preferred(columns: list[Heading], order: str) -> list[Heading]:
     return sorted(columns, key=lambda it: order.index(it.quantity))[:1]
 
 
-def _find(headings: list[Heading], role: str, key: int | str, request: Request) -> Heading:
+def find_column(headings: list[Heading], role: str, key: int | str, request: Request) -> Heading:
     """The column that `key` stands for: by its name, its number from 1, or a part of its name."""
     text = str(key).strip().lower()
     if text.isdecimal():

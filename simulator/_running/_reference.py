@@ -292,6 +292,9 @@ def drift_gain(g: Array, worth: Array, hardware: Hardware) -> float:
     if drift is None or not drift.compensate or np.array_equal(g[:, 0], g[:, 1]):
         return 1.0
     aged = g * (1 + drift.time / drift.t0) ** -drift.exponent_at(g)[0]
+    table = getattr(hardware.noise, "sigma", None)
+    if drift.fit == "measured" and isinstance(table, laws.AgeingTable):
+        g, aged = g + table.at(None).bias_at(g), g + table.bias_at(g)
     before, after = (worth @ abs(each[:, 0] - each[:, 1]).sum(axis=(1, 2)) for each in (g, aged))
     return float(before / after)
 
@@ -313,6 +316,11 @@ def _program(rng: np.random.Generator, law: laws.Law, g: Array) -> Array:
     if isinstance(law, laws.LogNormal):
         log_variance = np.log1p((sigma / np.where(sigma > 0, mean, 1)) ** 2)
         return np.asarray(mean * rng.lognormal(-log_variance / 2, np.sqrt(log_variance)))
+    if isinstance(law, laws.Measured):
+        z, nearest = rng.normal(size=g.shape), law._row_at(g)
+        for row in np.unique(nearest):
+            z[nearest == row] = np.interp(z[nearest == row], laws.SCORES, law._rows[row])
+        return mean + sigma * z
     return rng.normal(mean, sigma)
 
 

@@ -9,7 +9,7 @@ from property_cases import TERMS, chips, examples, noise_free, untied_prediction
 from support import assert_within, close
 
 from xbarmc.analytic import optimize_network, predict, predict_network
-from xbarmc.analytic._theory import power_is_free
+from xbarmc.analytic._theory._devices import power_is_free
 from xbarmc.simulator import (
     Hardware,
     Network,

@@ -69,8 +69,8 @@ def test_a_version_1_noise_file_opens_and_a_saved_law_comes_back(tmp_path):
     ("text", "message"),
     [
         ("1,2\n3,4\n", "not a whole noise file"),
-        ('{"format": "xbarmc-noise", "version": 2}', "upgrade xbarmc"),
-        ('{"format": "xbarmc-noise", "version": "2"}', "upgrade xbarmc"),
+        ('{"format": "xbarmc-noise", "version": 3}', "upgrade xbarmc"),
+        ('{"format": "xbarmc-noise", "version": "3"}', "upgrade xbarmc"),
         ('{"format": "xbarmc-noise"}', 'write "version": 1'),
         ('{"format": "xbarmc-noise", "version": 1, "law": 3}', "holds no noise law"),
         ('{"format": "xbarmc-noise", "version": 1, "law": {"type": "Gaussian"}}', "missing"),

@@ -23,6 +23,7 @@ from xbarmc.simulator._model import (
     Drift,
     Hardware,
     Law,
+    ageing_of,
     as_models,
     borrowed_fit_note,
     duration,
@@ -161,8 +162,9 @@ def compare_network(
     """Simulate a network under each of the named `models`, by default the presets.
 
     Each model gets one design, by theory alone with `nmse`, whose chips are then read at each of
-    the `times`, in seconds since programming. Of several models, only phase-change presets and
-    those with a drift exponent age. The other options are those of `evaluate_network`.
+    the `times`, in seconds since programming. Of several models, only phase-change presets, those
+    measured at several times and those with a drift exponent age. The other options are those of
+    `evaluate_network`.
     """
     chips, limit = as_models(models), None if nmse is None else check_nmse(nmse)
     times = sorted({Drift(time).time for time in times})
@@ -227,7 +229,8 @@ def _aged(hardware: Hardware, times: list[float], compensate: bool, alone: bool)
     one model, `alone`, that the user asked to age.
     """
     drift = hardware.drift or Drift(0)
-    if drift.nu is None and not (alone or (hardware.noise.name or "").startswith("pcm")):
+    fitted = ageing_of(hardware.noise) or (hardware.noise.name or "").startswith("pcm")
+    if drift.nu is None and not (alone or fitted):
         return []
     drift = replace(drift, compensate=drift.compensate or compensate)
     return [replace(hardware, drift=replace(drift, time=time)) for time in times]

@@ -1,6 +1,10 @@
-"""`fit_noise` turns measured conductances into a table of bias and σ against target."""
+"""`fit_noise` turns measured conductances into a table of bias and σ against target.
+
+Measurements of several read times give one such table for each time.
+"""
 
 from dataclasses import dataclass, field
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -11,13 +15,17 @@ from xbarmc.simulator._base import (
     Array,
     InputError,
     Result,
+    Spelling,
     given_axes,
     integer,
+    number,
+    option,
     quantity,
     real_array,
     table,
     warn,
 )
+from xbarmc.simulator._model import SCORES, duration
 from xbarmc.simulator._readers import MOST_SUMMARY_LEVELS
 
 _LEAST_PER_KNOT = 5
@@ -29,6 +37,12 @@ _SPARSE = 20
 """Scattered targets are strays where they lie this many times further apart than the bulk."""
 _LIKELY_BIAS = 0.5
 """The most RMS bias, over the RMS of the targets, that passes without a warning."""
+_LEAST_FOR_SHAPE = 1000
+"""A knot's shape comes from at least so many measurements, if need be from further away."""
+_MOST_TIMES = 64
+_SAME_READ = 1.2
+"""Of more different times than `_MOST_TIMES`, those within this factor of the next are one read."""
+_CURVES = 5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,11 +80,13 @@ class NoiseFit(Result):
             )
         if self.skewness is not None and self.kurtosis is not None:
             departure = max(abs(self.skewness), abs(self.kurtosis - 3) / 2)
-            if departure > max(5 * np.sqrt(6 / len(self.targets)), 0.25):
+            least = max(5 * np.sqrt(6 / len(self.targets)), 0.25)
+            if departure > least and self.table.quantiles is None:
                 notes.append(
                     f"the residuals have skewness {self.skewness:.2g} and kurtosis "
                     f"{self.kurtosis:.3g}, and a Gaussian has 0 and 3; MSE and power do not depend "
-                    "on the shape unless you clip, but the yield does"
+                    "on the shape unless you clip, but the yield does; to keep it, use "
+                    + ("--shape measured" if Spelling.flags else "keep_shape and noise.Measured")
                 )
         return tuple(notes)
 
@@ -127,9 +143,71 @@ class NoiseFit(Result):
         return [lines, *(f"note: {note}" for note in self.notes)]
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class AgeingFit(NoiseFit):
+    """A fit at several read times. Its `table` is a `noise.AgeingTable`.
+
+    Attributes:
+        by_time: The `NoiseFit` of each time in seconds. The other attributes are those of the
+            table's default time.
+    """
+
+    by_time: dict[float, NoiseFit] = field(default_factory=dict)
+
+    def records(self) -> list[dict[str, float | None]]:
+        """A flat row for each time and target, in seconds and siemens."""
+        return [{"time": t} | row for t, fit in self.by_time.items() for row in fit.records()]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fit as plain data, in seconds and siemens."""
+        return super().to_dict() | {"times": list(self.by_time)}
+
+    def plot(self, axes: Any = None, *, ax: Any = None) -> Any:
+        """Draw the bias and σ of a few targets against time, on two axes, and return those.
+
+        The axis of time is logarithmic, so a time of 0 is not drawn.
+        """
+        axes = given_axes(axes, ax, 1, 2)
+        times = [time for time in self.by_time if time]
+        rows = np.array([[row[:3] for row in self.by_time[time].rows()] for time in times]) * 1e6
+        chosen = np.unique(np.linspace(0, rows.shape[1] - 1, _CURVES).round().astype(int))
+        for panel, column, name in zip(axes, (1, 2), ("bias", "σ"), strict=True):
+            for colour, knot in zip(COLOURS, chosen, strict=False):
+                target = f"{rows[0, knot, 0]:.3g} µS"
+                panel.plot(times, rows[:, knot, column], ".-", color=colour, label=target)
+            panel.set(xscale="log", xlabel="time since programming (s)", ylabel=f"{name} (µS)")
+        axes[1].set_ylim(0, None)
+        axes[1].legend(title="target")
+        return axes
+
+    def _summary(self) -> str:
+        count = sum(len(fit.targets) for fit in self.by_time.values())
+        knots = f"{len(self.table.targets):,} knots"
+        return f"of {count:,} {self._noun} at {knots} and {len(self.by_time)} times"
+
+    def _lines(self) -> list[str]:
+        rows = [
+            [
+                duration(time),
+                quantity(float(np.mean(fit.table.bias or 0.0)), "S"),
+                quantity(float(np.sqrt(np.mean(np.square(fit.table.sigma)))), "S"),
+                f"{fit.kurtosis:.3g}" if fit.kurtosis and any(fit.table.sigma) else "",
+                f"{len(fit.targets):,}",
+            ]
+            for time, fit in self.by_time.items()
+        ]
+        assert isinstance(self.table, noise.AgeingTable)
+        return [
+            table(("time", "mean bias", "RMS σ", "kurtosis", self._noun), rows, left=0),
+            f"\nat {duration(self.table.time)}, the time without {option('drift')}:",
+            *super()._lines(),
+        ]
+
+
 def fit_noise(
-    targets: Any, measured: Any, *, knots: int | None = None, sigma: Any = None, counts: Any = None
-) -> NoiseFit:
+    targets: Any, measured: Any, *, knots: int | None = None, sigma: Any = None, counts: Any = None,
+    times: Any = None, time: float | None = None, keep_shape: bool = False,
+) -> NoiseFit:  # fmt: skip
     """Fit bias and σ, as straight lines between knots, to pairs of conductances in siemens.
 
     If the targets were measured at least five times each, they are the knots, and each row is that
@@ -143,6 +221,17 @@ def fit_noise(
         sigma: Makes this a summary: each value of `measured` is a mean, and this is the standard
             deviation about it, in siemens.
         counts: How many measurements stand behind each mean. By default all weigh the same.
+        times: The seconds since programming of each measurement. With several, the fit has a
+            `noise.AgeingTable`, and `by_time` holds each time's own fit. Times that cannot each be
+            fitted are pooled, with a warning.
+        time: One of those times, to fit only its measurements.
+        keep_shape: Also give the table the errors' quantiles, for `noise.Measured(fit.table)`.
+
+    Returns:
+        The fit, whose `table` any shape of `noise` takes as its σ.
+
+    Raises:
+        InputError: If the arrays do not match, or are too few for a table.
 
     Examples:
         >>> import numpy as np
@@ -152,18 +241,88 @@ def fit_noise(
         >>> [round(sigma * 1e6) for sigma in validation.fit_noise(targets, measured).table.sigma]
         [1, 5]
     """
-    from scipy.linalg import solveh_banded
-
+    if keep_shape and sigma is not None:
+        raise InputError("a summary has no shape to keep; give the single measurements")
     if counts is not None and sigma is None:
         raise InputError("counts are those of a summary; give its sigma too")
     g = real_array("targets", targets).ravel()
     measured = _column("measured", measured, len(g))
     spread = np.zeros_like(g) if sigma is None else _column("sigma", sigma, len(g), least=0)
     weights = np.ones_like(g) if counts is None else _column("counts", counts, len(g), least=1)
-    places = _knots(g, knots, summary=sigma is not None)
-    kept = (places[0] <= g) & (g <= places[-1])
-    strays = g[~kept]
-    g, measured, spread, weights = g[kept], measured[kept], spread[kept], weights[kept]
+    data = np.array([g, measured, spread, weights])
+    summary, counted = sigma is not None, sigma is None or counts is not None
+
+    def fitted(parts: list[Array]) -> list[NoiseFit]:
+        places = _shared_knots([_knots(part[0], knots, summary=summary) for part in parts])
+        return [_fit_at(places, part, summary, counted, keep_shape) for part in parts]
+
+    reads = _reads(times, time, data)
+    try:
+        fits = fitted(list(reads.values()))
+    except InputError as error:
+        if len(reads) == 1:
+            raise
+        fits = fitted([data])
+        warn(f"the {len(reads):,} times are pooled, since they cannot each be fitted: {error}")
+    _warn_of_bias(fits[0])
+    if len(fits) == 1:
+        return fits[0]
+    ageing = noise.AgeingTable(list(reads), [fit.table for fit in fits])
+    by_time = dict(zip(reads, fits, strict=True))
+    attributes: dict[str, Any] = vars(by_time[ageing.time]) | {"table": ageing}
+    return AgeingFit(**attributes, by_time=by_time)
+
+
+def _reads(times: Any, time: float | None, data: Array) -> dict[float, Array]:
+    """The columns of `data` by their read time, in rising order: all, or those of `time`."""
+    if times is None and time is not None:
+        raise InputError(
+            f"{option('time')} picks one of the measurements' times, but they have none; give "
+            + ("their column with --time-column" if Spelling.flags else "times")
+        )
+    if times is None:
+        return {0.0: data}
+    seconds = _column("times", times, data.shape[1], least=0)
+    order = np.argsort(seconds, kind="stable")
+    seconds, data = seconds[order], data[:, order]
+    # A clock's own times scatter around those at which the reads were meant to be.
+    scattered = len(np.unique(seconds)) > _MOST_TIMES
+    cuts = 1 + np.flatnonzero(seconds[1:] > seconds[:-1] * (_SAME_READ if scattered else 1))
+    groups = np.split(seconds, cuts)
+    names = [float(f"{np.median(own):.2g}" if scattered else own[0]) for own in groups]
+    if any(own[-1] > 2 * own[0] for own in groups):
+        span = f"from {quantity(seconds[0], 's')} to {quantity(seconds[-1], 's')}"
+        fault = f"the times run {span} without forming separate reads"
+        if time is not None:
+            raise InputError(f"{fault}; round them to those of the reads")
+        warn(f"{fault}, and are pooled; if the devices drift, round them to those of the reads")
+        return {0.0: data}
+    reads = dict(zip(names, np.split(data, cuts, axis=1), strict=True))
+    if time is None:
+        return reads
+    wanted = number("time", time, at_least=0)
+    nearest = min(reads, key=lambda name: abs(name - wanted))
+    if abs(nearest - wanted) > 1e-3 * wanted:
+        known = ", ".join(f"{name:g} s" for name in reads)
+        raise InputError(f"nothing was measured at {wanted:g} s; the times are {known}")
+    return {nearest: reads[nearest]}
+
+
+def _shared_knots(each: list[Array]) -> Array:
+    """Knots for all times: the fewest that one time has, within the range that all cover."""
+    low, high = max(own[0] for own in each), min(own[-1] for own in each)
+    if low >= high:
+        raise InputError("their targets have no range in common")
+    fewest = min(each, key=len)
+    return np.concatenate([[low], fewest[(low < fewest) & (fewest < high)], [high]])
+
+
+def _fit_at(places: Array, data: Array, summary: bool, counted: bool, keep_shape: bool) -> NoiseFit:
+    """The fit with knots at `places`. The rows of `data` are targets, measured, σ and counts."""
+    from scipy.linalg import solveh_banded
+
+    kept = (places[0] <= data[0]) & (data[0] <= places[-1])
+    strays, (g, measured, spread, weights) = data[0, ~kept], data[:, kept]
     # Each measurement is shared between the knots on either side. `upper` is the upper one's part.
     cell = np.clip(np.searchsorted(places, g, side="right") - 1, 0, len(places) - 2)
     upper = (g - places[cell]) / np.diff(places)[cell]
@@ -177,7 +336,6 @@ def fit_noise(
         return gather((1 - upper) * values, upper * values)
 
     totals, error = weighted(np.ones_like(g)), measured - g
-    counted = sigma is None or counts is not None
     if totals.min() < (2 if counted else 1):
         raise InputError(
             f"too few measurements lie near {places[totals.argmin()]:g} S to give a σ; "
@@ -192,15 +350,35 @@ def fit_noise(
     squares = residuals**2 + spread**2 * (weights - used) / weights
     sigmas = np.sqrt(weighted(squares) / (totals - used))
     sigmas[sigmas < 1e-12 * places[-1]] = 0
-    if np.linalg.norm(bias) > _LIKELY_BIAS * np.linalg.norm(places):
-        warn(
-            f"the bias is of the size of the targets: they average {quantity(g.mean(), 'S')} and "
-            f"the measurements {quantity(measured.mean(), 'S')}; check the columns, their units "
-            "and any read voltage"
-        )
-    fitted = noise.Table(places.tolist(), sigmas.tolist(), bias.tolist())
-    skewness, kurtosis = _shape(residuals, fitted(g)) if sigma is None else (None, None)
+    local = np.interp(g, places, sigmas)
+    quantiles = _quantiles(places, g, residuals, local) if keep_shape else None
+    fitted = noise.Table(places.tolist(), sigmas.tolist(), bias.tolist(), quantiles=quantiles)
+    skewness, kurtosis = (None, None) if summary else _shape(residuals, local)
     return NoiseFit(fitted, totals if counted else None, skewness, kurtosis, g, measured, strays)
+
+
+def _quantiles(places: Array, g: Array, residuals: Array, sigma: Array) -> list[list[float]]:
+    """For each knot, those of the residuals over σ at the targets that are nearest to it."""
+    g, z = g[sigma > 0], residuals[sigma > 0] / sigma[sigma > 0]
+    if not len(z):
+        return [[0.0] * len(SCORES)] * len(places)
+    chances, rows = [NormalDist().cdf(score) for score in SCORES], []
+    own = np.searchsorted((places[1:] + places[:-1]) / 2, g)
+    last = min(_LEAST_FOR_SHAPE, len(z)) - 1
+    for knot, place in enumerate(places):
+        distance = np.abs(g - place)
+        near = (own == knot) | (distance <= np.partition(distance, last)[last])
+        rows.append(np.quantile(z[near], chances, method="normal_unbiased").round(4).tolist())
+    return rows
+
+
+def _warn_of_bias(fit: NoiseFit) -> None:
+    if np.linalg.norm(fit.table.bias or 0.0) > _LIKELY_BIAS * np.linalg.norm(fit.table.targets):
+        targets, measured = (quantity(part.mean(), "S") for part in (fit.targets, fit.measured))
+        warn(
+            f"the bias is of the size of the targets: they average {targets} and the measurements "
+            f"{measured}; check the columns, their units and any read voltage"
+        )
 
 
 def _column(name: str, values: Any, length: int, least: float = -np.inf) -> Array:

@@ -12,7 +12,19 @@ from numba.core.errors import NumbaError
 from numpy.typing import NDArray
 
 from ..._base import Array, InputError
-from ..._model import HERMES, Custom, Hardware, LogNormal, PcmReadNoise, ReadNoise, Shape, fit_named
+from ..._model import (
+    HERMES,
+    MEASURED,
+    SCORES,
+    Custom,
+    Hardware,
+    LogNormal,
+    Measured,
+    PcmReadNoise,
+    ReadNoise,
+    Shape,
+    fit_named,
+)
 from .._vectors import (
     LANES,
     Pointer,
@@ -166,6 +178,12 @@ def _shape(law: Shape, g: Array, unit: float) -> Iterator[_Step]:
         return
     kind = next(kind for kind in steps.DRAWS if isinstance(law, kind))
     yield _Step(steps.DRAWS[kind], tuple(getattr(law, name) for name in kind._parameters()))
+    if isinstance(law, Measured):
+        slopes = np.diff(law._rows) / np.diff(SCORES)
+        bends = np.diff(slopes, prepend=0, append=0)
+        table = np.column_stack([law._rows[:, 0] - bends @ SCORES, bends])
+        yield _Step(steps.choose_row, each=((law._row_at(g) * table.shape[1]).astype(np.float64),))
+        yield _Step(steps.reshape, tuple(table.ravel()))
     if isinstance(law, LogNormal):
         mean = g + law.bias_at(g)
         variation = law.sigma_at(g) / np.where(mean > 0, mean, np.inf)
@@ -186,7 +204,7 @@ def _ageing(hardware: Hardware, g: Array, unit: float) -> Iterator[_Step]:
         yield _Step(keep, (unit / fit_named(read.fit).g_ref, read.time_factor(drift)))
     elif read is not None and read.relative:
         yield _Step(steps.keep_constant, (read.relative,))
-    if drift is None or drift.time == 0:
+    if drift is None or drift.time == 0 or drift.fit == MEASURED:
         return
     if drift.nu is None:
         exponent = tuple(part * drift.log_time for part in drift.exponent_at(g))

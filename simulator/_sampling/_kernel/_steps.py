@@ -30,12 +30,14 @@ from .._vectors import (
     WORDS,
     Routine,
     absolute,
+    at,
     at_least,
     at_most,
     depth,
     draw_bits,
     draw_normals,
     expm1,
+    floats,
     fma,
     if_less,
     inline,
@@ -107,6 +109,32 @@ def student_t(state: P, cells: P, scratch: P, kept: P, targets: P, table: P, cou
     for i in range(count):
         t = signed_uniform(int_bits(load(scratch, i)))
         store(cells, i, sqrt(load(cells, i)) * t * sine_over(t, 1.0))
+
+
+@step
+def choose_row(state: P, cells: P, scratch: P, kept: P, targets: P, table: P, count: int) -> None:
+    """Leave each device's place in the table of `reshape`, which must follow, in the scratch."""
+    for i in range(count):
+        scratch[i] = table[i]
+
+
+RAMPS = 15
+"""The scores of a measured shape, which lie 0.5 apart from −3.5 on."""
+
+
+@step
+def reshape(state: P, cells: P, scratch: P, kept: P, targets: P, table: P, count: int) -> None:
+    """Normals ξ take a measured shape, which is a sum of ramps and so needs no look-up by lane.
+
+    A row holds a constant, and then for each score s the factor on max(ξ, s).
+    """
+    for i in range(count):
+        row, xi = at(table, int(scratch[i])), load(cells, i)
+        even, odd = floats(row[0]), at_least(xi, 3.5) * row[RAMPS]
+        for k in range(0, RAMPS - 1, 2):
+            even = fma(at_least(xi, 0.5 * k - 3.5), row[k + 1], even)
+            odd = fma(at_least(xi, 0.5 * k - 3.0), row[k + 2], odd)
+        store(cells, i, even + odd)
 
 
 @step
@@ -225,6 +253,7 @@ DRAWS: dict[type[laws.Shape], Routine] = {
     laws.Laplace: laplace,
     laws.StudentT: student_t,
     laws.LogNormal: gaussian,
+    laws.Measured: gaussian,
 }
 """Each shape's first step. Its table holds the shape's own parameters, those after `sigma`."""
 
