@@ -173,7 +173,7 @@ def test_the_commands_fit_compare_and_sweep_by_time(lab_file, capsys):
     capsys.readouterr()
     assert main(["sweep", "study.toml", "--store", "rows.db", "--csv", "rows.csv"]) == 0
     header, *rows = csv.reader(Path("rows.csv").read_text().splitlines())
-    fresh, varied, aged, both = (float(row[header.index("mse")]) for row in rows)
+    fresh, varied, aged, both = (float(row[header.index("mse_simulated")]) for row in rows)
     assert fresh < min(varied, aged) < both
 
 
