@@ -142,7 +142,7 @@ class _Display:
 
     def __init__(self, visible: bool, patience: float, activities: Mapping[str, str]) -> None:
         self.visible, self._activities, self._stream = visible, activities, sys.stderr
-        self._started, self._width = time.monotonic(), 0
+        self._started, self._width, self._activity = time.monotonic(), 0, ""
         self._due = self._started + patience
         self._lock, self._closed = threading.RLock(), threading.Event()
         self._thread = threading.Thread(target=self._tick, name="xbarmc-progress", daemon=True)
@@ -182,7 +182,9 @@ class _Display:
                 outermost._announce()
 
     def _text(self) -> str:
-        width, activity = 79, _activity(self._activities)
+        # Between two activities the last one stays, or the line would flicker.
+        activity = self._activity = _activity(self._activities) or self._activity
+        width = 79
         with suppress(OSError, ValueError, AttributeError):
             width = (os.get_terminal_size(self._stream.fileno()).columns or 80) - 1
         counts = [bar for bar in Progress._open.copy() if bar._total or bar._done]
