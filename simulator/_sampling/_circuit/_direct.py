@@ -50,8 +50,8 @@ _SHORT = 1e-30
 """Stands in for a resistance of 0, in units of 1 / g_max. It is far below the rounding."""
 
 _LEAF_DEVICES = 4
-_PRODUCTS_AT_ONCE = 1 << 27
-"""Some hundredths of a second."""
+_DRAWS_AT_ONCE = 1 << 24
+"""The work between two looks for Ctrl-C. The last joins of a large array take longer."""
 
 
 # An entry holds one conductance of the + and of the − array, and then their two derivatives.
@@ -364,7 +364,7 @@ def _dissect(lines: int, columns: int) -> Dissection:
 def direct_cost(lines: int, columns: int) -> float:
     """The work of reducing one pair, in units of one random draw."""
     short, long = sorted((lines, columns))
-    return 6000 + lines * columns * (300 + 13 * short + 1.5 * long) + 12 * long**2
+    return 10_000 + lines * columns * (420 + 18 * short + 2 * long) + 17 * long**2
 
 
 def reduce_pairs(
@@ -381,7 +381,7 @@ def reduce_pairs(
     memory = np.empty(plan.size * WIDTH + 8)
     memory = memory[-memory.ctypes.data % 64 // 8 :]  # No band then straddles a cache line.
     # Pairs share the memory, so only a single one can be stopped part way.
-    turns = 1 + int(direct_cost(lines, columns)) // _PRODUCTS_AT_ONCE * 8 if pairs == 1 else 1
+    turns = 1 + int(direct_cost(lines, columns)) // _DRAWS_AT_ONCE if pairs == 1 else 1
     for first, last in pairwise(np.linspace(0, len(plan.steps), turns + 1).astype(int).tolist()):
         check()
         if not _reduce(plan, first, last, g, wires, memory, out):

@@ -159,7 +159,8 @@ class _ProgrammedTile:
         if not self.tile.wired:
             return np.asarray(np.subtract(*self._conductances()))
         pair, lines = self.tile.pair, self._cells.shape[1]
-        if self._solved is None and pair.is_direct(lines):
+        # Iterating takes a solve for each line here, and as many again for the power.
+        if self._solved is None and pair.is_direct(2 * lines):
             (sides,), (forms,) = pair.reduce(self._gained_cells())
             self._solved = (sides[0] - sides[1]) * pair.amperes
             self._reduced = sides, forms

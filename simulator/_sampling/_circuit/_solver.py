@@ -314,21 +314,20 @@ class Solver:
 
     @cached_property
     def direct_from(self) -> float:
-        """The number of rows from which the direct solve is the faster. It may be infinite."""
+        """The rows that take as long to iterate on as the direct solve. Infinite if it is unfit."""
         _, lines, columns = self._targets.shape
         array = self._hardware, lines, columns, float(self._targets.mean()) * self._hardware.g_max
         # It finds the wires' power as a difference, which needs digits left under a light load.
         precise = _ROUNDING < _wire_load(*array) * self._wires.tolerance * _MARGIN < 1
         rows = max(2.0, direct_cost(lines, columns) / (2 * solve_cost(*array)))
-        # Iterating needs no more rows than there are lines.
-        return rows if precise and rows <= lines <= MOST_TERMINALS - columns else math.inf
+        return rows if precise and lines + columns <= MOST_TERMINALS else math.inf
 
     def solve(self, cells: Floats, x: Array, chips: int) -> tuple[Array, Array]:
         """The currents and the power of `cells` under the voltages `x`, as in `SolveJob`.
 
         If all chips have the same voltages, `x` may have one group and one lane.
         """
-        if x.shape[1] >= self.direct_from:
+        if min(x.shape[1:3]) >= self.direct_from:  # More rows than lines can be combined.
             return self._solve_directly(cells, x, chips)
         return self._iterate(cells, np.broadcast_to(x, (len(cells), *x.shape[1:3], LANES)), chips)
 

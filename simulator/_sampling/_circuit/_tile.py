@@ -100,7 +100,7 @@ class ArrayPair:
         """The unit of each term of the power."""
 
     def is_direct(self, rows: int) -> bool:
-        """Whether so many rows are solved directly, so that further ones cost next to nothing."""
+        """Whether the direct solve is faster than iterating on so many rows."""
         return self._solver is not None and rows >= self._solver.direct_from
 
     def reduce(self, cells: Floats) -> Reduced:
@@ -190,7 +190,7 @@ class GeneralTile:
         outputs = np.empty((groups, *self.outputs.shape, LANES))
         power = np.empty((len(POWER_TERMS), groups, LANES))
         reduce = not (self._devices.reads_vary or drive.hardware.nonlinearity)
-        reduce &= not pair.is_direct(len(drive.voltages) // len(drive.durations))
+        reduce &= not pair.is_direct(min(len(drive.voltages) // len(drive.durations), stage.lines))
         drawn = gains.draw(stage, self.columns, groups)
         for first in range(0, groups, self._at_once):
             some = slice(first, min(first + self._at_once, groups))

@@ -23,8 +23,10 @@ from xbarmc.simulator import (
     target_conductances,
 )
 from xbarmc.simulator._model._problem import Problem
+from xbarmc.simulator._sampling._circuit import StageSampler
 from xbarmc.simulator._sampling._circuit._solver import Solver
 from xbarmc.simulator._sampling._plan import Plan
+from xbarmc.simulator._sampling._vectors import seed_state
 
 EXACT = noise.Gaussian(0)
 
@@ -150,14 +152,15 @@ def test_many_rows_are_solved_directly_where_that_keeps_its_digits():
         targets = np.full((2, lines, columns), 0.2)
         return Solver(Hardware(wires=Wires(*wires)), targets, 1.0, lambda: None).direct_from
 
-    assert 2 < direct_from(576, 64, 2) < 64
-    assert 2 < direct_from(64, 64, 1) < 64
+    assert 2 < direct_from(576, 64, 2) < 128
+    assert 2 < direct_from(64, 64, 1) < 128
     assert direct_from(64, 64, 1e-9) == direct_from(64, 64, 1e15) == np.inf
     assert direct_from(64, 64, 0.01, 0.01, 1e-13) == direct_from(4096, 64, 2) == np.inf
 
 
-@pytest.mark.parametrize("rows", [1, 48])
-def test_a_single_trial_is_the_first_chip_and_solves_no_sixteen(rows):
+@pytest.mark.parametrize(("solver", "rows"), [("iterative", 1), ("direct", 48)])
+def test_a_single_trial_is_the_first_chip_and_solves_no_sixteen(solve_with, solver, rows):
+    solve_with(solver)
     design, volts = problem(48, 5)
     batch = volts * np.random.default_rng(8).random((rows, 48))
     one, many = (simulate(design, batch, trials=n, keep_outputs=True) for n in (1, 20))
@@ -166,6 +169,19 @@ def test_a_single_trial_is_the_first_chip_and_solves_no_sixteen(rows):
     currents, _ = solver.solve(np.zeros((1, 2, 48, 48, 16), "f4"), batch[None, ..., None], 1)
     assert currents[..., 0].all()
     assert not currents[..., 4:].any()
+
+
+def test_a_kept_chip_has_the_same_outputs_and_power_with_both_solvers(solve_with):
+    rng = np.random.default_rng(9)
+    design = baseline(rng.normal(size=(20, 9)), Hardware(wires=Wires(30), r_driver=99, tile=(8, 5)))
+    batch, found = rng.uniform(-0.1, 0.2, (30, 20)), []
+    for name in ("direct", "iterative"):
+        solve_with(name)
+        (chip,) = StageSampler(Problem.of(design, batch).readouts[0]).program((0,), 1)
+        found.append(chip.read(batch, seed_state(0), metered=True))
+    (outputs, watts), (expected, expected_watts) = found
+    assert 0 < np.abs(outputs - expected).max() <= 1e-9 * expected.max()
+    assert watts == close(expected_watts, 1e-8)
 
 
 def test_the_direct_solve_names_instability_and_nan(solve_with):
