@@ -319,15 +319,19 @@ class Solver:
         array = self._hardware, lines, columns, float(self._targets.mean()) * self._hardware.g_max
         # It finds the wires' power as a difference, which needs digits left under a light load.
         precise = _ROUNDING < _wire_load(*array) * self._wires.tolerance * _MARGIN < 1
-        rows = max(2.0, direct_cost(lines, columns) / (2 * solve_cost(*array)))
+        rows = direct_cost(lines, columns) / (2 * solve_cost(*array))
         return rows if precise and lines + columns <= MOST_TERMINALS else math.inf
+
+    def is_direct(self, rows: int) -> bool:
+        """Whether so many rows are solved directly. One never is, which saves it the estimate."""
+        return rows > 1 and rows >= self.direct_from
 
     def solve(self, cells: Floats, x: Array, chips: int) -> tuple[Array, Array]:
         """The currents and the power of `cells` under the voltages `x`, as in `SolveJob`.
 
         If all chips have the same voltages, `x` may have one group and one lane.
         """
-        if min(x.shape[1:3]) >= self.direct_from:  # More rows than lines can be combined.
+        if self.is_direct(min(x.shape[1:3])):  # More rows than lines can be combined.
             return self._solve_directly(cells, x, chips)
         return self._iterate(cells, np.broadcast_to(x, (len(cells), *x.shape[1:3], LANES)), chips)
 

@@ -101,7 +101,7 @@ class ArrayPair:
 
     def is_direct(self, rows: int) -> bool:
         """Whether the direct solve is faster than iterating on so many rows."""
-        return self._solver is not None and rows >= self._solver.direct_from
+        return self._solver is not None and self._solver.is_direct(rows)
 
     def reduce(self, cells: Floats) -> Reduced:
         """The direct solve of one chip, whose `cells` have the targets' shape."""
@@ -123,10 +123,10 @@ class ArrayPair:
         Returns:
             Groups × rows × columns × LANES, and `POWER_TERMS` × groups × LANES.
         """
-        given, x = x, np.broadcast_to(x, (len(cells), *x.shape[1:3], LANES))
         if self._solver is not None:
-            currents, (memristor, wire) = self._solver.solve(cells, given, chips)
+            currents, (memristor, wire) = self._solver.solve(cells, x, chips)
         else:
+            x = np.broadcast_to(x, (len(cells), *x.shape[1:3], LANES))
             currents = self._targets.mT @ x[:, :, None]
             currents += self._scale * np.einsum("gsjkl,grjl->grskl", cells, x)
             memristor = wire = np.zeros((len(x), LANES))

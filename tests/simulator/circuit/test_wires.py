@@ -114,7 +114,7 @@ def solve_with(monkeypatch):
     """Chooses the solver, whatever it costs."""
 
     def choose(name):
-        monkeypatch.setattr(Solver, "direct_from", {"direct": 1, "iterative": np.inf}[name])
+        monkeypatch.setattr(Solver, "is_direct", lambda *_: name == "direct")
 
     return choose
 
@@ -328,11 +328,11 @@ def test_memory_follows_the_array_and_not_the_trials():
     assert peak(256, 16) < 4.2 * peak(128, 16)
 
 
-@pytest.mark.parametrize("direct_from", [1, 100])
-def test_the_solver_stays_inside_its_arrays_with_the_jit_off(direct_from):
+@pytest.mark.parametrize("direct", [True, False])
+def test_the_solver_stays_inside_its_arrays_with_the_jit_off(direct):
     code = f"""
         from xbarmc.simulator._sampling._circuit._solver import Solver
-        Solver.direct_from = {direct_from}
+        Solver.is_direct = lambda *_: {direct}
         from xbarmc.simulator import *
         hardware = Hardware(noise=noise.Gaussian(0), wires=Wires(30, 80))
         run = simulate(baseline({A}, hardware), [{B}] * 2, trials=17, keep_outputs=True)
