@@ -4,15 +4,18 @@ The noise is each device's variance times the squared gradient of the outputs wi
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from xbarmc.simulator._base import (
     Array,
     InputError,
     Result,
+    number,
     option,
     peak,
     percent,
@@ -23,9 +26,6 @@ from xbarmc.simulator._base import (
 )
 from xbarmc.simulator._model import MappedStage, effects_of, is_resistive, without
 from xbarmc.simulator._network import (
-    Crossbar,
-    Examples,
-    Network,
     NetworkDesign,
     Product,
     as_network_design,
@@ -42,13 +42,13 @@ from .._theory import (
     effective_weights,
     is_solvable,
 )
-from ._sensitivity import PROJECTIONS, Sensitivity, input_volts, sensitivities
+from ._sensitivity import THEORY_WORK, Sample, Sources, input_volts, tapes
 
 if TYPE_CHECKING:
     from torch import Tensor
 
-THEORY_INPUTS = 500
-"""The most inputs that gradients are taken for. Of more, so many are picked at random."""
+_BLOCK_WEIGHTS, _LEAST_COLUMNS = 1 << 17, 64
+"""Moments are worked out for so many weights at a time, to keep the memory small."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,6 +60,10 @@ class NetworkPrediction(Result):
         mean_chip: The NMSE of the chip whose devices all hold their mean. Levels, drift, wires
             and converters act here.
         layers: What the variance of each layer's devices and TIAs adds to the NMSE.
+        inputs: How many of the inputs the theory's budget of work paid for.
+        stderr: The standard error of `nmse` that comes of taking only those inputs, and only some
+            projections of the outputs; 0 if all were taken. The approximation's error is not in it.
+        projections: How many random projections of the outputs each input had, or None for all.
     """
 
     nmse: float
@@ -69,13 +73,16 @@ class NetworkPrediction(Result):
     theory: str = "first-order"
     exact: bool = False
     notes: tuple[str, ...] = ()
+    stderr: float = 0.0
+    projections: int | None = None
 
     def share(self, name: str) -> float | None:
         """A layer's share of the NMSE, if there is any error."""
         return self.layers[name] / self.nmse if self.nmse else None
 
     def _summary(self) -> str:
-        return f"first-order theory, approximate: NMSE {quantity(self.nmse)}"
+        spread = f" ± {self.stderr:.2g}" if self.stderr else ""
+        return f"first-order theory, approximate: NMSE {quantity(self.nmse)}{spread}"
 
     def _lines(self) -> list[str]:
         parts = [*self.layers.items(), ("systematic error", self.mean_chip)]
@@ -87,29 +94,86 @@ class NetworkPrediction(Result):
 
 
 def predict_network(
-    design: NetworkDesign, inputs: Any, *, threads: int | None = None, progress: bool | None = None
+    design: NetworkDesign,
+    inputs: Any,
+    *,
+    work: float = THEORY_WORK,
+    threads: int | None = None,
+    progress: bool | None = None,
 ) -> NetworkPrediction:
-    """The approximate NMSE of a network's outputs on `inputs`, and each layer's part in it."""
-    design = as_network_design(design)
-    chosen = for_theory(design.network.examples(inputs))
+    """The approximate NMSE of a network's outputs on `inputs`, and each layer's part in it.
+
+    Args:
+        design, inputs, threads, progress: As in `simulator.simulate_network`.
+        work: About how many multiply-adds the gradients may take. It pays for a random sample of
+            8 to 500 of the inputs, which is the same each time.
+
+    Returns:
+        The NMSE, its parts, and the standard error that the sample leaves.
+
+    Raises:
+        InputError: If the inputs do not fit, or the theory does not cover the design.
+    """
+    design, work = as_network_design(design), number("work", work, above=0)
+    network = design.network
+    sample = Sample.within(work, network, network.examples(inputs))
+    noises, biases, signals = [], [], []
     with torch_threads(threads), single_threaded_blas():
         chip = MeanChip(design)
-        found = sensitivities(design, chosen, chip, progress)
-        return prediction_from(chip, found, chosen, output_energy(design.network, chosen))
+        variances = {name: _variances(design, name) for name in design.blocks}
+        for tape in tapes(design, sample, chip, progress):
+            exact = tape.outputs if chip.is_exact else network.reference(tape.batch)
+            noises.append(tape.errors(variances))
+            biases.append(energies(tape.outputs - exact))
+            signals.append(energies(exact))
+    noise, bias, signal = (np.concatenate(parts, axis=-1) for parts in (noises, biases, signals))
+    total = checked_signal(signal.sum())
+    layers = dict(zip(variances, (noise.sum(axis=(1, 2)) / total).tolist(), strict=True))
+    notes = sample_notes(design, sample)
+    if any(map(is_resistive, design.all_hardware)):
+        notes.append("the theory has the wires in the systematic error, but not in the noise")
+    mean_chip = float(bias.sum() / total)
+    return NetworkPrediction(
+        mean_chip + sum(layers.values()),
+        mean_chip,
+        layers,
+        len(sample.inputs),
+        notes=tuple(notes),
+        stderr=sample.stderr(noise.sum(axis=0) + bias / noise.shape[1], signal),
+        projections=sample.projections,
+    )
 
 
-def for_theory(inputs: Examples) -> Examples:
-    """At most `THEORY_INPUTS` of the inputs, the same ones each time."""
-    count = min(len(inputs), THEORY_INPUTS)
-    return inputs[np.sort(np.random.default_rng(0).choice(len(inputs), count, replace=False))]
+def sample_notes(design: NetworkDesign, sample: Sample) -> list[str]:
+    """A note on what the theory left out to keep to its budget, if it left out anything."""
+    parts = []
+    if len(sample.inputs) < sample.population:
+        parts.append(f"{len(sample.inputs)} of the {sample.population:,} inputs")
+    if sample.projections:
+        outputs = math.prod(design.network.output_shape)
+        parts.append(f"{sample.projections} random projections of the {outputs:,} outputs")
+    return [f"the theory takes {' and '.join(parts)}"] if parts else []
 
 
-def output_energy(network: Network, inputs: Examples) -> float:
-    """The mean squared norm of the digital network's outputs, which is the denominator of NMSE."""
-    outputs = map(network.reference, inputs.batches(network.batch_size))
-    if not (total := sum(float(np.vdot(exact, exact)) for exact in outputs)):
+def energies(outputs: Array) -> Array:
+    """The squared norm of each input's outputs."""
+    return np.asarray(np.square(outputs, dtype=np.float64).reshape(len(outputs), -1).sum(axis=1))
+
+
+def checked_signal(energy: float) -> float:
+    """The energy of the digital network's outputs, which is the denominator of NMSE."""
+    if not energy:
         raise InputError("the digital network's outputs are all zero, so NMSE is undefined")
-    return total / len(inputs)
+    return float(energy)
+
+
+def _variances(design: NetworkDesign, name: str) -> Sources:
+    found = Sources.zeros(design, name)
+    for group, block in enumerate(design.blocks[name]):
+        for model in LayerColumns.blocks(block.stage):
+            for whole, part in zip(found, model.variances, strict=True):
+                whole[group][..., model.columns] = part
+    return found
 
 
 def check_has_theory(design: NetworkDesign) -> None:
@@ -137,19 +201,22 @@ class MeanChip:
     def __init__(self, design: NetworkDesign) -> None:
         check_has_theory(design)
         self.design = design
-        self.is_exact = all(effects_of(own).all_are("linear") for own in design.all_hardware)
-        """Whether it gives the digital network's outputs."""
         self._weights: dict[MappedStage, Array] = {}
-        self._kernels: dict[str, Array] = {}
-        for name, blocks in design.blocks.items():
-            wanted = design.network.layers[name].matrices
-            held = np.array([self._held(block) for block in blocks])
-            self._kernels[name] = held.mT
-            self.is_exact &= peak(held - wanted) <= 1e-9 * peak(wanted)
+        """Of the layers whose converters must be run, those of each stage and of its parts."""
+        self._kernels: dict[str, tuple[Array, Array | None]] = {}
+        """Of each inexact layer, its weights, and its added bias unless converters must be run."""
+        for name in design.blocks:
+            self._add(name)
+        self.is_exact = not self._kernels
+        """Whether it gives the digital network's outputs."""
 
     def __call__(self, name: str, product: Product) -> "Tensor":
-        if self.is_exact:
+        if name not in self._kernels:
             return product.plain()
+        kernel, shift = self._kernels[name]
+        if shift is not None:
+            bias = product.biased(product.tensor(shift))
+            return product.apply(product.tensor(kernel), bias, product.input)
         results = []
         for block, rows in zip(self.design.blocks[name], product.rows(), strict=True):
             volts = input_volts(block, rows.double().numpy())
@@ -158,77 +225,82 @@ class MeanChip:
         result = product.folded(results)
         if not product.input.requires_grad:
             return result
-        linear = product.apply(product.tensor(self._kernels[name]), None, product.input)
+        linear = product.apply(product.tensor(kernel), None, product.input)
         return result + (linear - linear.detach())
 
-    def mse(self, inputs: Examples) -> float:
-        """The mean of the squared distance of its outputs from the digital network's."""
-        network, total = self.design.network, 0.0
-        for batch in () if self.is_exact else inputs.batches(network.batch_size):
-            error = network.forward(batch, self).numpy() - network.reference(batch)
-            total += float(np.vdot(error, error))
-        return total / len(inputs)
-
-    def _held(self, block: Crossbar) -> Array:
-        """The matrix that `block` applies to its layer's inputs. It also keeps each part's."""
-        stage, signs = block.stage, block.design.input_signs
-        whole = self._weights[stage] = np.zeros((stage.lines, stage.width))
-        for row in stage.tile_rows:
-            self._weights[row.stage] = effective_weights(row.stage)
-            whole[row.lines] += self._weights[row.stage]
-        return whole if signs is None else whole * signs[:, None]
-
-
-def prediction_from(
-    chip: MeanChip, found: dict[str, Sensitivity], inputs: Examples, signal: float
-) -> NetworkPrediction:
-    """The prediction from the layers' sensitivities, where `signal` is the `output_energy`."""
-    design, error = chip.design, chip.mse(inputs)
-    layers = {
-        name: sum(
-            float(LayerColumns(block.stage).noise(found[name].of_group(group)).sum())
-            for group, block in enumerate(blocks)
-        ) / signal
-        for name, blocks in design.blocks.items()
-    }  # fmt: skip
-    notes = []
-    if (outputs := math.prod(design.network.output_shape)) > PROJECTIONS:
-        notes.append(
-            f"the theory takes {PROJECTIONS} random projections of the {outputs:,} outputs"
-        )
-    if any(map(is_resistive, design.all_hardware)):
-        notes.append("the theory has the wires in the systematic error, but not in the noise")
-    nmse = error / signal + sum(layers.values())
-    return NetworkPrediction(nmse, error / signal, layers, len(inputs), notes=tuple(notes))
+    def _add(self, name: str) -> None:
+        """Work out what a layer holds, and keep that unless it is what the layer should hold."""
+        blocks, layer = self.design.blocks[name], self.design.network.layers[name]
+        (groups, lines, columns), dtype = layer.shape, layer.weight.numpy().dtype
+        linear = effects_of(blocks[0].design.hardware).all_are("linear")
+        kernel, shift = np.empty((groups, columns, lines), dtype), np.zeros((groups, columns))
+        exact = linear
+        for group, block in enumerate(blocks):
+            design, stage = block.design, block.stage
+            held, sliced = np.zeros((lines, columns)), len(stage.slices) > 1
+            for row in stage.tile_rows:
+                part = effective_weights(row.stage)
+                held[row.lines] += part
+                if sliced and not linear:
+                    self._weights[row.stage] = part.astype(dtype)
+            whole = kernel[group].T
+            whole[:] = held
+            if design.input_signs is not None:
+                held *= design.input_signs[:, None]
+                whole, kernel[group] = whole.copy(), held.T
+            if not linear:
+                self._weights[stage] = whole
+                for row in () if sliced else stage.tile_rows:
+                    self._weights[row.stage] = whole[row.lines]
+            held -= design.matrix
+            exact &= peak(held) <= 1e-9 * peak(design.matrix)
+            if design.input_offset is not None:  # What is added back assumes exact weights.
+                shift[group] = -design.input_offset @ held / design.input_scale
+        if not exact:
+            self._kernels[name] = kernel, shift.ravel() if linear else None
 
 
 class LayerColumns:
-    """The error and the power of each column of a stage, with ideal wires and no converters."""
+    """The error and the power of some `columns` of a stage, with ideal wires and no converters.
 
-    def __init__(self, stage: MappedStage) -> None:
-        hardware, self._weights, self._slices = stage.hardware, stage.weights, []
+    `variances` are those of the columns' weights, and of their outputs in V².
+    """
+
+    def __init__(self, stage: MappedStage, columns: NDArray[np.intp]) -> None:
+        hardware, self._stage, self.columns, self._models = stage.hardware, stage, columns, []
+        fresh = np.zeros((0 if hardware.read_noise is None else stage.lines, len(columns)))
+        self.variances = Sources(
+            np.zeros((stage.lines, len(columns))), fresh, np.zeros(len(columns))
+        )
         for part in stage.slices:
-            targets = part.targets(np.arange(stage.width))
+            targets = part.targets(columns)
             shift, variance = device_moments(hardware, targets)
-            lasting = variance
+            pairs = Pairs.of(targets + shift, variance)
+            self._models.append(model := ColumnModel(part, pairs, part.kappa[columns], stage.gain))
+            lasting = pairs.variance
             if hardware.read_noise is not None:
-                lasting = device_moments(without(hardware, ["read_noise"]), targets)[1]
-            model = ColumnModel(part, Pairs.of(targets + shift, variance), part.kappa, stage.gain)
-            self._slices.append((model, np.minimum(lasting, variance).sum(axis=0)))
+                unread = device_moments(without(hardware, ["read_noise"]), targets)[1]
+                lasting = np.minimum(unread, variance).sum(axis=0)
+                fresh += (pairs.variance - lasting) * model.variance_scale
+            self.variances.fixed[:] += lasting * model.variance_scale
+            self.variances.columns[:] += model.output_variance(np.zeros(len(columns)))
 
-    def noise(self, sensitivity: Sensitivity) -> Array:
+    @classmethod
+    def blocks(cls, stage: MappedStage) -> Iterator["LayerColumns"]:
+        """All the built columns of a stage, a block at a time."""
+        width = max(_LEAST_COLUMNS, _BLOCK_WEIGHTS // stage.lines)
+        return (cls(stage, columns) for columns in stage.column_blocks(width))
+
+    def noise(self, sensitivity: Sources) -> Array:
         """What the variance of each column's devices and TIAs adds to the network's MSE."""
-        (fixed, fresh, columns), total = sensitivity, np.zeros(self._weights.shape[1])
-        for model, lasting in self._slices:
-            devices = lasting * fixed + (model.pairs.variance - lasting) * fresh
-            total += model.output_variance(devices.sum(axis=0), columns)
-        return total
+        fixed, fresh, columns = (a * b for a, b in zip(self.variances, sensitivity, strict=True))
+        return np.asarray(fixed.sum(axis=0) + fresh.sum(axis=0) + columns)
 
-    def bias(self, sensitivity: Sensitivity) -> Array:
+    def bias(self, sensitivity: Sources) -> Array:
         """A guide to the MSE of the mean chip, as if each weight's bias acted on its own."""
-        error = sum(model.weights for model, _ in self._slices) - self._weights
+        error = sum(model.weights for model in self._models) - self._stage.weights[:, self.columns]
         return np.asarray((error**2 * sensitivity.fixed).sum(axis=0))
 
     def power(self, drive: Voltages) -> Array:
         """The watts of memristors and TIAs for one product."""
-        return np.asarray(sum(model.read(drive)[2].sum(axis=0) for model, _ in self._slices))
+        return np.asarray(sum(model.read(drive)[2].sum(axis=0) for model in self._models))

@@ -36,16 +36,18 @@ from ._first_order import (
     LayerColumns,
     MeanChip,
     check_has_theory,
-    for_theory,
-    output_energy,
-    prediction_from,
+    checked_signal,
+    energies,
+    sample_notes,
 )
-from ._sensitivity import Sensitivity, input_volts, sensitivities
+from ._sensitivity import THEORY_WORK, Sample, Sources, input_volts, sensitivities
 
 NETWORK_SCHEMES = ("baseline", "tuned")
 
 _SHARES = np.geomspace(1e-3, 1, 41)
 """The shares of the conductance range that are tried. No one could program less."""
+_KNOT_STEP = 4
+"""Where the curves are smooth, they are worked out at every fourth share and interpolated."""
 _DORMANT = 0.01
 """This share of its layer's mean sensitivity is added to each column's. A column whose ReLU is off
 for all calibration inputs has no gradient, and yet enough noise would switch it on."""
@@ -170,7 +172,7 @@ class NetworkOptimizer:
         best, uniform = own.search(own.cheapest, limit), plain.search(plain.uniform, limit)
         if best.design.scheme == "baseline":
             best = min(best, uniform, key=lambda found: found.rank(limit))
-        notes = []
+        notes = [f"to choose the scales, {note}" for note in sample_notes(best.design, own.sample)]
         if any(map(is_resistive, best.design.all_hardware)):
             notes.append("the scales are chosen, and this power is worked out, as for ideal wires")
         if best.design.scheme == "tuned":
@@ -208,12 +210,18 @@ class _Columns:
 
     def __init__(self, design: NetworkDesign, earlier: "_Columns | None" = None) -> None:
         network = design.network
-        self._design, self._inputs = design, for_theory(network.calibration)
-        self._signal: float = earlier._signal if earlier else output_energy(network, self._inputs)
-        self._found: dict[str, Sensitivity] = (
+        self._design = design
+        self.sample = Sample.within(THEORY_WORK, network, network.calibration)
+        self._batches = list(self.sample.inputs.batches(network.batch_size))
+        self._exact: list[Array] = (
+            earlier._exact if earlier else list(map(network.reference, self._batches))
+        )
+        self._signal = checked_signal(np.concatenate(list(map(energies, self._exact))).mean())
+        self._ragged = any(own.levels is not None for own in design.all_hardware)
+        self._found: dict[str, Sources] = (
             earlier._found
             if earlier and earlier._design.scheme == design.scheme
-            else sensitivities(design, self._inputs, lambda _, call: call.plain())
+            else sensitivities(design, self.sample, lambda _, call: call.plain())
         )
         self._drives = {
             (name, group): _drive(block, network.layers[name].sample[group])
@@ -228,8 +236,6 @@ class _Columns:
         power, errors = self._power, self._cautious
         columns, scale = np.arange(power.shape[1]), power[-1].sum() / (errors[-1].sum() or 1.0)
 
-        ragged = any(own.levels is not None for own in self._design.all_hardware)
-
         def places(log_multiplier: float) -> Array:
             """Where in `_SHARES` each cost is least, by a parabola through its best three."""
             cost = power + scale * np.exp(log_multiplier) * errors
@@ -237,7 +243,7 @@ class _Columns:
             middle = np.clip(best, 1, len(cost) - 2)
             below, at, above = (cost[middle + step, columns] for step in (-1, 0, 1))
             bend = below - 2 * at + above
-            if ragged:  # Rounding makes the curves ragged.
+            if self._ragged:  # Rounding makes the curves ragged.
                 return np.asarray(best, float)
             vertex = middle + (below - above) / np.where(bend > 0, 2 * bend, np.inf)
             return np.asarray(np.clip(np.where(bend > 0, vertex, best), 0, len(cost) - 1))
@@ -265,43 +271,54 @@ class _Columns:
         """
         from scipy.optimize import brentq
 
-        tried: dict[float, _Found] = {}
+        tried: dict[float, float] = {}
+        best: list[_Found] = []  # Only one design is kept, since each is as large as the network.
 
         def excess(factor: float) -> float:
+            """How far the NMSE is above its aim, which is just under the limit, or 0 if near it."""
             if factor not in tried:
-                tried[factor] = self._judged(self.scaled(shares_for(factor * limit)))
-            return tried[factor].nmse / limit - (1 - 1e-4)
+                found = self._judged(self.scaled(shares_for(factor * limit)))
+                best[:] = [min([*best, found], key=lambda each: each.rank(limit))]
+                tried[factor] = found.nmse / limit - (1 - 1e-4)
+            return tried[factor] if abs(tried[factor]) >= 1e-4 else 0.0
 
         for looser, factor in zip((None, *_BUDGETS), _BUDGETS, strict=False):
             if excess(factor) <= 0:
                 if looser is not None:
                     brentq(excess, factor, looser, xtol=1e-4, maxiter=8, disp=False)
                 break
-        return min(tried.values(), key=lambda found: found.rank(limit))
+        return best[0]
 
     def _judged(self, design: NetworkDesign) -> _Found:
-        power = sum(
-            design.network.layers[name].reads
-            * LayerColumns(design.blocks[name][group].stage).power(drive).sum()
-            for (name, group), drive in self._drives.items()
-        )
-        nmse = prediction_from(MeanChip(design), self._found, self._inputs, self._signal).nmse
-        return _Found(design, nmse, float(power))
+        network, chip, error, power = design.network, MeanChip(design), 0.0, 0.0
+        for (name, group), drive in self._drives.items():
+            for model in LayerColumns.blocks(design.blocks[name][group].stage):
+                error += model.noise(self._found[name].of_columns(group, model.columns)).sum()
+                power += network.layers[name].reads * model.power(drive).sum()
+        for batch, exact in () if chip.is_exact else zip(self._batches, self._exact, strict=True):
+            outputs = network.forward(batch, chip).numpy()
+            error += energies(outputs - exact).sum() / len(self.sample.inputs)
+        return _Found(design, float(error / self._signal), float(power))
 
     def _curves(self, name: str, group: int) -> Array:
         """(NMSE, the same with a floor under the gradients, power) × shares × columns."""
+        from scipy.interpolate import PchipInterpolator
+
         block, reads = self._design.blocks[name][group], self._design.network.layers[name].reads
-        own = self._found[name].of_group(group)
-        floors = (
-            _DORMANT * part.mean(axis=(0, -1), keepdims=True)[0] for part in self._found[name]
-        )
-        raised = Sensitivity(*(part + floor for part, floor in zip(own, floors, strict=True)))
-        points = []
-        for share in _SHARES:
-            model = LayerColumns(_at_share(block, share).stage)
-            errors = [(model.noise(x) + model.bias(x)) / self._signal for x in (own, raised)]
-            points.append([*errors, reads * model.power(self._drives[name, group])])
-        return np.array(points).swapaxes(0, 1)
+        found, knots = self._found[name], _SHARES[:: 1 if self._ragged else _KNOT_STEP]
+        floors = [_DORMANT * x.mean(axis=(0, -1), keepdims=True, dtype=float)[0] for x in found]
+        points = np.zeros((3, len(knots), block.stage.width))
+        for index, share in enumerate(knots):
+            for model in LayerColumns.blocks(_at_share(block, share).stage):
+                own = found.of_columns(group, model.columns)
+                raised = Sources(*(part + floor for part, floor in zip(own, floors, strict=True)))
+                errors = [(model.noise(x) + model.bias(x)) / self._signal for x in (own, raised)]
+                power = reads * model.power(self._drives[name, group])
+                points[:, index, model.columns] = [*errors, power]
+        if self._ragged:
+            return points
+        logs = PchipInterpolator(np.log(knots), np.log(points + 1e-300), axis=1)(np.log(_SHARES))
+        return np.asarray(np.exp(logs) * points.any(axis=1, keepdims=True))
 
     def _just_within(
         self, budget: float, places: Callable[[float], Array], low: float, high: float

@@ -9,40 +9,99 @@ is new in each read, of volts u and weight w, so it counts as Σ_p d² Σ w²u²
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from xbarmc.simulator._base import Array, Progress
-from xbarmc.simulator._network import Crossbar, Examples, Handler, NetworkDesign, Product
+from xbarmc.simulator._network import Crossbar, Examples, Handler, Network, NetworkDesign, Product
 
 from .._theory import NoTheoryError
 
 if TYPE_CHECKING:
     from torch import Tensor
 
-PROJECTIONS = 16
-"""With more outputs than this, gradients are taken for so many random ±1 projections of them,
-drawn anew for each input (Hutchinson's estimator)."""
+THEORY_WORK = 2e11
+"""The multiply-adds that the gradients may take. Being a count and no time, it repeats."""
+
+_LEAST_INPUTS, _MOST_INPUTS = 8, 500
+_PROJECTIONS, _FEW_PROJECTIONS = 16, 4
+_FORWARD_COST, _ENTRY_COST = 3, 30
+"""Recording a forward pass costs as much as so many backward passes, and handling one of a
+layer's inputs or outputs as much as so many multiply-adds."""
 
 _GRADIENTS_AT_ONCE = 1 << 23
 
 
-class Sensitivity(NamedTuple):
-    """The outputs' MSE for a unit of variance, as a mean over inputs. The first axis is the group.
+class Sample(NamedTuple):
+    """The `inputs` that gradients are taken for, out of a `population` of so many.
+
+    With `projections`, they are the gradients of so many random ±1 sums of the outputs, drawn anew
+    for each input (Hutchinson's estimator). With None, they are those of every output.
+    """
+
+    inputs: Examples
+    population: int
+    projections: int | None
+
+    @classmethod
+    def within(cls, work: float, network: Network, inputs: Examples) -> "Sample":
+        """What `work` multiply-adds pay for, and the same inputs each time.
+
+        Inputs differ more than projections do, so projections are given up first.
+        """
+        one_pass = sum(
+            x.reads * (x.size + _ENTRY_COST * x.shape[0] * sum(x.shape[1:]))
+            for x in network.layers.values()
+        )
+        outputs, wanted = math.prod(network.output_shape), min(len(inputs), _MOST_INPUTS)
+        passes = min(outputs, _PROJECTIONS)
+        if wanted * one_pass * (passes + _FORWARD_COST) > work:
+            passes = min(outputs, _FEW_PROJECTIONS)
+        affordable = int(work / (one_pass * (passes + _FORWARD_COST)))
+        count = min(wanted, max(affordable, _LEAST_INPUTS))
+        chosen = np.sort(np.random.default_rng(0).choice(len(inputs), count, replace=False))
+        return cls(inputs[chosen], len(inputs), passes if passes < outputs else None)
+
+    def stderr(self, errors: Array, signals: Array) -> float:
+        """The standard error of Σ errors / Σ signals, as an estimate of that of the population.
+
+        `errors` is directions × inputs, and `signals` has one number for each input. The inputs
+        are drawn without replacement, and then the projections for each: a sample in two stages.
+        """
+        count, each = len(signals), errors.sum(axis=0)
+        share, variance = count / self.population, 0.0
+        if share < 1:
+            variance += (1 - share) * np.var(each - signals * each.sum() / signals.sum(), ddof=1)
+        if self.projections:
+            variance += share * self.projections * errors.var(axis=0, ddof=1).mean()
+        return float(math.sqrt(variance / count) / signals.mean())
+
+
+class Sources(NamedTuple):
+    """A number for each source of a layer's noise. The first axis is the group.
 
     `fixed` is for each weight's programming error, `fresh` for its read noise, and `columns` for
-    the noise on each column's volts.
+    the noise on each column's volts. The numbers are either the sources' variances, or their
+    sensitivities: the outputs' MSE for a unit of variance, as a mean over inputs.
     """
 
     fixed: Array
     fresh: Array
     columns: Array
 
-    def of_group(self, group: int) -> "Sensitivity":
-        """That of one group of a convolution."""
-        return Sensitivity(*(part[group] for part in self))
+    @classmethod
+    def zeros(cls, design: NetworkDesign, name: str) -> "Sources":
+        """For a layer, in the network's type of number. Without read noise `fresh` has no lines."""
+        layer, hardware = design.network.layers[name], design.blocks[name][0].design.hardware
+        (groups, lines, columns), dtype = layer.shape, layer.weight.numpy().dtype
+        fresh = groups, 0 if hardware.read_noise is None else lines, columns
+        return cls(*(np.zeros(x, dtype) for x in (layer.shape, fresh, (groups, columns))))
+
+    def of_columns(self, group: int, columns: Any) -> "Sources":
+        """Those of some columns of one group, in float64."""
+        return Sources(*(part[group][..., columns].astype(np.float64) for part in self))
 
 
 def input_volts(block: Crossbar, rows: Array) -> Array:
@@ -50,44 +109,56 @@ def input_volts(block: Crossbar, rows: Array) -> Array:
     return block.layout.before(rows * block.design.input_scale)
 
 
-def sensitivities(
-    design: NetworkDesign, inputs: Examples, handler: Handler, progress: bool | None = None
-) -> dict[str, Sensitivity]:
-    """Each layer's sensitivity, in the network that has `handler` in the place of its layers."""
-    layers = design.network.layers
-    totals = {
-        name: Sensitivity(*map(np.zeros, (x.shape, x.shape, x.shape[::2])))
-        for name, x in layers.items()
-    }
-    largest = max((x.size for x in layers.values() if x.reads > 1), default=1)
-    size = max(1, min(design.network.batch_size, _GRADIENTS_AT_ONCE // largest))
-    size, rng = design.network.fixed_batch or size, np.random.default_rng(0)
-    with Progress(len(inputs), "gradients", progress) as bar:
-        for batch in inputs.batches(size):
-            whole = _Tape(design, batch, handler)
-            apart = (_Tape(design, one, handler) for one in batch.batches(1))
-            for tape in [whole] if whole.keeps_inputs_apart(rng) else apart:
-                tape.add_to(totals, rng)
-            bar.advance(len(batch))
+def sensitivities(design: NetworkDesign, sample: Sample, handler: Handler) -> dict[str, Sources]:
+    """Each layer's sensitivities, in the network that has `handler` in the place of its layers."""
+    totals = {name: Sources.zeros(design, name) for name in design.blocks}
+    for tape in tapes(design, sample, handler, None):
+        tape.add_to(totals)
     for name, total in totals.items():
         for part in total:
-            part /= len(inputs) * design.blocks[name][0].design.input_scale ** 2
-            if not np.isfinite(part).all():
-                raise NoTheoryError("the network's gradients are not finite")
+            part /= len(sample.inputs) * design.blocks[name][0].design.input_scale ** 2
+            _check_finite(part)
     return totals
 
 
-class _Tape:
+def tapes(
+    design: NetworkDesign, sample: Sample, handler: Handler, progress: bool | None
+) -> Iterator["Tape"]:
+    """The recorded passes of a sample's inputs, a batch at a time."""
+    network, rng = design.network, np.random.default_rng(0)
+    largest = max((x.size for x in network.layers.values() if x.reads > 1), default=1)
+    size = network.fixed_batch or max(1, min(network.batch_size, _GRADIENTS_AT_ONCE // largest))
+    with Progress(len(sample.inputs), "gradients", progress) as bar:
+        for batch in sample.inputs.batches(size):
+            whole = Tape(design, batch, handler, sample.projections, rng)
+            if len(batch) == 1 or whole.keeps_inputs_apart():
+                yield whole
+            else:
+                for one in batch.batches(1):
+                    yield Tape(design, one, handler, sample.projections, rng)
+            bar.advance(len(batch))
+
+
+def _check_finite(values: Array) -> None:
+    if not np.isfinite(values).all():
+        raise NoTheoryError("the network's gradients are not finite")
+
+
+class Tape:
     """One recorded forward pass.
 
     A tensor of zeros is added to the result of each call of a layer. The gradient with respect to
     it is that with respect to the layer's outputs.
     """
 
-    def __init__(self, design: NetworkDesign, batch: Examples, handler: Handler) -> None:
+    def __init__(
+        self, design: NetworkDesign, batch: Examples, handler: Handler, projections: int | None,
+        rng: np.random.Generator,
+    ) -> None:  # fmt: skip
         import torch
 
-        self._count = len(batch)
+        self.batch, self._count, self._design = batch, len(batch), design
+        self._projections, self._rng = projections, rng
         self._calls: list[tuple[str, Product, Tensor]] = []
         self._volts: dict[str, list[Tensor]] = defaultdict(list)
         self._squares: dict[str, list[Tensor]] = defaultdict(list)
@@ -103,20 +174,30 @@ class _Tape:
             self._volts[name].append(product.tensor([own.driven(x) for own, x in inputs]))
             weights = [read.weight for read in blocks[0].readout.reads(inputs[0][1][:1])]
             self._tia_weight[name] = sum(weight**2 for weight in weights)
-            if weights != [1]:  # Otherwise Σ w²u² is v², which need not be kept twice.
+            # With one plain read Σ w²u² is v², and only read noise needs it.
+            if weights != [1] and blocks[0].design.hardware.read_noise is not None:
                 squares = [sum((w * u) ** 2 for u, w, _ in own.reads(x)) for own, x in inputs]
                 self._squares[name].append(product.tensor(squares))
             self._interleaved[name].append(False)
             self._calls.append((name, product, torch.zeros_like(result, requires_grad=True)))
             return result + self._calls[-1][2]
 
-        # With copies saved, a network may overwrite what its backward pass needs.
-        with torch.autograd.graph.saved_tensors_hooks(torch.clone, lambda saved: saved):
+        def saved(tensor: "Tensor") -> "Tensor":
+            """A copy, since a network may overwrite what its backward pass needs, but no weight."""
+            return tensor if tensor.data_ptr() in weights else tensor.clone()
+
+        weights = {layer.weight.data_ptr() for layer in design.network.layers.values()}
+        with torch.autograd.graph.saved_tensors_hooks(saved, lambda tensor: tensor):
             self._outputs = design.network.forward(batch, probed, gradients=True)
         if self._calls and not self._outputs.requires_grad:
             raise NoTheoryError("the network's outputs have no gradient")
 
-    def keeps_inputs_apart(self, rng: np.random.Generator) -> bool:
+    @property
+    def outputs(self) -> Array:
+        """The network's outputs."""
+        return np.asarray(self._outputs.detach().numpy())
+
+    def keeps_inputs_apart(self) -> bool:
         """Whether each call's rows come input by input, or step by step as in attention.
 
         If so, the outputs of every second input have no gradient in the other inputs' rows.
@@ -124,7 +205,8 @@ class _Tape:
         if any(v.shape[1] % self._count for calls in self._volts.values() for v in calls):
             return False
         silent = np.arange(self._count) % 2 == 0
-        direction = rng.standard_normal((self._count, self._outputs[0].numel())) * ~silent[:, None]
+        shape = self._count, self._outputs[0].numel()
+        direction = self._rng.standard_normal(shape) * ~silent[:, None]
         for name, calls in self._gradients(direction).items():
             for index, d in enumerate(calls):
                 fits = [not self._split(d, way)[:, silent].any() for way in (False, True)]
@@ -133,32 +215,63 @@ class _Tape:
                 self._interleaved[name][index] = not fits[0]
         return True
 
-    def add_to(self, totals: dict[str, Sensitivity], rng: np.random.Generator) -> None:
+    def add_to(self, totals: dict[str, Sources]) -> None:
         """Add these inputs' squared gradients to `totals`."""
         volts = {name: self._by_input(name, calls) for name, calls in self._volts.items()}
         squares: dict[str, Any] = dict.fromkeys(volts, 0.0)
-        for direction in self._directions(rng):
+        for direction in self._directions():
             for name, calls in self._gradients(direction).items():
                 d = self._by_input(name, calls)
                 squares[name] += d.square()
                 if d.shape[2] > 1:
-                    totals[name].fixed[:] += (volts[name].mT @ d).square().sum(1).numpy()
+                    totals[name].fixed[:] += (volts[name].mT @ d).square_().sum(1).numpy()
         for name, v in volts.items():
             own, d2 = totals[name], squares[name].flatten(1, 2)
-            whole = by_read = (v.square().flatten(1, 2).mT @ d2).numpy()
-            if name in self._squares:
-                by_read = (self._by_input(name, self._squares[name]).flatten(1, 2).mT @ d2).numpy()
-            own.fresh[:] += by_read
             own.columns[:] += self._tia_weight[name] * d2.sum(1).numpy()
+            if own.fresh.size:
+                own.fresh[:] += (self._read_squares(name, v).mT @ d2).numpy()
             if v.shape[2] == 1:  # With one product, (v·d)² is v²·d².
-                own.fixed[:] += whole
+                own.fixed[:] += (v.square().flatten(1, 2).mT @ d2).numpy()
 
-    def _directions(self, rng: np.random.Generator) -> Iterator[Array]:
+    def errors(self, variances: Mapping[str, Sources]) -> Array:
+        """The mean squared error that each layer's noise causes: layers × directions × inputs."""
+        import torch
+
+        volts = {name: self._by_input(name, calls) for name, calls in self._volts.items()}
+        added = {}  # The variance of each product's outputs that no other product shares.
+        for name, v in volts.items():
+            fixed, fresh, columns = map(torch.from_numpy, variances[name])
+            added[name] = self._tia_weight[name] * columns[:, None]
+            if fresh.numel():
+                added[name] = added[name] + self._read_squares(name, v) @ fresh
+            if v.shape[2] == 1:
+                added[name] = added[name] + v.square().flatten(1, 2) @ fixed
+        directions, places = list(self._directions()), {x: i for i, x in enumerate(variances)}
+        errors = np.zeros((len(places), len(directions), self._count))
+        for index, direction in enumerate(directions):
+            for name, calls in self._gradients(direction).items():
+                d, own = self._by_input(name, calls), errors[places[name], index]
+                if added[name].any():
+                    each = (d.flatten(1, 2).square() * added[name]).view(d.shape)
+                    own += each.sum((0, 2, 3)).numpy()
+                if d.shape[2] > 1:
+                    fixed = torch.from_numpy(variances[name].fixed)[:, None]
+                    own += (volts[name].mT @ d).square_().mul_(fixed).sum((0, 2, 3)).numpy()
+                own /= self._design.blocks[name][0].design.input_scale ** 2
+        _check_finite(errors)
+        return errors
+
+    def _read_squares(self, name: str, volts: "Tensor") -> "Tensor":
+        """Σ w²u² over each product's reads: groups × the products of all inputs × lines."""
+        own = self._by_input(name, self._squares[name]) if name in self._squares else volts.square()
+        return own.flatten(1, 2)
+
+    def _directions(self) -> Iterator[Array]:
         """Weights on the outputs, whose outer products add up to the identity, or do on average."""
         shape = self._count, self._outputs[0].numel()
-        if shape[1] <= PROJECTIONS:
+        if (count := self._projections) is None:
             return (np.broadcast_to(row, shape) for row in np.eye(shape[1]))
-        return (rng.choice([-1, 1], shape) / math.sqrt(PROJECTIONS) for _ in range(PROJECTIONS))
+        return (self._rng.choice([-1, 1], shape) / math.sqrt(count) for _ in range(count))
 
     def _gradients(self, direction: Array) -> dict[str, list["Tensor"]]:
         """The gradient in each call's outputs, of the network's outputs along `direction`."""
@@ -168,8 +281,10 @@ class _Tape:
             return {}
         outputs, probes = self._outputs, [probe for _, _, probe in self._calls]
         weights = outputs.new_tensor(np.array(direction)).view(outputs.shape)
+        with torch.enable_grad():  # Given the weights themselves, PyTorch would import SymPy.
+            total = (outputs * weights).sum()
         try:
-            found = torch.autograd.grad(outputs, probes, weights, True, materialize_grads=True)
+            found = torch.autograd.grad(total, probes, retain_graph=True, materialize_grads=True)
         except RuntimeError as error:
             raise NoTheoryError(f"PyTorch has no gradient of this network ({error})") from error
         by_layer = defaultdict(list)
@@ -181,7 +296,8 @@ class _Tape:
         """Groups × inputs × the products of all calls × lines or columns."""
         import torch
 
-        return torch.cat(list(map(self._split, calls, self._interleaved[name])), dim=2)
+        parts = list(map(self._split, calls, self._interleaved[name]))
+        return torch.cat(parts, dim=2) if len(parts) > 1 else parts[0]
 
     def _split(self, rows: "Tensor", interleaved: bool) -> "Tensor":
         groups, _, width = rows.shape

@@ -121,6 +121,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "count the yield here (default: one point below the digital accuracy)",
         amount(),
     )
+    add("--no-theory", "only simulate, and leave out the prediction")
     add = add_output_options(
         parser, plot="the accuracy", csv="a row for each layer, or for each model and time"
     )
@@ -136,7 +137,7 @@ def run(args: argparse.Namespace) -> int:
     calibration = _calibration(args.calibration)
     mapping = given(args, (*_MAPPING, "digital", "input_scale")) | {"calibration": calibration}
     options: dict[str, Any] = run_options(args) | {"trials": args.trials or DEFAULT_CHIPS}
-    options["class_axis"] = args.class_axis
+    options |= {"class_axis": args.class_axis, "theory": not args.no_theory}
     options["metric"] = None if args.metric is None else read_function(args.metric)
     with torch_threads(args.threads):
         if comparing:
@@ -254,7 +255,7 @@ def _show(args: argparse.Namespace, result: NetworkReport | NetworkTable, **chip
         "digital",
         "design",
     )
-    keys += ("more_inputs", "class_axis", "metric", "per_layer")
+    keys += ("more_inputs", "class_axis", "metric", "per_layer", "no_theory")
     settings = {key: getattr(args, key) for key in (*keys, *_MAPPING)}
     print_result(args, result.to_dict(), f"{printable(args.model)}: {result}", **settings, **chips)
     write_csv(args.csv, result.records())

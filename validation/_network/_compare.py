@@ -118,7 +118,8 @@ class NetworkTable(StudyResult):
                 f"{row['accuracy_low']:.2%} to {row['accuracy_high']:.2%}" if self.against else "–",
                 quantity(row["nmse"], digits=3),
                 f"{row['nmse_stderr']:.2g}",
-                quantity(row["nmse_predicted"], digits=3),
+                quantity(row["nmse_predicted"], digits=3)
+                + (f" ± {x:.2g}" if (x := row.get("nmse_predicted_stderr")) else ""),
                 quantity(row["power"], "W", 3),
             )
             for row in self.rows
@@ -154,6 +155,7 @@ def compare_network(
     percentile: float = 100.0,
     class_axis: int | str | None = "auto",
     metric: MetricFunction | None = None,
+    theory: bool = True,
     trials: int = DEFAULT_CHIPS,
     seed: int = 0,
     threads: int | None = None,
@@ -173,7 +175,7 @@ def compare_network(
     ages = {
         name: _aged(chip, times, compensate_drift, len(chips) == 1) for name, chip in chips.items()
     }
-    notes = ["the theory is of first order, and so approximate"]
+    notes = ["the theory is of first order, and so approximate"] if theory else []
     if still := [printable(name) for name, aged in ages.items() if times and not aged]:
         notes.append(f"no drift is known for {', '.join(still)}; state an exponent to age them")
     used = (aged[-1] if aged else chips[name] for name, aged in ages.items())
@@ -200,7 +202,7 @@ def compare_network(
                     notes.append(f"{printable(name)} is at its full range: {error}")
             for design in map(fresh.on, ages[name]) if ages[name] else [fresh]:
                 run = simulate_network(design, task.inputs, task.scoring, trials=trials, seed=seed)
-                prediction = predicted(design, task.inputs, run, False)[0]
+                prediction = predicted(design, task.inputs, run, False)[0] if theory else None
                 rows.append({"model": name, "feasible": feasible} | _row(design, run, prediction))
                 bar.advance()
     warn_of_doubts(task, run)
@@ -249,6 +251,7 @@ def _row(
         "nmse": run.nmse.mean,
         "nmse_stderr": run.nmse.stderr,
         "nmse_predicted": prediction and prediction.nmse,
+        "nmse_predicted_stderr": prediction and prediction.stderr,
         "power": run.power.mean,
         "energy": run.energy and run.energy.total,
         "metric": run.metric and run.metric.simulated,

@@ -108,6 +108,7 @@ def evaluate_network(
     class_axis: int | str | None = "auto",
     metric: MetricFunction | None = None,
     accuracy: float | None = None,
+    theory: bool = True,
     trials: int = DEFAULT_CHIPS,
     seed: int = 0,
     threads: int | None = None,
@@ -128,6 +129,7 @@ def evaluate_network(
         peak_voltage, per_layer: As in `simulator.map_network`.
         class_axis, metric, trials, seed, threads, progress: As in `simulator.simulate_network`.
         accuracy: Where the yield is counted: by default one point below the digital accuracy.
+        theory: False leaves out the prediction. The optimiser of `nmse` still takes gradients.
 
     Returns:
         The design, its simulation and its prediction, which print as a report.
@@ -181,7 +183,7 @@ def evaluate_network(
         run = simulate_network(
             design, task.inputs, task.scoring, trials=trials, seed=seed, progress=progress
         )
-        prediction, notes = predicted(design, task.inputs, run, progress)
+        prediction, notes = predicted(design, task.inputs, run, progress) if theory else (None, [])
     if accuracy is not None and run.accuracy is None:
         warn(f"the network has no classes, so {option('accuracy')} has no effect")
     notes += class_notes(task, class_axis)
@@ -245,7 +247,8 @@ def predicted(
         prediction = predict_network(design, inputs, progress=progress)
     except NoTheoryError as error:
         return None, [printable(error)]
-    notes, (mean, stderr) = list(prediction.notes), (run.nmse.mean, run.nmse.stderr)
+    notes, mean = list(prediction.notes), run.nmse.mean
+    stderr = math.hypot(run.nmse.stderr, prediction.stderr)
     if abs(prediction.nmse - mean) > _NOTABLE * mean + REACH * stderr + 1e-10:
         notes.append(
             "the theory is far from the simulation, so trust neither it nor its shares of the "

@@ -124,6 +124,7 @@ class NetworkReport(Result):
                 "devices": self.design.devices,
                 "nmse": {
                     "predicted": self.prediction and self.prediction.nmse,
+                    "predicted_stderr": self.prediction and self.prediction.stderr,
                     "simulated": run.nmse.mean,
                     "stderr": run.nmse.stderr,
                 },
@@ -207,8 +208,8 @@ class NetworkReport(Result):
         theory = "no theory"
         if self.prediction is not None:
             theory = f"{quantity(self.prediction.nmse)} by first-order theory, which is approximate"
-            if self.prediction.inputs < run.inputs:
-                theory += f" ({self.prediction.inputs} of the inputs)"
+            if self.prediction.stderr:
+                theory += f" (± {self.prediction.stderr:.2g} from its own sampling)"
         lines.append(
             f"output NMSE {quantity(run.nmse.mean)} ± {run.nmse.stderr:.2g} simulated; {theory}"
         )

@@ -151,3 +151,22 @@ def test_the_saving_on_the_mnist_model():
         x = file["x"][:300] / 255
     network = Network(read_model(shared_data("mnist-12.onnx"), x), x)
     assert optimize_network(network, nmse=0.01, scheme="tuned").saving > 2.8
+
+
+@pytest.mark.parametrize(("outputs", "work"), [(3, 1e6), (40, 1e6), (40, 1e12)])
+def test_the_stated_sampling_error_is_the_scatter_of_the_prediction(outputs, work):
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(6, 12), nn.ReLU(), nn.Linear(12, outputs))
+    rng = np.random.default_rng(0)
+    inputs = rng.normal(size=(300, 6))
+    design = map_network(Network(model, inputs), Hardware(levels=64))
+    found = [predict_network(design, rng.permutation(inputs), work=work) for _ in range(40)]
+    assert (found[0].inputs < 300) == (work == 1e6)
+    assert found[0].projections == {3: None, 40: 4 if work == 1e6 else 16}[outputs]
+    # The deviation of 40 values is known to 11%.
+    scatter = np.std([x.nmse for x in found], ddof=1)
+    assert 0.6 < scatter / np.mean([x.stderr for x in found]) < 1.5
+    again = [predict_network(design, inputs, work=work).to_dict() for _ in range(2)]
+    assert again[0] == again[1]
+    assert "±" in str(found[0])
+    assert (predict_network(design, inputs).stderr == 0) == (outputs == 3)

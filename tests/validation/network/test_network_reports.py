@@ -18,7 +18,7 @@ def test_a_report_has_the_agreed_keys_and_draws():
     module, x, y = trained()
     report = evaluate_network(module, x, y, Hardware(read_time=1e-7, levels=16), trials=8)
     data = json.loads(json.dumps(report.to_dict(), allow_nan=False))
-    assert data["nmse"].keys() == {"predicted", "simulated", "stderr"}
+    assert data["nmse"].keys() == {"predicted", "predicted_stderr", "simulated", "stderr"}
     assert data["accuracy"]["digital"] == (module(torch.tensor(x)).argmax(1).numpy() == y).mean()
     shapes = [(row["name"], row["inputs"], row["outputs"], row["reads"]) for row in data["layers"]]
     assert shapes == [("stem", 9, 6, 64), ("block", 27, 6, 64), ("head", 96, 10, 1)]
@@ -101,3 +101,15 @@ def test_phase_change_models_age_and_compensation_helps():
     assert plain.rows[0]["nmse"] < compensated.rows[1]["nmse"] < plain.rows[1]["nmse"] / 3
     assert "no drift is known for rram-wan" in str(plain)
     assert plain.plot().get_xlabel() == "time since programming"
+
+
+def test_without_the_theory_no_gradient_is_taken(monkeypatch):
+    model, inputs = torch.nn.Linear(5, 20), torch.rand(30, 5)
+    full = evaluate_network(model, inputs, trials=2)
+    assert full.to_dict()["nmse"]["predicted_stderr"] == full.prediction.stderr > 0
+    assert "from its own sampling" in str(full)
+    monkeypatch.delattr(torch.autograd, "grad")
+    bare = evaluate_network(model, inputs, trials=2, theory=False)
+    assert (bare.prediction, bare.run.nmse.mean) == (None, full.run.nmse.mean)
+    table = compare_network(model, inputs, trials=2, theory=False)
+    assert {row["nmse_predicted"] for row in table.rows} == {None}
