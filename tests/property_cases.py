@@ -6,8 +6,9 @@ import numpy as np
 from hypothesis import HealthCheck, Phase, assume, settings
 from hypothesis import strategies as st
 
-from xbarmc.analytic import predict
+from xbarmc.analytic._theory import evaluate
 from xbarmc.simulator import noise
+from xbarmc.simulator._model import Problem
 from xbarmc.validation import strategies
 
 TERMS = ("memristor", "tia", "wire")
@@ -62,7 +63,7 @@ def cases(draw, hardware=EVERY_CHIP, rows=(1, 3), **options):
 
 
 def untied_prediction(design, inputs):
-    """The theory. It rejects a case in which rounding decides an ADC's code."""
-    prediction = predict(design, inputs)
+    """The quick theory. It rejects a case in which rounding decides an ADC's code."""
+    prediction = evaluate(Problem.of(design, inputs), quick=True)
     assume(not any("threshold" in caveat for caveat in prediction.caveats))
     return prediction

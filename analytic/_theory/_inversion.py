@@ -164,6 +164,9 @@ class Inversion:
         """The outputs' moments, their laws if they are to feed a stage, and the variances' summed
         error beside the sum that it is relative to."""
         if part not in self._fates:
+            # No row costs much less than this, so a huge stage is refused before it fills memory.
+            if 100 * part.devices / part.replicas > self._budget:
+                raise OverBudgetError
             self._spend(8 * part.devices / part.replicas)
             fates = fates_of(part, part.built)
             self._fates[part] = fates, *weight_moments(fates)
