@@ -42,7 +42,14 @@ _KNOWN_EFFECTS = {
     "noise", "clip", "levels", "stuck", "drift", "read_noise", "tia_noise", "tile", "dac", "adc",
     "weight_bits", "slices",
 }  # fmt: skip
-_KNOWN_SHAPES = (laws.Gaussian, laws.Uniform, laws.Laplace, laws.StudentT, laws.LogNormal)
+_KNOWN_SHAPES = (
+    laws.Gaussian,
+    laws.Uniform,
+    laws.Laplace,
+    laws.StudentT,
+    laws.LogNormal,
+    laws.Measured,
+)
 
 _SHORTCUT = "the theory takes ADCs' inputs as Gaussian"
 

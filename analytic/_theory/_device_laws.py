@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xbarmc.simulator._base import Array
-from xbarmc.simulator._model import Hardware, MappedStage, ReadNoise, Shape, Stuck, altered
+from xbarmc.simulator._model import Hardware, MappedStage, ReadNoise, Shape, Stuck, altered, laws
 
 from ._devices import clip_bounds, device_moments, reads_gaussian, relative_read_noise
 from ._shapes import standardised
@@ -81,8 +81,8 @@ def fates_of(stage: MappedStage, columns: NDArray[np.intp]) -> list[Fate]:
     targets = np.concatenate([part.targets(columns) for part in parts])
     gains = [sign * stage.gain / part.kappa[columns] for part in parts for sign in (1, -1)]
     gain = np.array(gains)[:, None] / stage.replicas
-    share = np.clip((targets - hardware.g_min) / (hardware.g_max - hardware.g_min), 0, 1)
-    knot = np.rint(np.arccos(1 - 2 * share) / np.pi * (_TARGETS - 1)).astype(np.intp)
+    grid = _grid(hardware)
+    knot = np.searchsorted((grid[1:] + grid[:-1]) / 2, targets)
     stuck, found = hardware.stuck or Stuck(), []
     free = 1 - stuck.low - stuck.high
     for chance, certain in ((free, None), (stuck.low, Stuck(1, 0)), (stuck.high, Stuck(0, 1))):
@@ -110,15 +110,23 @@ def tail_length(distances: Array, chances: Array) -> float:
     return max(0.0, float(last - 4 * np.sqrt(beyond[-1])))
 
 
+def _grid(hardware: Hardware) -> Array:
+    """The targets that have shapes. Where a measured shape jumps, there is one on each side."""
+    low, span, law = hardware.g_min, hardware.g_max - hardware.g_min, hardware.noise
+    grid = low + span * (1 - np.cos(np.linspace(0, np.pi, _TARGETS))) / 2
+    if isinstance(law, laws.Measured):
+        sides = np.add.outer(law._borders, [-1e-9 * span, 1e-9 * span])
+        return np.union1d(grid, np.clip(sides, low, hardware.g_max))
+    return np.asarray(grid)
+
+
 @lru_cache(maxsize=6)
 def _shapes(hardware: Hardware) -> Shapes:
     """The shapes on hardware whose devices all have one fate."""
-    shares = (1 - np.cos(np.linspace(0, np.pi, _TARGETS))) / 2
-    targets = hardware.g_min + shares * (hardware.g_max - hardware.g_min)
-    read = hardware.read_noise
+    targets, read = _grid(hardware), hardware.read_noise
     added = read.sigma if isinstance(read, ReadNoise) else 0.0
-    laws = zip(targets, _programmed(hardware, targets), strict=True)
-    rows = [_shape_of(*_aged_and_read(hardware, g, values), added) for g, values in laws]
+    programmed = zip(targets, _programmed(hardware, targets), strict=True)
+    rows = [_shape_of(*_aged_and_read(hardware, g, values), added) for g, values in programmed]
     return Shapes(*map(np.array, zip(*rows, strict=True)))
 
 
@@ -140,7 +148,7 @@ def _programmed(hardware: Hardware, targets: Array) -> Array:
     assert isinstance(law, Shape)
     values, sigma = g + law.bias_at(g), law.sigma_at(g)
     noisy = sigma > 0
-    shape = standardised(law, values[noisy], sigma[noisy])
+    shape = standardised(law, values[noisy], sigma[noisy], g[noisy])
     values[noisy] += sigma[noisy] * shape.from_normal(xi[noisy])
     return np.clip(values, *clip_bounds(hardware))
 

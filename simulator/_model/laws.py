@@ -377,13 +377,18 @@ class Measured(Shape):
         return np.asarray(rows / np.sqrt(_power_means(rows, 2)))
 
     def _row_at(self, g: Array) -> NDArray[np.intp]:
-        """Which of those rows the devices with the targets `g` take.
+        """Which of those rows the devices with the targets `g` take."""
+        return np.searchsorted(self._borders, g)
+
+    @property
+    def _borders(self) -> Array:
+        """The targets at which one row gives way to the next.
 
         Targets that lie just halfway are common, so the border is moved beyond their rounding.
         """
         assert isinstance(self.sigma, Table)
         targets = np.array(self.sigma.targets)
-        return np.searchsorted(targets[:-1] + 0.500000123 * np.diff(targets), g)
+        return np.asarray(targets[:-1] + 0.500000123 * np.diff(targets))
 
     def _tails(self, hardware: DeviceRange) -> tuple[Tail | Rare, ...]:
         kurtosis = float(_power_means(self._rows, 4).max())

@@ -5,6 +5,7 @@ from itertools import product
 
 import numpy as np
 import pytest
+from noise_cases import MEASURED
 from support import assert_within, close
 
 from xbarmc.analytic import predict
@@ -93,6 +94,7 @@ SLICED = {"weight_bits": 5, "slices": 2}
         ((1,), {"adc": 4, "noise": noise.StudentT(4e-6, 7)}),
         ((2,), {"adc": 5, "noise": noise.LogNormal(noise.Proportional(0.5))}),
         ((1,), {"adc": 4, "noise": noise.Gaussian(0), "drift": noise.Drift(1e6, 0.02, 0.03)}),
+        ((1,), {"adc": 4, "noise": MEASURED, "drift": 100}),
         ((1,), {"adc": 6, **PCM, **STUCK}),
         ((3,), {"adc": 6, "read_noise": noise.ReadNoise(1e-6, 0.1), "tia_noise": 2e-3, **STUCK}),
         ((2,), {"adc": 4, "adc_at": "tile", "tile": 3, "tia_noise": 2e-3, **SLICED, **STUCK}),
