@@ -43,6 +43,7 @@ from .._theory import (
     is_solvable,
 )
 from ._sensitivity import THEORY_WORK, Sample, Sources, input_volts, tapes
+from ._shared_gains import SharedGains
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -119,11 +120,11 @@ def predict_network(
     sample = Sample.within(work, network, network.examples(inputs))
     noises, biases, signals = [], [], []
     with torch_threads(threads), single_threaded_blas():
-        chip = MeanChip(design)
+        chip, gains = MeanChip(design), SharedGains(design)
         variances = {name: _variances(design, name) for name in design.blocks}
         for tape in tapes(design, sample, chip, progress):
             exact = tape.outputs if chip.is_exact else network.reference(tape.batch)
-            noises.append(tape.errors(variances))
+            noises.append(tape.errors(variances, gains))
             biases.append(energies(tape.outputs - exact))
             signals.append(energies(exact))
     noise, bias, signal = (np.concatenate(parts, axis=-1) for parts in (noises, biases, signals))
@@ -132,6 +133,8 @@ def predict_network(
     notes = sample_notes(design, sample)
     if any(map(is_resistive, design.all_hardware)):
         notes.append("the theory has the wires in the systematic error, but not in the noise")
+    if any(hardware.nonlinearity for hardware in design.all_hardware):
+        notes.append("the theory passes one layer's noise through the next as if that were linear")
     mean_chip = float(bias.sum() / total)
     return NetworkPrediction(
         mean_chip + sum(layers.values()),
@@ -182,9 +185,6 @@ def check_has_theory(design: NetworkDesign) -> None:
         hardware = blocks[0].design.hardware
         if unknown := effects_of(hardware).under("absent"):
             raise NoTheoryError(f"there is no theory of {', '.join(unknown.values())}")
-        for effect in ("variation", "nonlinearity"):
-            if getattr(hardware, effect):
-                raise NoTheoryError(f"the theory of networks does not cover {option(effect)}")
         if not all(is_solvable(block.stage) for block in blocks):
             raise NoTheoryError(
                 f"{printable(name)} is too large for the theory of wires; split it with "

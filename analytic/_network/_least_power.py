@@ -160,6 +160,12 @@ class NetworkOptimizer:
             )
         start = with_scheme(plain, scheme)
         check_has_theory(plain)
+        for effect in ("variation", "nonlinearity"):
+            if any(getattr(hardware, effect) for hardware in plain.all_hardware):
+                raise InputError(
+                    f"the optimiser of networks does not cover {option(effect)}; optimise without "
+                    "it, and then simulate that design with it"
+                )
         self._plain = _Columns(plain)
         self._own = self._plain if start is plain else _Columns(start, self._plain)
 

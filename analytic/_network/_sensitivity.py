@@ -15,9 +15,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from xbarmc.simulator._base import Array, Progress
+from xbarmc.simulator._model import Readout, equivalent_volts
 from xbarmc.simulator._network import Crossbar, Examples, Handler, Network, NetworkDesign, Product
 
 from .._theory import NoTheoryError
+from ._shared_gains import SharedGains
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -109,6 +111,19 @@ def input_volts(block: Crossbar, rows: Array) -> Array:
     return block.layout.before(rows * block.design.input_scale)
 
 
+def _weighted(readout: Readout, inputs: Array) -> list[Array]:
+    """Each read's weight times its volts, as linear devices would need them."""
+    hardware = readout.stage.hardware
+    return [read.weight * equivalent_volts(hardware, read.volts) for read in readout.reads(inputs)]
+
+
+def _summed(readout: Readout, inputs: Array) -> Array:
+    """The sum of those, which for linear devices is what the DAC gives."""
+    if readout.stage.hardware.nonlinearity is None:
+        return readout.driven(inputs)
+    return np.asarray(sum(_weighted(readout, inputs)))
+
+
 def sensitivities(design: NetworkDesign, sample: Sample, handler: Handler) -> dict[str, Sources]:
     """Each layer's sensitivities, in the network that has `handler` in the place of its layers."""
     totals = {name: Sources.zeros(design, name) for name in design.blocks}
@@ -171,12 +186,12 @@ class Tape:
             blocks = design.blocks[name]
             groups = zip(blocks, product.rows().numpy(), strict=True)
             inputs = [(block.readout, input_volts(block, rows)) for block, rows in groups]
-            self._volts[name].append(product.tensor([own.driven(x) for own, x in inputs]))
+            self._volts[name].append(product.tensor([_summed(own, x) for own, x in inputs]))
             weights = [read.weight for read in blocks[0].readout.reads(inputs[0][1][:1])]
             self._tia_weight[name] = sum(weight**2 for weight in weights)
             # With one plain read Σ w²u² is v², and only read noise needs it.
             if weights != [1] and blocks[0].design.hardware.read_noise is not None:
-                squares = [sum((w * u) ** 2 for u, w, _ in own.reads(x)) for own, x in inputs]
+                squares = [sum(u**2 for u in _weighted(own, x)) for own, x in inputs]
                 self._squares[name].append(product.tensor(squares))
             self._interleaved[name].append(False)
             self._calls.append((name, product, torch.zeros_like(result, requires_grad=True)))
@@ -233,7 +248,7 @@ class Tape:
             if v.shape[2] == 1:  # With one product, (v·d)² is v²·d².
                 own.fixed[:] += (v.square().flatten(1, 2).mT @ d2).numpy()
 
-    def errors(self, variances: Mapping[str, Sources]) -> Array:
+    def errors(self, variances: Mapping[str, Sources], gains: SharedGains) -> Array:
         """The mean squared error that each layer's noise causes: layers × directions × inputs."""
         import torch
 
@@ -249,6 +264,7 @@ class Tape:
         directions, places = list(self._directions()), {x: i for i, x in enumerate(variances)}
         errors = np.zeros((len(places), len(directions), self._count))
         for index, direction in enumerate(directions):
+            from_chip = {}
             for name, calls in self._gradients(direction).items():
                 d, own = self._by_input(name, calls), errors[places[name], index]
                 if added[name].any():
@@ -258,6 +274,12 @@ class Tape:
                     fixed = torch.from_numpy(variances[name].fixed)[:, None]
                     own += (volts[name].mT @ d).square_().mul_(fixed).sum((0, 2, 3)).numpy()
                 own /= self._design.blocks[name][0].design.input_scale ** 2
+                apart, from_chip[name] = gains.errors(name, volts[name].numpy(), d.numpy())
+                own += apart
+            # A layer's part in the chip's gain is its covariance with all the layers together.
+            together = sum(from_chip.values())
+            for name, deviation in from_chip.items():
+                errors[places[name], index] += deviation * together
         _check_finite(errors)
         return errors
 

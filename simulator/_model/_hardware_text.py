@@ -57,7 +57,7 @@ def _terms(hardware: Hardware) -> dict[str, str]:
         "r_tia": f"TIAs of {quantity(hardware.r_tia, 'Ω')}",
     }
     if (table := ageing_of(hardware.noise)) and getattr(hardware.drift, "fit", None) != MEASURED:
-        terms["noise"] += f", as read after {duration(table.time)}"
+        terms["age"] = f"as read after {duration(table.time)}"
     for name in switched_on(hardware):
         value = getattr(hardware, name)
         if name in _WORDS:

@@ -12,6 +12,7 @@ from xbarmc.analytic import optimize_network, predict, predict_network
 from xbarmc.analytic._theory._devices import power_is_free
 from xbarmc.simulator import (
     Hardware,
+    InputError,
     Network,
     baseline,
     map_network,
@@ -31,8 +32,7 @@ INPUTS, CALIBRATION = RNG.uniform(-1, 3, (4, 5)), RNG.uniform(-1, 3, (12, 5))
 TIMED = {"read_time": st.just(1e-7)}
 ON_TILES = {"tile": st.just((2, 3)), "adc": st.sampled_from([4, 6]), "adc_at": st.just("tile")}
 ANY_CHIP = st.one_of(chips(**TIMED), chips(**TIMED, **ON_TILES))
-LINEAR = dict.fromkeys(("adc", "wires", "variation", "nonlinearity"), st.none())
-LINEAR["r_driver"] = st.just(0)
+PLAIN = dict.fromkeys(("adc", "wires", "variation"), st.none()) | {"r_driver": st.just(0)}
 
 
 def network_of(matrices):
@@ -69,8 +69,7 @@ def test_without_noise_the_layers_are_their_matrices_and_add_up(chip):
     exact = INPUTS @ MATRICES[0] @ MATRICES[1]
     nmse = pytest.approx(np.sum((signal - exact) ** 2) / np.sum(exact**2), rel=1e-3, abs=1e-10)
     assert run.nmse.mean == nmse
-    if not chip.nonlinearity:
-        assert predict_network(mapped, INPUTS).mean_chip == nmse
+    assert predict_network(mapped, INPUTS).mean_chip == nmse
     assert run.power.mean == close(sum(layer.power.total for layer in run.layers))
     first, second = energies
     assert run.energy.parts == close({k: v + second.parts[k] for k, v in first.parts.items()}, 1e-4)
@@ -97,7 +96,7 @@ def test_with_noise_one_layer_has_its_matrixs_error_and_power(chip):
 
 
 @examples(30)
-@given(chips(adc_at=st.just("stage"), **LINEAR))
+@given(chips(adc_at=st.just("stage"), **PLAIN))
 def test_the_theory_of_one_layer_is_its_matrixs(chip):
     """A linear layer has no terms beyond the first order."""
     mapped = map_network(ONE_LAYER, chip)
@@ -108,7 +107,7 @@ def test_the_theory_of_one_layer_is_its_matrixs(chip):
 
 
 @examples(8)
-@given(chips(tile=st.just((2, 3)), **LINEAR))
+@given(chips(tile=st.just((2, 3)), nonlinearity=st.none(), **PLAIN))
 def test_the_power_of_an_optimum_is_its_matrixs(chip):
     loose = 2 * predict_network(map_network(ONE_LAYER, chip), CALIBRATION).nmse + 1e-3
     assume(loose < 0.9 and not power_is_free(chip))
@@ -122,3 +121,18 @@ def test_all_layers_of_a_chip_share_its_gain():
     chip = Hardware(noise=noise.Gaussian(0), variation="chip:1%")
     run = simulate_network(map_network(TWO_LAYERS, chip), INPUTS, trials=800)
     assert_within(run.nmse.mean, run.nmse.stderr, 4 * 0.01**2)
+    assert predict_network(map_network(TWO_LAYERS, chip), INPUTS).nmse == close(4 * 0.01**2)
+
+
+@pytest.mark.parametrize("level", ["chip", "array", "column"])
+def test_the_theory_of_small_shared_gains_is_the_matrixs(level):
+    circuit = {"tile": 2, "weight_bits": 12, "slices": 2, "nonlinearity": 10}
+    chip = Hardware(noise=noise.Gaussian(0), variation={level: 0.01}, **circuit)
+    mapped = map_network(ONE_LAYER, chip)
+    assert predict_network(mapped, INPUTS).nmse == close(predict(*as_matrix(mapped)).nmse, 1e-3)
+
+
+@pytest.mark.parametrize("effect", ["variation", "nonlinearity"])
+def test_the_optimiser_names_what_it_does_not_cover(effect):
+    with pytest.raises(InputError, match=f"does not cover {effect}"):
+        optimize_network(ONE_LAYER, Hardware(**{effect: 0.1}), nmse=0.5)

@@ -38,6 +38,7 @@ def results(cases, **environment):
 def test_with_the_jit_off_the_same_chips_are_drawn():
     """Interpreted, every load and store is also checked against its array's bounds."""
     names = ["all effects", "pcm", "student-t", "uniform", "laplace", "lognormal, table, zero"]
+    names.append("measured")
     cases = [("gaussian", 130, 1), ("gaussian", 130, 8), *((name, 4, 2) for name in names)]
     assert results(cases, NUMBA_DISABLE_JIT="1") == close(results(cases), rel=2e-4)
 
@@ -52,6 +53,11 @@ LONG_BATCH = """
         design = flas(rng.normal(size=(3, 5)), hardware, rank=3)
         run = simulate(design, rng.uniform(0, 0.2, (67, 3)), trials=17, threads=1)
         print(run.noise_mse.mean, run.power.tia.stderr, run.power.memristor.stderr)
+    # With the nonlinearity, the second stage takes the kernel for short batches.
+    hardware = Hardware(variation=(0.1, 0.1, 0.1), nonlinearity=0.3, tile=2, v_max=10)
+    design = flas(rng.normal(size=(3, 2)), hardware, rank=2, replicas=(2, 2))
+    run = simulate(design, rng.uniform(0, 0.2, (48, 3)), trials=17, threads=1)
+    print(run.noise_mse.mean, run.power.memristor.stderr)
 """
 
 

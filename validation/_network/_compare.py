@@ -212,7 +212,9 @@ def compare_network(
     digital_accuracy, against = (
         (run.accuracy.digital, run.accuracy.against) if run.accuracy else (None, None)
     )
-    shown = models_lines(chips) + (["with drift compensated"] if compensate_drift else [])
+    shown = models_lines(chips, ["age"] if times else []) + (
+        ["with drift compensated"] if compensate_drift else []
+    )
     return NetworkTable(
         tuple(rows),
         digital_accuracy,
