@@ -34,25 +34,78 @@ def plain(module: nn.Module, hardware: Hardware) -> tuple[nn.Module, Callable[[]
     return own, program
 
 
-def crosssim(module: nn.Module, hardware: Hardware) -> tuple[nn.Module, Callable[[], None]]:
+def crosssim(module: nn.Module, hardware: Hardware) -> tuple[nn.Module, Callable[[], None]] | None:
+    """It has no TIA noise. Its converters are not calibrated here, so only their time compares."""
     from simulator.algorithms.dnn.torch.convert import from_torch, reinitialize
     from simulators import crosssim_parameters
 
+    if hardware.tia_noise:
+        return None
     magnitude = hardware.noise.sigma / hardware.g_max
     parameters = crosssim_parameters(hardware, "NormalIndependentDevice", magnitude)
+    xbar = parameters.xbar
+    if hardware.tile:
+        parameters.core.rows_max, parameters.core.cols_max = hardware.tile
+    if hardware.adc:
+        xbar.adc.mvm.model, xbar.adc.mvm.bits = "SignMagnitudeADC", hardware.adc.bits
+        xbar.dac.mvm.model, xbar.dac.mvm.bits = "SignMagnitudeDAC", hardware.dac.bits
+        xbar.adc.mvm.adc_range_option = "MAX"
+    if hardware.read_noise:
+        read = xbar.device.read_noise
+        read.enable, read.model = True, "NormalIndependentDevice"
+        read.magnitude = hardware.read_noise.sigma / hardware.g_max
+    if hardware.wires:
+        wires = xbar.array.parasitics
+        wires.enable, (wires.Rp_row, wires.Rp_col) = True, hardware.wires
     own = from_torch(_normalised(module), parameters).eval()
     return own, lambda: reinitialize(own)
 
 
-def aihwkit(module: nn.Module, hardware: Hardware) -> tuple[nn.Module, Callable[[], None]]:
+def aihwkit(module: nn.Module, hardware: Hardware) -> tuple[nn.Module, Callable[[], None]] | None:
+    """It neither solves wires nor draws each device's read noise. Its output noise stands for the
+    TIAs'. That and its converters are not calibrated here, so only their time compares."""
     from aihwkit.nn.conversion import convert_to_analog
     from aihwkit.simulator.configs import TorchInferenceRPUConfig
+    from aihwkit.simulator.parameters.enums import BoundManagementType, NoiseManagementType
     from simulators import aihwkit_model
 
+    if hardware.wires or hardware.read_noise:
+        return None
     config = TorchInferenceRPUConfig(noise_model=aihwkit_model(hardware), drift_compensation=None)
-    config.forward.is_perfect = True
+    read = config.forward
+    read.is_perfect = not (hardware.adc or hardware.tia_noise)
+    read.bound_management = BoundManagementType.NONE
+    read.noise_management = NoiseManagementType.NONE
+    read.out_noise = hardware.tia_noise or 0.0
+    read.inp_res, read.out_res = (2**c.bits - 2 if c else -1 for c in (hardware.dac, hardware.adc))
+    if hardware.tile:
+        config.mapping.max_input_size = hardware.tile[0]
     own = convert_to_analog(_normalised(module), config).eval()
     return own, own.program_analog_weights
+
+
+def resnet18() -> nn.Module:
+    """The usual 11.7 million weights, untrained."""
+    widths = [64, 64, 64, 128, 128, 256, 256, 512, 512]
+    stem = _normed(3, 64, 7, 2), nn.ReLU(), nn.MaxPool2d(3, 2, 1)
+    head = nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(512, 1000)
+    return nn.Sequential(*stem, *map(_Block, widths[:-1], widths[1:]), *head)
+
+
+def _normed(inputs: int, outputs: int, size: int, stride: int) -> nn.Module:
+    layer = nn.Conv2d(inputs, outputs, size, stride, size // 2, bias=False)
+    return nn.Sequential(layer, nn.BatchNorm2d(outputs))
+
+
+class _Block(nn.Module):
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__()
+        first = _normed(inputs, outputs, 3, outputs // inputs)
+        self.main = nn.Sequential(first, nn.ReLU(), _normed(outputs, outputs, 3, 1))
+        self.skip = nn.Identity() if inputs == outputs else _normed(inputs, outputs, 1, 2)
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        return torch.relu(self.main(x) + self.skip(x))
 
 
 def chips(peer: tuple, x: np.ndarray, y: np.ndarray, exact: torch.Tensor, count: int) -> np.ndarray:

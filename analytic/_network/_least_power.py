@@ -132,7 +132,7 @@ def with_scheme(design: NetworkDesign, scheme: str) -> NetworkDesign:
             raise InputError(
                 f"{option('scheme', scheme)} drives lines below zero; use a signed DAC"
             )
-        layer, scale = design.network.layers[name], designs[0].input_scale
+        layer, scale = design.network.layers[name], np.float64(designs[0].input_scale)
         means = [centring_offset(rows * scale) if may_centre else None for rows in layer.typical]
         for group, (old, offset) in enumerate(zip(designs, means, strict=True)):
             volts, extremes = layer.typical[group] * scale, layer.peaks[group] * scale
@@ -348,7 +348,7 @@ class _Columns:
 
 def _drive(block: Crossbar, rows: Array) -> Voltages:
     """Voltages with the power of one product's reads, as a mean over the layer's input `rows`."""
-    reads = block.readout.reads(input_volts(block, rows))
+    reads = block.readout.reads(input_volts(block, rows.astype(np.float64)))
     condensed = [np.sqrt(read.duration) * condense(read.volts) for read in reads]
     return Voltages(np.vstack(condensed), np.zeros(rows.shape[1]))
 

@@ -2,6 +2,7 @@
 
 from ._chip import sample_network
 from ._examples import Examples, unloaded
+from ._fresh_chips import NetworkMeans, simulate_means
 from ._inference import DEFAULT_CHIPS, NetworkRun, accuracy_name, simulate_network
 from ._layer_call import Product
 from ._layers import brief, matching
@@ -13,8 +14,8 @@ from ._trained import Handler, Network, counted, need_torch, torch_threads
 
 __all__ = [
     "DEFAULT_CHIPS", "Crossbar", "Examples", "Handler", "MetricFunction", "Network",
-    "NetworkDesign", "NetworkRun", "Product", "Scoring", "accuracy_name", "as_network_design",
-    "brief", "counted", "load_network", "map_network", "matching", "need_torch", "read_examples",
-    "read_function", "read_model", "sample_network", "save_network", "save_network_conductances",
-    "simulate_network", "torch_threads", "unloaded",
+    "NetworkDesign", "NetworkMeans", "NetworkRun", "Product", "Scoring", "accuracy_name",
+    "as_network_design", "brief", "counted", "load_network", "map_network", "matching",
+    "need_torch", "read_examples", "read_function", "read_model", "sample_network", "save_network",
+    "save_network_conductances", "simulate_means", "simulate_network", "torch_threads", "unloaded",
 ]  # fmt: skip

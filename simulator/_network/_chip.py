@@ -4,12 +4,13 @@ The sampler programs and reads each crossbar. This module only turns a layer's t
 and back. Where a programmed layer is just another matrix, PyTorch's own function runs it instead.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base import InputError, check_seed, printable
+from .._base import Array, InputError, check_seed, printable
 from .._model import by_term
 from ._layer_call import Product
 from ._mapped import Crossbar, NetworkDesign, as_network_design
@@ -18,10 +19,16 @@ from ._trained import keep_random_state
 if TYPE_CHECKING:
     from torch import Tensor
 
+    from .._sampling import Map
     from .._sampling._circuit import ProgrammedStage
 
 _PROGRAMMING, _READING, _METERING = range(3)
 """A seed's kinds of stream. Metering has its own, so that it changes no accuracy."""
+
+_WEIGHTS_AT_ONCE, MOST_CHIPS_AT_ONCE = 1 << 22, 32
+"""Of all the chips that are held together."""
+_MANY_WEIGHTS = 1 << 24
+"""Beyond this, memory counts for more than time."""
 
 
 def sample_network(design: NetworkDesign, seed: int = 0) -> Any:
@@ -52,56 +59,73 @@ def sample_network(design: NetworkDesign, seed: int = 0) -> Any:
     design, seed = as_network_design(design), check_seed(seed)
     from ._modules import ChipModule
 
-    (chip,) = Programmer(design, seed).program(0, 1)
+    chip = Programmer(design, seed).program(0)
     with keep_random_state():
         return ChipModule(design.network.module, design.network.routed(chip))
 
 
 class Programmer:
-    """Draws the chips of a design, in blocks of `block_trials`."""
+    """Draws the chips of a design, of which `block_trials` fit in memory together.
 
-    def __init__(self, design: NetworkDesign, seed: int) -> None:
+    `mapper` runs the pieces into which drawing and reading are cut.
+    """
+
+    def __init__(self, design: NetworkDesign, seed: int, mapper: "Map" = map) -> None:
         from .._sampling._circuit import StageSampler
-        from .._sampling._vectors import LANES
 
-        self.design, self.seed, self.block_trials = design, seed, LANES
+        self.design, self.seed, self._mapper = design, seed, mapper
+        weights = max(1, design.devices // 2)
+        self.block_trials = min(max(1, _WEIGHTS_AT_ONCE // weights), MOST_CHIPS_AT_ONCE)
         self._samplers: dict[str, list[StageSampler]] = {}
         self.native: dict[str, bool] = {}
         """Whether PyTorch's own function can run a layer, with a chip's weights."""
         for name, crossbars in design.blocks.items():
             try:
-                self._samplers[name] = [StageSampler(crossbar.readout) for crossbar in crossbars]
+                self._samplers[name] = [
+                    StageSampler(crossbar.readout, frugal=weights > _MANY_WEIGHTS)
+                    for crossbar in crossbars
+                ]
             except InputError as error:
                 raise InputError(f"{printable(name)}: {error}") from error
             self.native[name] = self._samplers[name][0].is_matrix and _by_channels(crossbars[0])
 
-    def program(self, block: int, chips: int) -> list["NetworkChip"]:
-        """The first `chips` of block number `block`."""
-        found = [NetworkChip(self, block * self.block_trials + lane) for lane in range(chips)]
-        for index, (name, samplers) in enumerate(self._samplers.items()):
-            for group, sampler in enumerate(samplers):
-                stages = sampler.program((self.seed, _PROGRAMMING, block), chips, (index, group))
-                for chip, stage in zip(found, stages, strict=True):
-                    chip.stages[name].append(stage)
-        return found
+    def program(self, number: int) -> "NetworkChip":
+        """The chip of that number."""
+        stream = self.seed, _PROGRAMMING, number
+        stages = {
+            name: [own.program(stream, (index, group), self._mapper) for group, own in enumerate(x)]
+            for index, (name, x) in enumerate(self._samplers.items())
+        }
+        return NetworkChip(self, number, stages)
 
 
 class NetworkChip:
-    """One programmed chip. It is a `Handler`, and so is its `metered`."""
+    """One programmed chip. It is a `Handler`.
 
-    def __init__(self, programmer: Programmer, number: int) -> None:
+    Attributes:
+        number: Which of its seed's chips it is, from 0.
+        stages: For each layer, one for each group of a convolution.
+        metered: The share of each call's entries, picked at random, whose power is measured. It
+            is 0 until it is set, which may be done between calls.
+        watts: Each layer's power, summed over that share of the reads so far.
+    """
+
+    def __init__(
+        self, programmer: Programmer, number: int, stages: dict[str, list["ProgrammedStage"]]
+    ) -> None:
         from .._sampling._vectors import seed_state
 
         self._design, self._native = programmer.design, programmer.native
-        self.stages: dict[str, list[ProgrammedStage]] = {name: [] for name in self._native}
-        """For each layer, one for each group of a convolution."""
-        self.watts = {name: by_term(tia=0.0) for name in self._native}
-        """Summed over all the rows that were metered."""
-        self._weights: dict[str, tuple[Tensor, Tensor]] = {}
+        self.number, self.stages, self.metered = number, stages, 0.0
+        self.watts = {name: by_term(tia=0.0) for name in stages}
+        self._weights: dict[str, tuple[Tensor, Tensor | None]] = {}
         self._states = [seed_state(programmer.seed, use, number) for use in (_READING, _METERING)]
+        self._picks = np.random.default_rng([programmer.seed, _METERING, number])
 
     def __call__(self, name: str, product: Product) -> "Tensor":
         readout, x = self._design.blocks[name][0].readout, product.input
+        if self.metered:
+            self._meter(name, product)
         if not x.requires_grad or (self._native[name] and not (readout.dac or readout.adc)):
             return self._read(name, product)
         # Converters and the noise of a read have no gradient, so the chip's matrix lends its own.
@@ -110,22 +134,20 @@ class NetworkChip:
 
     def _read(self, name: str, product: Product) -> "Tensor":
         if not self._native[name]:
-            return self._by_rows(name, product, metered=False)
+            return self.by_rows(name, product)
         crossbars, x = self._design.blocks[name], product.input
         (kernel, shift), scale = self._held(name, product), crossbars[0].design.input_scale
         if crossbars[0].readout.dac is not None:
             x = _converted([crossbar.readout.dac for crossbar in crossbars], scale, product, x)
         if crossbars[0].readout.adc is None:
-            return product.apply(kernel, product.biased(shift), x)
+            return product.apply(
+                kernel, product.bias if shift is None else product.biased(shift), x
+            )
         y = product.apply(kernel, None, x)
         y = _converted([crossbar.readout.adc for crossbar in crossbars], scale, product, y)
         return y if product.bias is None else y + product.bias.view(-1, *[1] * product.axes)
 
-    def metered(self, name: str, product: Product) -> "Tensor":
-        """The same result, with the layer's power added to `watts`."""
-        return self._by_rows(name, product, metered=True)
-
-    def _held(self, name: str, product: Product) -> tuple["Tensor", "Tensor"]:
+    def _held(self, name: str, product: Product) -> tuple["Tensor", "Tensor | None"]:
         """The kernel that the chip holds, and what centring then adds to the bias."""
         import torch
 
@@ -134,27 +156,50 @@ class NetworkChip:
                 self._weights[name] = self._effective(name, product)
         return self._weights[name]
 
-    def _effective(self, name: str, product: Product) -> tuple["Tensor", "Tensor"]:
-        held = np.array([stage.matrix() for stage in self.stages[name]])
-        shifts = np.zeros_like(held[:, 0])
-        for crossbar, matrix, shift in zip(self._design.blocks[name], held, shifts, strict=True):
+    def _effective(self, name: str, product: Product) -> tuple["Tensor", "Tensor | None"]:
+        held = [stage.matrix() for stage in self.stages[name]]
+        shifts = np.zeros((len(held), len(held[0])))
+        for group, crossbar in enumerate(self._design.blocks[name]):
             design = crossbar.design
             if design.input_signs is not None:
-                matrix *= design.input_signs[:, None]
+                held[group] = held[group] * design.input_signs.astype(np.float32)
             if design.input_offset is not None:
-                shift += design.input_offset @ (design.matrix - matrix) / design.input_scale
-        return product.tensor(held.mT), product.tensor(shifts.ravel())
+                taken = np.einsum("kj,j->k", held[group], design.input_offset)
+                shifts[group] = crossbar.after(-taken)
+        kernel = product.tensor(held[0] if len(held) == 1 else np.array(held))
+        return kernel, product.tensor(shifts.ravel()) if shifts.any() else None
 
-    def _by_rows(self, name: str, product: Product, metered: bool) -> "Tensor":
-        """Unfold the layer's input into rows, and have each crossbar read them."""
-        crossbars, results = self._design.blocks[name], []
-        groups = zip(crossbars, self.stages[name], product.rows().numpy(), strict=True)
-        for crossbar, stage, rows in groups:
-            volts, watts = stage.read(crossbar.before(rows), self._states[metered], metered=metered)
-            results.append(crossbar.after(volts))
-            if metered:
-                self.watts[name] += watts
-        return product.folded(results)
+    def by_rows(self, name: str, product: Product) -> "Tensor":
+        """The layer's result as its crossbars read it, row by row."""
+        groups = zip(self._design.blocks[name], self._reads(name, product, False), strict=True)
+        return product.folded([crossbar.after(volts) for crossbar, (volts, _) in groups])
+
+    def _meter(self, name: str, product: Product) -> None:
+        entries = product.entries().numpy()
+        count = min(len(entries), math.ceil(self.metered * len(entries)))
+        some = entries[np.sort(self._picks.choice(len(entries), count, replace=False))]
+        for _, watts in self._reads(name, product.changed(input=product.tensor(some)), True):
+            self.watts[name] += watts * (self.metered * len(entries) / count)
+
+    def _reads(self, name: str, product: Product, metered: bool) -> Iterator[tuple[Array, Array]]:
+        """Each group's outputs and watts. Rows are unfolded only if word lines differ in kind."""
+        from .._sampling._kernel import Windows
+
+        crossbars, windows, state = self._design.blocks[name], None, self._states[metered]
+        if product.axes and all(map(_treats_lines_alike, crossbars)):
+            values, *places = product.windows()
+            values, windows = values.flatten(2), Windows(*places)
+        else:
+            values = product.rows()
+        for crossbar, stage, own in zip(crossbars, self.stages[name], values.numpy(), strict=True):
+            yield stage.read(crossbar.before(own), state, metered=metered, windows=windows)
+
+
+def _treats_lines_alike(crossbar: Crossbar) -> bool:
+    """Whether every word line gets the same volts for the same input."""
+    dac, design = crossbar.readout.dac, crossbar.design
+    plain = design.input_offset is None and design.input_signs is None
+    return plain and not (dac and np.ndim(dac.full_scale))
 
 
 def _by_channels(crossbar: Crossbar) -> bool:
@@ -162,12 +207,11 @@ def _by_channels(crossbar: Crossbar) -> bool:
 
     Each must then treat a whole channel alike, and keep the zeros that a convolution pads with.
     """
-    dac, adc, design = crossbar.readout.dac, crossbar.readout.adc, crossbar.design
+    dac, adc = crossbar.readout.dac, crossbar.readout.adc
     if dac is None and adc is None:
         return True
-    plain = design.input_offset is None and design.input_signs is None
     keeps_zero = all(converter is None or converter.steps for converter in (dac, adc))
-    return plain and keeps_zero and not (dac and np.ndim(dac.full_scale))
+    return keeps_zero and _treats_lines_alike(crossbar)
 
 
 def _converted(

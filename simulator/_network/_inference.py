@@ -3,15 +3,14 @@
 The results come first. They are gathered in memory that does not grow with the chips.
 """
 
-import logging
 import math
-import time
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .._base import (
     Array,
@@ -31,14 +30,15 @@ from .._base import (
     table,
     warn,
 )
-from .._model import Energy, Power, is_resistive, summed_power
+from .._model import Energy, Power, summed_power
 from .._results import Estimate, Interval, clopper_pearson
-from ._chip import NetworkChip, Programmer
+from .._running import local_mapper
+from ._chip import MOST_CHIPS_AT_ONCE, NetworkChip, Programmer
 from ._examples import Examples, unloaded
 from ._layer_call import Product
 from ._mapped import NetworkDesign, as_network_design, total_energy
 from ._scoring import IGNORED, MetricFunction, Scoring
-from ._trained import Handler, counted, torch_threads
+from ._trained import Network, counted, torch_threads
 
 
 class RunningMean:
@@ -214,9 +214,9 @@ class NetworkRun(Result):
 
 
 DEFAULT_CHIPS = 32
-_METERED_CHIPS, _METERED_INPUTS = 32, (4, 32)
-_LONG = 30.0
-"""Seconds of a run that are worth announcing."""
+METERED_CHIPS, _METERED_INPUTS = 32, (4, 32)
+_KEPT_OUTPUTS = 1 << 22
+"""Digital outputs that are kept where few chips fit in memory to share them."""
 
 
 def simulate_network(
@@ -234,7 +234,7 @@ def simulate_network(
     """Program `trials` chips, drawing every memristor, and run all the `inputs` on each.
 
     Power costs more to measure than outputs do, so each of the first 32 chips is metered on its
-    own random few of the inputs.
+    own random few of the reads: as many as 4 to 32 inputs make.
 
     Args:
         design: From `map_network`, `load_network` or an optimiser.
@@ -245,7 +245,7 @@ def simulate_network(
             the labels or the last layer show it.
         metric: A function of the outputs and the labels of all inputs, as tensors, that returns a
             number. It is called once for the digital network and once for each chip.
-        trials, seed, threads, progress: How many chips, their seed, PyTorch's thread count, and
+        trials, seed, threads, progress: How many chips, their seed, the threads to use, and
             whether to show a progress bar.
 
     Returns:
@@ -263,46 +263,74 @@ def simulate_network(
     inputs, labels = unloaded(inputs, labels, design.network.module)
     inputs = design.network.examples(inputs)
     scoring = Scoring.of(design.network, len(inputs), labels, class_axis, metric)
-    test = _Test(design, inputs, scoring, trials, seed)
-    with torch_threads(threads), single_threaded_blas(), np.errstate(all="ignore"):
-        programmer = Programmer(design, seed)
-        if any(map(is_resistive, design.all_hardware)) or not all(programmer.native.values()):
-            _announce(programmer, test.inputs, trials)
-        with Progress(trials * len(test.inputs), "inferences", progress) as bar:
-            for first in range(0, trials, programmer.block_trials):
-                count = min(programmer.block_trials, trials - first)
-                test.run(programmer.program(first // programmer.block_trials, count), bar)
+    with programming(design, seed, threads) as programmer:
+        test, block = _Test(programmer, inputs, scoring, trials), programmer.block_trials
+        advice = f"fewer {option('trials')} or inputs would take less"
+        with Progress(trials * len(inputs), "inferences", progress, advice=advice) as bar:
+            for first in range(0, trials, block):
+                numbers = range(first, min(first + block, trials))
+                test.run([programmer.program(number) for number in numbers], bar)
     return test.result(seed)
+
+
+@contextmanager
+def programming(design: NetworkDesign, seed: int, threads: int | None) -> Iterator[Programmer]:
+    """A `Programmer` whose chips are drawn and read on as many threads as PyTorch then has."""
+    with torch_threads(threads), single_threaded_blas(), np.errstate(all="ignore"):
+        import torch
+
+        count = torch.get_num_threads()
+        with local_mapper(count) as mapper:
+            yield Programmer(design, seed, mapper if count > 1 else map)
+
+
+def chip_outputs(network: Network, batch: Examples, chip: NetworkChip) -> Array:
+    """A chip's outputs for a batch, which must be finite."""
+    outputs: Array = network.forward(batch, chip).numpy()
+    if not np.isfinite(outputs).all():
+        raise SimulationError(
+            "a chip gave an output that is not finite. If the noise law is your own, it "
+            "returned NaN or raised; otherwise the noise is too large for this network"
+        )
+    return outputs
 
 
 class _Test:
     """The test set, and the totals so far. A block of chips shares each batch's digital outputs."""
 
     def __init__(
-        self, design: NetworkDesign, inputs: Examples, scoring: Scoring, trials: int, seed: int
+        self, programmer: Programmer, inputs: Examples, scoring: Scoring, trials: int
     ) -> None:
-        self.design, self.network, self.inputs = design, design.network, inputs
-        self._scoring, count = scoring, len(inputs)
+        self.design = design = programmer.design
+        self.network, self.inputs, self._scoring = design.network, inputs, scoring
         self._metric, self._digital_metric = RunningMean(), 0.0
         self._exact: list[Array] = []
         self._error, self._power, self._watts = RunningMean(), RunningMean(), RunningMean()
         self._scores: Counter[float] = Counter()
         self._signal = self._digital = 0.0
         self._peaks = dict.fromkeys(design.blocks, 0.0)
-        chips, (fewest, most) = min(trials, _METERED_CHIPS), _METERED_INPUTS
-        each = min(count, most, max(fewest, -(-count // chips)))
-        order = np.random.default_rng(seed).choice(count, min(count, chips * each), replace=False)
-        self._metered = list(np.resize(order, (chips, each)))
+        count, chips, (fewest, most) = len(inputs), min(trials, METERED_CHIPS), _METERED_INPUTS
+        self._each = min(count, most, max(fewest, -(-count // chips)))
+        self._metered_from = np.random.default_rng(programmer.seed).integers(count, size=chips)
+        """A metered chip has `_each` inputs from there on, and then from the first again."""
+        runs = sum(map(self.network.inferences, inputs.batches(self.network.batch_size)))
+        self._metered_runs = runs * self._each / count
+        self._room = math.inf if scoring.metric else 0
+        """How many more digital outputs may be kept."""
+        if not scoring.metric and programmer.block_trials < MOST_CHIPS_AT_ONCE:
+            self._room = max(_KEPT_OUTPUTS, design.devices // 8)
 
     def run(self, chips: list[NetworkChip], bar: Progress) -> None:
-        """Run all the inputs on a block of chips, and meter those that are among the first."""
+        """Run all the inputs on a block of chips."""
         # A metric needs all of a chip's outputs at once, so those of only one chip are held.
         for some in [[chip] for chip in chips] if self._scoring.metric else [chips]:
             errors = self._score(some, bar)
             for chip, error in zip(some, errors, strict=True):
                 self._error.add(error)
-                if self._metered:
-                    self._meter(chip, self._metered.pop(0))
+                if self._watts.count < len(self._metered_from):
+                    watts = np.array(list(chip.watts.values())) / self._metered_runs
+                    self._watts.add(watts)
+                    self._power.add(watts.sum())
 
     def _score(self, chips: list[NetworkChip], bar: Progress) -> Array:
         """Count the chips' right classes and their metric, and return their squared errors."""
@@ -318,7 +346,7 @@ class _Test:
                 wanted = own.classes(exact).astype(int) if own.wanted is None else own.wanted
                 answers += int(np.count_nonzero(wanted != IGNORED))
             for lane, chip in enumerate([None, *chips]):
-                outputs = exact if chip is None else self._outputs(batch, chip)
+                outputs = exact if chip is None else self._outputs(chip, index * size, batch)
                 if own.has_classes:
                     right[lane] += np.count_nonzero(own.classes(outputs) == wanted)
                 if own.targets is not None:
@@ -337,12 +365,20 @@ class _Test:
         self._add_metric(kept, misses)
         return errors
 
+    def _outputs(self, chip: NetworkChip, first: int, batch: Examples) -> Array:
+        """Run the batch that starts at input `first`. Every input is as likely to be metered."""
+        if chip.number < len(self._metered_from):
+            places = np.arange(first, first + len(batch)) - self._metered_from[chip.number]
+            chip.metered = np.count_nonzero(places % len(self.inputs) < self._each) / len(batch)
+        return chip_outputs(self.network, batch, chip)
+
     def _reference(self, index: int, batch: Examples) -> Array:
-        """The digital outputs of a batch. They are kept only for a metric."""
+        """The digital outputs of a batch. The first are kept, as far as there is room."""
         if index < len(self._exact):
             return self._exact[index]
         exact = self.network.reference(batch, None if self._error.count else self._note_peak)
-        if self._scoring.metric is not None:
+        self._room -= exact.size
+        if self._room >= 0:
             self._exact.append(exact)
         return exact
 
@@ -396,48 +432,8 @@ class _Test:
                 OverdriveWarning,
             )
 
-    def _outputs(self, batch: Examples, handler: Handler) -> Array:
-        outputs: Array = self.network.forward(batch, handler).numpy()
-        if not np.isfinite(outputs).all():
-            raise SimulationError(
-                "a chip gave an output that is not finite. If the noise law is your own, it "
-                "returned NaN or raised; otherwise the noise is too large for this network"
-            )
-        return outputs
-
-    def _meter(self, chip: NetworkChip, chosen: NDArray[np.intp]) -> None:
-        """Measure a chip's power on the `chosen` inputs."""
-        batches = list(self.inputs[np.sort(chosen)].batches(self.network.batch_size))
-        for batch in batches:
-            self._outputs(batch, chip.metered)
-        watts = np.array(list(chip.watts.values())) / sum(map(self.network.inferences, batches))
-        self._watts.add(watts)
-        self._power.add(watts.sum())
-
     def _note_peak(self, name: str, product: Product) -> None:
         groups = zip(self.design.blocks[name], product.extremes().swapaxes(0, 1), strict=True)
         for crossbar, bounds in groups:
             for read in crossbar.readout.reads(crossbar.before(bounds)):
                 self._peaks[name] = max(self._peaks[name], peak(read.volts))
-
-
-def _announce(programmer: Programmer, inputs: Examples, trials: int) -> None:
-    """Time a spare chip on a few inputs, and say how long the run will take if that is long."""
-    network = programmer.design.network
-
-    def seconds(chip: NetworkChip, count: int) -> float:
-        started = time.perf_counter()
-        network.forward(inputs[:count], chip)
-        return time.perf_counter() - started
-
-    seconds(programmer.program(0, 1)[0], 1)  # The kernels load, or are compiled.
-    (chip,) = programmer.program(0, 1)
-    preparing, count, most = seconds(chip, 1), 1, min(len(inputs), network.batch_size)
-    while (taken := seconds(chip, count)) < 0.1 and count < most:
-        count = min(4 * count, most)
-    if (total := trials * (preparing + taken / count * len(inputs))) > _LONG:
-        size, unit = (3600, "h") if total > 7200 else (60, "min") if total > 120 else (1, "s")
-        logging.getLogger("xbarmc").warning(
-            f"{trials:,} chips on {len(inputs):,} inputs will take about {total / size:.0f} {unit} "
-            f"with this hardware; fewer {option('trials')} or inputs take less"
-        )

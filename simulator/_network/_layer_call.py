@@ -3,9 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._base import Array
 
@@ -86,7 +88,7 @@ class Product:
 
     def rows(self) -> "Tensor":
         """What the word lines get, padding included: groups × rows × word lines."""
-        windows = self._windows()
+        windows = self._windows(self._padded())
         if self.axes:
             windows = windows.movedim(-2 * self.axes - 1, -self.axes - 1)
         return windows.reshape(-1, self.groups, self.weight[0].numel()).transpose(0, 1)
@@ -99,12 +101,38 @@ class Product:
             bounds = np.array([np.minimum(bounds[0], 0), np.maximum(bounds[1], 0)])
         return bounds.repeat(math.prod(self.weight.shape[2:]), axis=1).reshape(2, self.groups, -1)
 
-    def folded(self, outputs: Any) -> "Tensor":
-        """The layer's result, with its bias, from groups × rows × columns."""
-        shape = list(self._windows().shape[: self.input.ndim])
-        del shape[-self.axes - 1]
-        flat = self.biased(self.tensor(outputs).transpose(0, 1).flatten(1))
-        return flat.reshape(*shape, -1).movedim(-1, -self.axes - 1).contiguous()
+    def windows(self) -> tuple["Tensor", NDArray[np.intp], NDArray[np.intp]]:
+        """A convolution's rows, without unfolding them.
+
+        Returns:
+            Each group's padded input, where each row starts in one group's, and how far from
+            there each word line lies.
+        """
+        x = self._padded()
+        x = x.reshape(-1, self.groups, self.weight.shape[1], *x.shape[-self.axes :])
+        x = x.transpose(0, 1).contiguous()
+        view = self._windows(x[0]).movedim(1, self.axes + 1)
+        axes, split = tuple(zip(view.shape, view.stride(), strict=True)), self.axes + 1
+        return x, _offsets(axes[:split]), _offsets(axes[split:])
+
+    def entries(self) -> "Tensor":
+        """The input with one first axis, along which the call treats everything apart."""
+        return self.input.detach().reshape(-1, *self.input.shape[-self.axes - 1 :])
+
+    def folded(self, outputs: Sequence[Array]) -> "Tensor":
+        """The layer's result, with its bias, from each group's rows × columns."""
+        import torch
+
+        shape, pads = list(self.input.shape[: -self.axes - 1]), self._pads()[::-1]
+        for axis, (span, stride) in enumerate(
+            zip(self._spans(), self._each_axis(self.stride), strict=True)
+        ):
+            size = self.input.shape[axis - self.axes] + sum(pads[2 * axis : 2 * axis + 2])
+            shape.append((size - span) // stride + 1)
+        columns = outputs[0].T if len(outputs) == 1 else np.vstack([own.T for own in outputs])
+        flat = torch.as_tensor(columns, dtype=self.weight.dtype)
+        result = flat.reshape(-1, *shape).movedim(0, -self.axes - 1).contiguous()
+        return result if self.bias is None else result.add_(self.bias.view(-1, *[1] * self.axes))
 
     def unfolded(self, result: "Tensor") -> "Tensor":
         """Anything shaped like the layer's result, as groups × rows × columns."""
@@ -132,13 +160,24 @@ class Product:
             pairs = [(size, size) for size in sizes]
         return [size for pair in reversed(pairs) for size in pair]
 
-    def _windows(self) -> "Tensor":
-        """A view of the padded input: … × channels × places × the kernel's own axes."""
+    def _padded(self) -> "Tensor":
         from torch.nn.functional import pad
 
         x = self.input.detach()
-        x = pad(x, self._pads()) if any(self._pads()) else x
+        return pad(x, self._pads()) if any(self._pads()) else x
+
+    def _windows(self, x: "Tensor") -> "Tensor":
+        """A view of the padded input `x`: … × channels × places × the kernel's own axes."""
         steps = zip(self._each_axis(self.stride), self._each_axis(self.dilation), strict=True)
         for span, (stride, dilation) in zip(self._spans(), steps, strict=True):
             x = x.unfold(-self.axes, span, stride)[..., ::dilation]
         return x
+
+
+@lru_cache(maxsize=128)
+def _offsets(axes: tuple[tuple[int, int], ...]) -> NDArray[np.intp]:
+    """Where the entries of a view lie, in C order, from the size and the stride of each axis."""
+    found = np.zeros(1, np.intp)
+    for size, stride in axes:
+        found = np.add.outer(found, np.arange(size) * stride).ravel()
+    return found

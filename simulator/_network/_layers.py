@@ -22,7 +22,8 @@ class NetworkLayer:
     `sample` is a random part of the rows that it was given, or all. Of the rows that set its volts
     and ranges, `typical` are those in the sample, and `peaks` those in which a word line or a
     column is at its least or its greatest. `reads` is the mean number of rows in one inference,
-    and `direct_reads` counts those of `Product.direct` calls.
+    and `direct_reads` counts those of `Product.direct` calls. Rows keep the network's own type of
+    number, which is mostly float32.
     """
 
     def __init__(self, product: Product) -> None:
@@ -34,7 +35,7 @@ class NetworkLayer:
         self.direct_reads: float = 0
         if not self.weight.isfinite().all():
             raise InputError(f"the weights of {printable(self.name)} hold NaN or infinity")
-        self.sample: Array = np.empty((product.groups, 0, self.shape[1]))
+        self.sample: Array = np.empty((product.groups, 0, self.shape[1]), self.weight.numpy().dtype)
         self.typical, self.peaks, self.peak_input = self.sample, self.sample, 0.0
         self._sampled: list[Array] = []
         self._unsorted: list[Array] = []
@@ -50,6 +51,14 @@ class NetworkLayer:
         groups, lines, columns = self.shape
         return np.array(self.weight.double().numpy().reshape(groups, columns, lines).mT)
 
+    def matrix(self, group: int) -> Array:
+        """One of the `matrices`, read-only, so that a design and its stage share it."""
+        _, lines, columns = self.shape
+        own = self.weight[group * columns : (group + 1) * columns].reshape(columns, lines)
+        matrix = np.array(own.T.contiguous().numpy(), np.float64, order="C")
+        matrix.flags.writeable = False
+        return matrix
+
     def holds(self, product: Product) -> bool:
         """Whether a product is with this matrix. One that is computed is known by its values."""
         own, other = self.weight, product.weight
@@ -60,11 +69,11 @@ class NetworkLayer:
 
     def observe(self, product: Product, expected: float, rng: np.random.Generator) -> None:
         """Take in one call on a batch. About `expected` rows come in all the calibration."""
-        rows, (groups, lines, columns) = product.rows().numpy(), self.shape
+        rows, (groups, lines, _) = product.rows().numpy(), self.shape
         share = max(_LEAST_SAMPLE, _SAMPLE_ENTRIES // (groups * lines)) / expected
         self._sampled.append(rows[:, rng.random(rows.shape[1]) < share])
         self._unsorted.append(rows.copy())
-        if sum(part.shape[1] for part in self._unsorted) > 2 * (lines + columns):
+        if sum(part.shape[1] for part in self._unsorted) > self.peaks.shape[1] // 4:
             self._keep_peaks()
 
     def finish(self, percentile: float) -> None:
@@ -82,13 +91,13 @@ class NetworkLayer:
     def _keep_peaks(self) -> None:
         if not self._unsorted:
             return
-        rows = np.hstack([self.peaks.astype(self._unsorted[0].dtype), *self._unsorted])
+        rows = np.hstack([self.peaks, *self._unsorted])
         groups, lines, columns = self.shape
         matrices = self.weight.numpy().reshape(groups, columns, lines).mT
         extreme = np.zeros(rows.shape[1], bool)
         for values in (rows, rows @ matrices):
             extreme[values.argmin(axis=1)] = extreme[values.argmax(axis=1)] = True
-        self.peaks, self._unsorted = rows[:, extreme].astype(np.float64), []
+        self.peaks, self._unsorted = rows[:, extreme], []
 
 
 class Catalogue:

@@ -28,6 +28,7 @@ from .._model import (
     readouts_of,
     scaled_stage,
     summed_power,
+    unfixed,
 )
 from ._layers import NetworkLayer, matching
 from ._trained import Network, counted
@@ -44,7 +45,10 @@ class Crossbar:
     @classmethod
     def calibrated(cls, design: Design, layer: NetworkLayer, group: int) -> Self:
         """`design`, with the layer's inputs calibrating each converter that has no range yet."""
-        rows = np.vstack([layer.typical[group], layer.peaks[group]]) * design.input_scale
+        if not unfixed(design.hardware, design.ranges):
+            return cls(design)
+        rows = np.vstack([layer.typical[group], layer.peaks[group]], dtype=np.float64)
+        rows *= design.input_scale
         return cls(Problem(design, rows).calibrated)
 
     @cached_property
@@ -240,7 +244,7 @@ def map_network(
         scale = _peak_volts(own, peak_voltage) / peak(layer.peaks)
         designs = (
             Design(m, own, [scaled_stage(m, own)], scheme="baseline", input_scale=scale)
-            for m in layer.matrices
+            for m in map(layer.matrix, range(layer.shape[0]))
         )
         crossbars[name] = [
             Crossbar.calibrated(design, layer, i) for i, design in enumerate(designs)

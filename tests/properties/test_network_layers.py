@@ -54,6 +54,7 @@ def as_matrix(mapped):
 @examples(30)
 @given(ANY_CHIP.map(noise_free))
 def test_without_noise_the_layers_are_their_matrices_and_add_up(chip):
+    assume(not chip.nonlinearity or (chip.v_max or 0) < 5 * chip.nonlinearity)  # Else refused.
     mapped = map_network(TWO_LAYERS, chip)
     run, signal, energies = simulate_network(mapped, INPUTS, trials=1), INPUTS, []
     for layer, (design,), matrix in zip(run.layers, mapped.designs.values(), MATRICES, strict=True):

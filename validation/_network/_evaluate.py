@@ -39,6 +39,7 @@ from xbarmc.simulator._network import (
     NetworkRun,
     Scoring,
     map_network,
+    simulate_means,
     simulate_network,
     torch_threads,
     unloaded,
@@ -48,7 +49,7 @@ from .._verdict import tighten_until_confirmed
 from ._report import REACH, TOLERANCE, NetworkConfirmation, NetworkReport
 
 _PRECISION = TOLERANCE / (REACH + 1)
-_PILOT, _MOST_CHIPS, _RETRIES = 64, 2048, 3
+_PILOT, _LEAST_CHIPS, _MOST_CHIPS, _RETRIES = 96, 128, 8192, 3
 _CALIBRATION, _CALIBRATED_SHARE = 300, 0.6  # the default count of inputs, and its most as a share
 _ACCURACY_LOST = 0.01  # by default, the yield is counted this far below the digital accuracy
 _MOSTLY_MAPPED = 0.9  # below this share of the multiply-adds, the totals come with a warning
@@ -212,17 +213,14 @@ def confirmed_optimum(
     seeds = ((seed + (step << 64)) % (MAX_SEED + 1) for step in itertools.count(1))
 
     def simulate(best: NetworkOptimum, trials: int) -> NetworkConfirmation:
-        design, inputs = best.design, best.design.network.calibration
-        run = simulate_network(
-            design, inputs, class_axis=None, trials=trials, seed=next(seeds), **options
-        )
+        run = simulate_means(best.design, trials, next(seeds), **options)
         return NetworkConfirmation.of(run, limit)
 
     def confirm(best: NetworkOptimum) -> NetworkConfirmation:
         if (pilot := simulate(best, _PILOT)).outcome == "missed":
             return pilot
-        needed = _PILOT * (pilot.stderr / (_PRECISION * limit)) ** 2
-        return simulate(best, min(max(math.ceil(needed), _PILOT), _MOST_CHIPS))
+        needed = pilot.trials * (pilot.stderr / (_PRECISION * limit)) ** 2
+        return simulate(best, min(max(math.ceil(needed), _LEAST_CHIPS), _MOST_CHIPS))
 
     def tighter_limit(best: NetworkOptimum, check: NetworkConfirmation) -> float | None:
         aim = min(limit, limit * (1 + TOLERANCE) - (REACH + 1) * min(check.stderr, limit / 20))

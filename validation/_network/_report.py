@@ -18,7 +18,7 @@ from xbarmc.simulator._base import (
     table,
 )
 from xbarmc.simulator._model import POWER_TERMS, hardware_lines
-from xbarmc.simulator._network import NetworkDesign, NetworkRun, brief, counted
+from xbarmc.simulator._network import NetworkDesign, NetworkMeans, NetworkRun, brief, counted
 from xbarmc.simulator._results import Interval
 
 from .._verdict import Outcome
@@ -47,7 +47,7 @@ class NetworkConfirmation(Result):
     trials: int
 
     @classmethod
-    def of(cls, run: NetworkRun, limit: float) -> "NetworkConfirmation":
+    def of(cls, run: NetworkMeans, limit: float) -> "NetworkConfirmation":
         mean, reach = run.nmse.mean, REACH * run.nmse.stderr
         outcome: Outcome = "met" if mean + reach <= limit * (1 + TOLERANCE) else "inconclusive"
         outcome = "missed" if mean - reach > limit else outcome

@@ -1,40 +1,59 @@
 """One chip's stage, programmed once and then read with any rows, as often as wanted.
 
 A `Plan` knows its inputs beforehand and forgets each chip at once. A network's layer gets its
-inputs only from the layers before it, so its chips are kept. LANES chips are programmed at a time;
-after that, the lanes of a vector take the rows that one chip reads.
+inputs only from the layers before it, so its chip is kept: two floats for each pair of devices.
+Work is cut into pieces that have random streams of their own, so any threads give the same bits.
 """
 
-import itertools
-from dataclasses import dataclass
+from collections import Counter
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..._base import Array
-from ..._model import Readout, by_term, effects_of, equivalent_volts, is_resistive
-from .._column_block import excess_square, never_cancelled, ohmic_power
+from ..._model import MappedStage, Readout, by_term, effects_of, equivalent_volts, is_resistive
+from .._column_block import Map
 from .._gains import Gains, GainStreams
-from .._kernel import Devices, Floats
-from .._vectors import LANES, State, seed_state
-from ._tile import ArrayPair, check_wired_size, groups_at_once, tia_noise, with_gains
+from .._kernel import (
+    CHUNK,
+    RUN,
+    DevicePairs,
+    DrawnPairs,
+    Floats,
+    Periphery,
+    Windows,
+    build_program,
+    conductance_unit,
+    read_rows,
+)
+from .._vectors import LANES, State, seed_state, standard_normals
+from ._programmed_wires import ProgrammedTile, WiredTile
+from ._tile import check_wired_size
+
+_PAIRS_AT_ONCE = 1 << 17
+_PRODUCTS_AT_ONCE, _PRODUCTS_A_DRAW = 1 << 27, 16
+"""The size of a piece of reading, and what a pair of devices with read noise counts for in it."""
+
+_NOTHING = np.empty(0, np.float32)
 
 
 class StageSampler:
-    """Programs chips of one stage. They share its working memory, and so serve one thread."""
+    """Programs chips of one stage.
 
-    def __init__(self, readout: Readout) -> None:
-        self.readout, stage = readout, readout.stage
-        wired = is_resistive(stage.hardware)
-        if wired:
+    If it is `frugal`, a noise model with several tables for each device has them worked out anew
+    for each chip, which takes time and saves their memory.
+    """
+
+    def __init__(self, readout: Readout, *, frugal: bool = False) -> None:
+        self.readout, stage, hardware = readout, readout.stage, readout.stage.hardware
+        self.wired, self.unit = is_resistive(hardware), conductance_unit(hardware)
+        if self.wired:
             check_wired_size(*stage.tile)
-        # With ideal wires, a tile's width changes nothing but which columns share a gain.
-        self._tiles = [
-            _Tile(readout, number, columns)
-            for number in range(len(stage.tile_rows))
-            for columns in stage.column_blocks(stage.tile[1] if wired else None)
-        ]
+        # The kernel gives the steps of a read whole conductances, so their targets are zero.
+        program = build_program(hardware, np.full(2, hardware.g_max))
+        self.reading = program._replace(targets=np.zeros(CHUNK, np.float32))
+        self.reads_vary = program.reading > program.programming
+        self.slices = [_Slice(self, digit, frugal) for digit in range(len(stage.slices))]
 
     @property
     def is_matrix(self) -> bool:
@@ -45,168 +64,221 @@ class StageSampler:
         return linear and alike and not readout.tile_adcs
 
     def program(
-        self, stream: tuple[int, ...], chips: int, place: tuple[int, ...] = ()
-    ) -> list["ProgrammedStage"]:
-        """The first `chips`, at most LANES, of a `stream`: a seed and the numbers that follow it.
+        self, stream: tuple[int, ...], place: tuple[int, ...] = (), mapper: Map = map
+    ) -> "ProgrammedStage":
+        """The chip of a `stream`: a seed and the numbers that follow it.
 
-        A chip does not depend on how many are asked for. The stages of one chip have the same
-        `stream`, and so the same gain of the chip, and each has a `place` of its own.
+        The stages of one chip have the same `stream`, and so the same gain of the chip, and each
+        has a `place` of its own. `mapper` runs the pieces of the work, then and in every read.
         """
-        found = [ProgrammedStage(self.readout, []) for _ in range(chips)]
-        streams, numbers = GainStreams(stream, place), itertools.count()
-        for tile in self._tiles:
-            gains = streams.of_tile_row(tile.tile_row).draw(tile.stage, tile.indices, 1)
-            for replica in range(tile.stage.replicas):
-                cells, kept = tile.devices.program(seed_state(*stream, *place, next(numbers)))
-                for lane, chip in enumerate(found):
-                    own = kept[..., lane].copy() if tile.devices.reads_vary else None
-                    gain = gains[:, replica : replica + 1, ..., lane : lane + 1].copy()
-                    chip.tiles.append(_ProgrammedTile(tile, cells[..., lane].copy(), own, gain))
+        streams, tiles = GainStreams(stream, place), list[ProgrammedTile]()
+        arrays: list[tuple[DrawnPairs, Periphery]] = []
+        for own in self.slices:
+            for parts, periphery in zip(own.replicas, own.peripheries, strict=True):
+                pairs = own.draw((*stream, *place, len(arrays)), mapper)
+                arrays.append((pairs, periphery))
+                if self.wired:
+                    tiles += own.behind_wires(pairs, parts, streams)
+                elif self.readout.stage.hardware.variation is not None:
+                    own.apply_gains(pairs, parts, streams)
+        return ProgrammedStage(self, arrays, tiles, mapper)
+
+
+_Parts = list[tuple[int, int]]
+"""The rows of tiles of one pair of arrays: which of `tile_rows`, and which replica of that."""
+
+
+class _Slice:
+    """What all chips share of the pairs of arrays that hold one slice, one for each replica."""
+
+    def __init__(self, sampler: StageSampler, digit: int, frugal: bool) -> None:
+        self._readout, whole = sampler.readout, sampler.readout.stage
+        self._stage = stage = whole.slices[digit]
+        self._frugal, self._unit, self._reads_vary = frugal, sampler.unit, sampler.reads_vary
+        self._keeps = sampler.reads_vary and getattr(stage.hardware.read_noise, "relative", True)
+        self._scale = np.zeros(stage.width, np.float32)
+        self._scale[stage.built] = (
+            whole.gain * self._unit / stage.replicas / stage.kappa[stage.built]
+        )
+        self._width = max(1, _PAIRS_AT_ONCE // (stage.lines * RUN)) * RUN
+        self._blocks: dict[int, DevicePairs] = {}
+        self._tiles: dict[int, list[WiredTile]] = {}
+        self.replicas: list[_Parts] = [[] for _ in range(stage.replicas)]
+        seen = Counter[int]()
+        for number, row in enumerate(whole.tile_rows):
+            for replica in range(row.stage.replicas if row.digit == digit else 0):
+                self.replicas[seen[row.lines.start]].append((number, replica))
+                seen[row.lines.start] += 1
+        self.peripheries = [self._periphery(parts) for parts in self.replicas]
+
+    def draw(self, stream: tuple[int, ...], mapper: Map) -> DrawnPairs:
+        """One pair of arrays as `read_rows` takes it, but without the gains that devices share."""
+        lines, size = self._stage.lines, self._stage.lines * self._stage.width
+        sizes = [size + RUN] * 2 + [size + RUN if self._keeps else 0] * 2
+        difference, total, *kept = (np.empty(own, np.float32) for own in sizes)
+
+        def draw_block(first: int) -> None:
+            devices, scale = self._block(first), self._scale[first : first + self._width]
+            some = slice(first * lines, first * lines + devices.size)
+            out = DrawnPairs(difference[some], total[some], (kept[0][some], kept[1][some]))
+            devices.draw(seed_state(*stream, first), out)
+            out.difference[: len(scale) * lines].reshape(-1, lines)[:] *= scale[:, None]
+
+        list(mapper(draw_block, range(0, self._stage.width, self._width)))
+        return DrawnPairs(difference[:size], total[:size], (kept[0][:size], kept[1][:size]))
+
+    def apply_gains(self, pairs: DrawnPairs, parts: _Parts, streams: GainStreams) -> None:
+        """Multiply each column of each of the two arrays by its gain."""
+        difference, total = (self._by_column(array) for array in pairs[:2])
+        built, scale = self._stage.built, self._scale[self._stage.built, None]
+        for number, replica in parts if len(built) else ():
+            plus, minus = self._gains(streams, number, replica)[0, 0].transpose(1, 0, 2)
+            common, apart = 1 + (plus + minus) / 2, (plus - minus) / 2
+            some = built, self._readout.stage.tile_rows[number].lines
+            old_difference, old_total = difference[some], total[some]
+            difference[some] = common * old_difference + apart * scale * old_total
+            total[some] = common * old_total + apart / scale * old_difference
+
+    def behind_wires(
+        self, pairs: DrawnPairs, parts: _Parts, streams: GainStreams
+    ) -> list[ProgrammedTile]:
+        """The tiles that hold these devices."""
+        difference, total = (self._by_column(array) for array in pairs[:2])
+        found, stage = [], self._readout.stage
+        for number, replica in parts if len(stage.built) else ():
+            if number not in self._tiles:
+                blocks = stage.column_blocks(stage.tile[1])
+                self._tiles[number] = [WiredTile(self._readout, number, own) for own in blocks]
+            gains = self._gains(streams, number, replica)
+            for index, tile in enumerate(self._tiles[number]):
+                some = tile.columns, tile.lines
+                apart = difference[some].astype(np.float64) / self._scale[tile.columns, None]
+                held = np.array([total[some] + apart, total[some] - apart]).mT / 2
+                cells = np.ascontiguousarray(held - tile.targets / self._unit, np.float32)
+                kept = cells if self._reads_vary else None
+                if self._keeps:
+                    kept = np.array([self._by_column(side)[some].T for side in pairs.kept])
+                own = gains[:, :, index * stage.tile[1] : (index + 1) * stage.tile[1]]
+                found.append(ProgrammedTile(tile, cells, kept, own))
         return found
 
+    def _by_column(self, array: Floats) -> Floats:
+        return array.reshape(self._stage.width, -1)
 
-@dataclass(frozen=True, eq=False)
+    def _gains(self, streams: GainStreams, number: int, replica: int) -> Gains:
+        stage = self._readout.stage.tile_rows[number].stage
+        gains = streams.of_tile_row(number).draw(stage, stage.built, 1)
+        return gains[:, replica : replica + 1, ..., :1]
+
+    def _block(self, first: int) -> DevicePairs:
+        """The devices of the columns from `first` on. Those not built are drawn, and ignored."""
+        if (devices := self._blocks.get(first)) is None:
+            columns = np.arange(first, min(first + self._width, self._stage.width))
+            targets = self._stage.targets(columns).mT.reshape(2, -1)
+            devices = DevicePairs(self._stage.hardware, targets)
+            if devices.tables <= 1 or not self._frugal:
+                self._blocks[first] = devices
+        return devices
+
+    def _periphery(self, parts: _Parts) -> Periphery:
+        stage, hardware = self._stage, self._stage.hardware
+        adcs = [self._readout.tile_adcs[number] for number, _ in parts if self._readout.tile_adcs]
+        tops = np.array([adc.full_scale * (stage.kappa > 0) for adc in adcs], np.float32)
+        noise = hardware.tia_noise / hardware.r_tia / self._unit if hardware.tia_noise else 0.0
+        levels, signed = (float(adcs[0].steps), bool(adcs[0].signed)) if adcs else (0.0, True)
+        return Periphery(stage.tile[0], self._scale, noise, tops.ravel(), levels, signed)
+
+
 class ProgrammedStage:
-    """One chip's stage, between its converters."""
+    """One chip's stage, between its converters. Behind wires, it has `tiles`."""
 
-    readout: Readout
-    tiles: list["_ProgrammedTile"]
+    def __init__(
+        self, sampler: StageSampler, arrays: list[tuple[DrawnPairs, Periphery]],
+        tiles: list[ProgrammedTile], mapper: Map,
+    ) -> None:  # fmt: skip
+        self._sampler, self._tiles, self._mapper = sampler, tiles, mapper
+        self._stage: MappedStage = sampler.readout.stage
+        self._drawn = arrays
 
-    def read(self, inputs: Array, state: State, *, metered: bool = False) -> tuple[Array, Array]:
+    def read(
+        self, inputs: Array, state: State, *, metered: bool = False, windows: Windows | None = None
+    ) -> tuple[Array, Array]:
         """One product for each row of `inputs`, in volts, with new read noise and TIA noise.
+
+        With `windows`, the rows lie there in the flattened `inputs`. The DAC must then treat all
+        word lines alike.
 
         Returns:
             The outputs, rows × columns in volts, and the watts in each of `POWER_TERMS`, summed
             over the rows. The watts mean nothing unless the read is `metered`.
         """
-        total = np.zeros((len(inputs), self.readout.stage.width), inputs.dtype)
-        power = by_term(tia=0.0)
-        for volts, weight, duration in self.readout.reads(inputs):
-            volts = equivalent_volts(self.readout.stage.hardware, volts)
-            for own in self.tiles:
-                outputs, watts = own.read(volts[:, own.tile.lines], state, metered)
-                outputs *= weight
-                total[:, own.tile.columns] += outputs
-                power += duration * watts
-        return self.readout.converted(total), power
+        readout, windows = self._sampler.readout, windows or Windows.of_rows(*inputs.shape)
+        rows, power = len(windows.starts), by_term(tia=0.0)
+        total = np.zeros((self._stage.width, rows + -rows % LANES), np.float32)
+        solved = self._sampler.wired and (metered or self._sampler.reads_vary)
+        for volts, weight, duration in readout.reads(inputs) if rows else ():
+            driven = equivalent_volts(self._stage.hardware, volts)
+            if solved:
+                watts = self._read_tiles(driven, windows, state, weight, total, metered)
+            else:
+                squares = _flat(volts * driven) if metered else _NOTHING
+                watts = self._read_arrays(_flat(driven), squares, windows, state, weight, total)
+            power += duration * watts
+        return readout.converted(total[:, :rows].T.astype(inputs.dtype, copy=False)), power
 
-    def matrix(self) -> Array:
-        """The weights that the chip really has, wires included, where all its reads are alike."""
-        weights = np.zeros((self.readout.stage.lines, self.readout.stage.width))
-        for own in self.tiles:
-            weights[own.tile.lines, own.tile.columns] += own.transfer() * own.tile.ohms
-        return weights
+    def matrix(self) -> Floats:
+        """The weights that the chip really has, wires included, where all its reads are alike.
 
-
-class _Tile:
-    """What all chips share of some columns of a tile row."""
-
-    def __init__(self, readout: Readout, tile_row: int, columns: NDArray[np.intp]) -> None:
-        _, self.lines, stage = readout.stage.tile_rows[tile_row]
-        self.tile_row, self.stage, self.indices = tile_row, stage, columns
-        self.hardware, self.targets = stage.hardware, stage.targets(columns)
-        unbroken = np.ptp(columns) < len(columns)  # A slice is faster than the same indices.
-        self.columns = slice(columns[0], columns[-1] + 1) if unbroken else columns
-        self.ohms: Array = stage.gain / stage.replicas / stage.kappa[columns]
-        """The volts out for each ampere between the two arrays."""
-        self.adc = readout.tile_adcs[tile_row].of_columns(columns) if readout.tile_adcs else None
-        self.devices, self.wired = Devices(self.hardware, self.targets), is_resistive(self.hardware)
-        self.groups = groups_at_once(self.targets.size)
+        It is columns × word lines, and may be the chip's own memory.
+        """
+        first, *others = (pairs.difference for pairs, _ in self._arrays)
+        return sum(others, first).reshape(self._stage.width, -1)
 
     @cached_property
-    def pair(self) -> ArrayPair:
-        return ArrayPair(self.hardware, self.targets, 1.0, never_cancelled, solved=self.wired)
+    def _arrays(self) -> list[tuple[DrawnPairs, Periphery]]:
+        """Behind wires, each difference gives way to what reaches the TIAs through them."""
+        count = len(self._tiles) // len(self._drawn)
+        for index, own in enumerate(self._tiles):
+            tile, weights = own.tile, self._drawn[index // count][0].difference
+            solved = (own.transfer() * tile.ohms).T
+            weights.reshape(self._stage.width, -1)[tile.columns, tile.lines] = solved
+        return self._drawn
 
-    @cached_property
-    def copies(self) -> Devices:
-        """The devices once for each of the `groups`, to draw read noise for that many at once."""
-        return Devices(self.hardware, np.tile(self.targets, (self.groups, 1, 1, 1)))
+    def _read_arrays(
+        self, volts: Floats, squares: Floats, windows: Windows, state: State, weight: float,
+        out: Floats,
+    ) -> Array:  # fmt: skip
+        """Add one read to `out` by the fused kernel, and return its watts."""
+        sampler, hardware, arrays = self._sampler, self._stage.hardware, self._arrays
+        work = self._stage.lines * self._stage.width * len(arrays) * LANES
+        work *= _PRODUCTS_A_DRAW if sampler.reads_vary else 1
+        size = LANES * max(1, _PRODUCTS_AT_ONCE // work)
+        noisy = sampler.reads_vary or hardware.tia_noise
+        seed = int.from_bytes(standard_normals(state, (8,)).tobytes(), "little") if noisy else None
+
+        def read_piece(first: int) -> Array:
+            own = state if seed is None else seed_state(seed, first)
+            some = windows._replace(starts=windows.starts[first : first + size])
+            rest = sampler.reading, own, some, volts, squares, weight, out, first
+            watts: Array = np.sum([read_rows(pairs, after, *rest) for pairs, after in arrays], 0)
+            return watts
+
+        pieces = self._mapper(read_piece, range(0, len(windows.starts), size))
+        memristor, tia = sum(pieces, np.zeros(2)) * sampler.unit
+        return by_term(memristor=memristor, tia=tia * sampler.unit * hardware.r_tia)
+
+    def _read_tiles(
+        self, volts: Array, windows: Windows, state: State, weight: float, out: Floats,
+        metered: bool,
+    ) -> Array:  # fmt: skip
+        """The same by the wire solver."""
+        rows, power = volts.ravel()[windows.starts[:, None] + windows.steps], by_term(tia=0.0)
+        for own in self._tiles:
+            outputs, watts = own.read(rows[:, own.tile.lines], state, metered)
+            out[own.tile.columns, : len(rows)] += weight * outputs.T
+            power += watts
+        return power
 
 
-class _ProgrammedTile:
-    """One chip's devices in a tile, as `Devices.program` gives them. `kept` is for read noise."""
-
-    def __init__(self, tile: _Tile, cells: Floats, kept: Floats | None, gains: Gains) -> None:
-        self.tile, self._cells, self._kept, self._gains = tile, cells, kept, gains
-        self._solved: Array | None = None
-        self._reduced: tuple[Array, Array] | None = None
-
-    def read(self, volts: Array, state: State, metered: bool) -> tuple[Array, Array]:
-        """The tile's share of the outputs, after any ADCs of its own, and its watts."""
-        tile, hardware, watts = self.tile, self.tile.hardware, by_term(tia=0.0)
-        if self._kept is not None:
-            difference, watts = self._read_in_lanes(volts, state, metered)
-        elif metered and not tile.wired:
-            pair = self._conductances()
-            currents = volts @ pair.astype(volts.dtype)
-            difference = currents[0] - currents[1]
-            watts = ohmic_power(hardware, volts, pair, currents)
-            if hardware.nonlinearity:
-                excess = excess_square(hardware, volts).sum(axis=0)
-                watts += by_term(memristor=excess @ pair.sum(axis=(0, 2)))
-        else:
-            difference = volts @ self.transfer().astype(volts.dtype)
-            if metered:
-                watts = self._wired_power(volts)
-        if hardware.tia_noise:
-            noise = tia_noise(hardware, state, (2, *difference.shape), np.float32)
-            difference += (noise[0] - noise[1]) / hardware.r_tia
-        outputs = difference * tile.ohms
-        return outputs if tile.adc is None else tile.adc.convert(outputs), watts
-
-    def transfer(self) -> Array:
-        """The amperes between the two arrays for each volt: lines × columns."""
-        if not self.tile.wired:
-            return np.asarray(np.subtract(*self._conductances()))
-        pair, lines = self.tile.pair, self._cells.shape[1]
-        # Iterating takes a solve for each line here, and as many again for the power.
-        if self._solved is None and pair.is_direct(2 * lines):
-            (sides,), (forms,) = pair.reduce(self._gained_cells())
-            self._solved = (sides[0] - sides[1]) * pair.amperes
-            self._reduced = sides, forms
-        elif self._solved is None:
-            self._solved = self._read_in_lanes(np.eye(lines), None, False)[0]
-        return self._solved
-
-    def _wired_power(self, volts: Array) -> Array:
-        """The watts that the rows of `volts` cause behind wires, once `transfer` is known."""
-        if self._reduced is None:
-            # Power is quadratic in the voltages, so their QR triangle causes as much.
-            return self._read_in_lanes(np.asarray(np.linalg.qr(volts, mode="r")), None)[1]
-        (sides, forms), volts = self._reduced, np.asarray(volts, np.float64)
-        gram = volts.T @ volts
-        memristor, wire = forms.reshape(2, -1) @ gram.ravel()
-        tia = float(np.vdot(sides, gram @ sides))
-        return by_term(memristor=memristor, tia=tia, wire=wire) * self.tile.pair.watts
-
-    def _gained_cells(self) -> Floats:
-        return self._with_gains(self._cells[None, ..., None])[0, ..., 0]
-
-    def _conductances(self) -> Array:
-        return self.tile.targets + self.tile.devices.unit * self._gained_cells().astype(np.float64)
-
-    def _with_gains(self, cells: Floats) -> Floats:
-        if not self._gains.size:
-            return cells
-        return with_gains(cells, self.tile.targets / self.tile.devices.unit, self._gains)
-
-    def _read_in_lanes(
-        self, volts: Array, state: State | None, metered: bool = True
-    ) -> tuple[Array, Array]:
-        """Each row in a lane of its own, with read noise if there is a `state` to draw it from."""
-        tile, (count, lines) = self.tile, volts.shape
-        calls = -(-count // (tile.groups * LANES))
-        padded = np.zeros((calls, tile.groups, LANES, lines), "f8" if tile.wired else "f4")
-        padded.reshape(-1, lines)[:count] = volts
-        repeats = tile.groups, 1, 1, 1, LANES
-        cells = np.tile(self._cells[..., None], repeats)
-        kept = cells if self._kept is None else np.tile(self._kept[..., None], repeats)
-        found, power = np.empty((*padded.shape[:3], len(tile.ohms))), by_term(tia=0.0)
-        for x, out in zip(np.ascontiguousarray(padded.mT), found, strict=True):
-            drawn = cells if state is None else tile.copies.read(state, cells, kept)
-            drawn = self._with_gains(drawn)
-            difference, part = tile.pair.read(drawn, x[:, None], count, powered=metered)
-            out[:] = difference[:, 0].mT
-            power += part.sum(axis=(1, 2))
-        amperes = found.reshape(-1, len(tile.ohms))[:count] * tile.pair.amperes
-        return amperes, power * tile.pair.watts
+def _flat(values: Array) -> Floats:
+    return np.ascontiguousarray(values, np.float32).ravel()

@@ -94,6 +94,14 @@ def conductance_unit(hardware: Hardware) -> float:
     return float(sigma) if sigma and usable else hardware.g_max
 
 
+def programming_steps(hardware: Hardware, targets: Array) -> list[_Step]:
+    """The steps that run once a chip on devices with the given `targets`, in siemens."""
+    unit = conductance_unit(hardware)
+    certain = hardware.stuck is not None and hardware.stuck.certain
+    first = [_Step(steps.exact)] if certain else list(_programming(hardware, targets, unit))
+    return [*first, *_ageing(hardware, targets, unit)]
+
+
 def build_program(
     hardware: Hardware, targets: Array, *, with_targets: bool = False, tia_sigma: float = 0.0
 ) -> Program:
@@ -103,9 +111,7 @@ def build_program(
     currents, in the caller's own units.
     """
     unit = conductance_unit(hardware)
-    certain = hardware.stuck is not None and hardware.stuck.certain
-    first = [_Step(steps.exact)] if certain else list(_programming(hardware, targets, unit))
-    programming = [*first, *_ageing(hardware, targets, unit)]
+    programming = programming_steps(hardware, targets)
     reading = programming + list(_reading(hardware, unit))
     every = reading + ([_Step(steps.add_gaussian, (tia_sigma,))] if tia_sigma else [])
     tables = [_table(step) for step in every]

@@ -50,7 +50,7 @@ class Routine:
     """
 
     def __init__(self, function: Callable[..., None], signature: Any, *, cache: bool) -> None:
-        self._function, self._signature, self._cache = function, signature, cache
+        self.function, self._signature, self._cache = function, signature, cache
         self._lock = threading.Lock()
         self._compiled: Any = None
 
@@ -58,7 +58,7 @@ class Routine:
     def address(self) -> int:
         """Where the machine code is. The first use compiles it or loads it from the cache."""
         if numba.config.DISABLE_JIT:
-            INTERPRETED.append(self._function)
+            INTERPRETED.append(self.function)
             return len(INTERPRETED) - 1
         with self._lock:
             if self._compiled is None:
@@ -75,11 +75,11 @@ class Routine:
 
                 # What `numba.cfunc` does, which leaves no moment to set the cache.
                 signature = normalize_signature(self._signature)
-                compiled: Any = CFunc(self._function, signature, {}, dict(_OPTIONS))
-                compiled._cache = CodeCache(self._function)
+                compiled: Any = CFunc(self.function, signature, {}, dict(_OPTIONS))
+                compiled._cache = CodeCache(self.function)
                 compiled.compile()
                 return compiled
-        return numba.cfunc(self._signature, **_OPTIONS)(self._function)
+        return numba.cfunc(self._signature, **_OPTIONS)(self.function)
 
 
 def routine(signature: Any, *, cache: bool = True) -> Callable[[Callable[..., None]], Routine]:

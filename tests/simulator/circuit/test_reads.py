@@ -78,14 +78,12 @@ def by_plan(design, chips):
 def by_kept_chips(design, chips):
     samplers = [StageSampler(readout) for readout in Problem.of(design, BATCH).readouts]
     outputs, watts, state = [], 0, seed_state(1)
-    for block in range(chips // 16):
-        programmed = (sampler.program((0, block, i), 16) for i, sampler in enumerate(samplers))
-        for stages in zip(*programmed, strict=True):
-            volts = BATCH
-            for stage in stages:
-                volts, power = stage.read(volts, state, metered=True)
-                watts += power[:2] / chips / len(BATCH)
-            outputs.append(volts)
+    for chip in range(chips):
+        volts = BATCH
+        for index, sampler in enumerate(samplers):
+            volts, power = sampler.program((0, chip), (index,)).read(volts, state, metered=True)
+            watts += power[:2] / chips / len(BATCH)
+        outputs.append(volts)
     return np.array(outputs), watts
 
 
@@ -176,7 +174,7 @@ def test_a_netlist_refuses_several_reads(durations, tmp_path):
 @pytest.mark.parametrize("options", [{}, {"read_noise": 1e-6, "tia_noise": 1e-3}, {"wires": 2}])
 def test_a_kept_chip_reads_any_number_of_rows(options):
     (readout,) = Problem.of(baseline(MATRIX, Hardware(**options)), BATCH).readouts
-    (chip,), state = StageSampler(readout).program((0,), 1), seed_state(0)
+    chip, state = StageSampler(readout).program((0,)), seed_state(0)
     for rows in (0, 1, 17):
         outputs, _ = chip.read(BATCH[:rows], state, metered=True)
         assert outputs == pytest.approx(BATCH[:rows] @ MATRIX, abs=0.1)

@@ -18,8 +18,9 @@ from xbarmc.simulator import (
     simulate,
     simulate_network,
 )
-from xbarmc.simulator._network import _inference
+from xbarmc.simulator._network import _chip, _fresh_chips
 from xbarmc.simulator._network._chip import Programmer
+from xbarmc.simulator._sampling._circuit import _programmed
 
 EFFECTS = {
     "paper": {},
@@ -58,8 +59,8 @@ def test_native_convolutions_give_what_the_circuit_does_read_by_read(scheme, eff
     network = Network(module, x[:50])
     programmer = Programmer(with_scheme(map_network(network, Hardware(**effects)), scheme), 0)
     assert all(programmer.native.values())
-    (chip,), batch = programmer.program(0, 1), network.examples(x[50:70])
-    native, by_rows = (network.forward(batch, way).numpy() for way in (chip, chip.metered))
+    chip, batch = programmer.program(0), network.examples(x[50:70])
+    native, by_rows = (network.forward(batch, way).numpy() for way in (chip, chip.by_rows))
     error = np.square(native - network.reference(batch)).sum()
     assert np.square(native - by_rows).sum() < 0.01 * error
 
@@ -125,10 +126,60 @@ def test_memory_grows_with_neither_the_chips_nor_the_inputs():
     assert max(most(1200, 32), most(200, 160)) < 1.2 * most(200, 32)
 
 
-def test_a_slow_run_says_how_long_it_will_take(monkeypatch, caplog):
-    module, x, _ = trained()
-    monkeypatch.setattr(_inference, "_LONG", 0)
-    simulate_network(
-        map_network(Network(module, x[:4]), Hardware(read_noise=1e-6)), x[:4], trials=2
-    )
-    assert "2 chips on 4 inputs will take about" in caplog.text
+@pytest.mark.parametrize(
+    "effects",
+    [
+        {"noise": noise.LogNormal(3e-6), "clip": "range", "levels": (2e-6, 3e-5, 9e-5)},
+        {"noise": noise.StudentT(3e-6, 6), "variation": "array:5%,column:3%", "tile": (40, 8)},
+        {"noise": noise.Custom(lambda g, z, u: g * (1 + 0.1 * z))},
+        {"noise": "pcm-hermes", "read_noise": "pcm", "drift": noise.Drift(1e4)},
+    ],
+    ids=["levels", "gains", "custom", "pcm"],
+)
+def test_an_array_of_many_chunks_has_the_error_and_power_of_its_matrix(effects):
+    module, x = seeded(lambda: nn.Linear(151, 33, bias=False), 4, 151)
+    design = map_network(Network(module, x), Hardware(**effects))
+    (matrix,) = design.designs["weight"]
+    wanted = simulate(matrix, x.astype(float) * matrix.input_scale, trials=800, threads=1)
+    run = simulate_network(design, x, trials=64)
+    for ours, theirs in ((run.nmse, wanted.nmse), (run.power, wanted.power.total)):
+        assert_within(ours.mean, np.hypot(ours.stderr, theirs.stderr), theirs.mean)
+    assert run.nmse.stderr < 0.1 * run.nmse.mean
+
+
+def test_threads_and_frugal_tables_change_no_bit(monkeypatch):
+    monkeypatch.setattr(_programmed, "_PAIRS_AT_ONCE", 1)
+    monkeypatch.setattr(_programmed, "_PRODUCTS_AT_ONCE", 1)
+    module, x = seeded(lambda: nn.Linear(9, 100), 70, 9)
+    design = map_network(Network(module, x), Hardware(noise="pcm-joshi", read_noise=1e-6))
+    one, two = (simulate_network(design, x, trials=2, threads=n).to_dict() for n in (1, 2))
+    monkeypatch.setattr(_chip, "_MANY_WEIGHTS", 0)
+    monkeypatch.setattr(_chip, "_WEIGHTS_AT_ONCE", 0)
+    assert one == two == simulate_network(design, x, trials=2).to_dict()
+
+
+def test_metering_a_few_inputs_gives_the_power_of_all():
+    """The inputs grow along the test set, and the last batch is short."""
+    module, x = seeded(lambda: nn.Linear(4, 2), 45, 4)
+    x *= np.linspace(0.2, 1, 45, dtype=np.float32)[:, None]
+    design = map_network(Network(module, x), Hardware(noise=noise.Gaussian(0)))
+    design.network.batch_size = 10
+    (matrix,) = design.designs["weight"]
+    wanted = simulate(matrix, x.astype(float) * matrix.input_scale, trials=2).power.total.mean
+    runs = [simulate_network(design, x, seed=seed).power for seed in range(6)]
+    means, errors = np.array([(run.mean, run.stderr) for run in runs]).T
+    assert_within(means.mean(), np.linalg.norm(errors) / 6, wanted)
+
+
+def test_fresh_chips_have_the_means_of_whole_chips_and_honest_errors(monkeypatch):
+    monkeypatch.setattr(_fresh_chips, "_part_size", lambda _: 5)
+    module, x = seeded(lambda: nn.Linear(10, 2, bias=False), 23, 10)
+    design = map_network(Network(module, x), Hardware(noise=noise.Gaussian(8e-6)))
+    (matrix,) = design.designs["weight"]
+    wanted = simulate(matrix, x.astype(float) * matrix.input_scale, trials=100_000, threads=1)
+    runs = [_fresh_chips.simulate_means(design, 40, seed) for seed in range(30)]
+    for key, truth in (("nmse", wanted.nmse.mean), ("power", wanted.power.total.mean)):
+        means, errors = np.array([(getattr(r, key).mean, getattr(r, key).stderr) for r in runs]).T
+        typical = np.sqrt(np.mean(errors**2))
+        assert_within(means.mean(), typical / 30**0.5, truth)
+        assert 0.6 < means.std(ddof=1) / typical < 1.5
