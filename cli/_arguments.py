@@ -7,7 +7,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from xbarmc.simulator._base import InputError, integer, parse_quantity
+from xbarmc.simulator._base import InputError, integer, number, parse_quantity
 from xbarmc.simulator._readers import ANSWERS
 
 _TABLE_OPTIONS = {
@@ -35,6 +35,13 @@ def parts(value: object, name: str, form: str, most: int, least: int = 1) -> Seq
     if not least <= len(items) <= most:
         raise InputError(f"{name} must be {form}, not {value!r}")
     return items
+
+
+def parse_factor(text: str, name: str = "it") -> float:
+    """A positive number, or a fraction such as 1/255."""
+    top, slash, bottom = text.partition("/")
+    divisor = number("its divisor", parse_quantity(bottom, "", name), above=0) if slash else 1
+    return number(name, parse_quantity(top, "", name) / divisor, above=0)
 
 
 def parse_count(value: object, name: str, *, at_least: int = 1) -> int:

@@ -11,11 +11,16 @@ from typing import Any, NamedTuple
 
 from xbarmc.simulator._base import InputError, parse_quantity
 from xbarmc.simulator._model import UNITS
+from xbarmc.simulator._network import DEFAULT_CHIPS, Examples, need_torch, read_examples, read_model
+from xbarmc.simulator._readers import split_spec
 from xbarmc.validation._sweep import (
+    NETWORK_POINT_KEYS,
     POINT_KEYS,
+    WORKLOAD_KEYS,
     Arrays,
     Source,
     Study,
+    Subject,
     Value,
     as_axis,
     check_key,
@@ -23,13 +28,18 @@ from xbarmc.validation._sweep import (
     label_of,
 )
 
-from ._arguments import parse_count, parse_replicas
+from ._arguments import parse_count, parse_factor, parse_replicas
 from ._hardware import HARDWARE_SETTINGS, IN_PARTS, noise_file, parse_hardware
 from ._problem import PROBLEM_SETTINGS, load_problem
 
 _MAX_BYTES = 16 << 20
-_AXIS_KEYS = (*PROBLEM_SETTINGS, *POINT_KEYS, *HARDWARE_SETTINGS)
+_MODEL_SETTINGS = ("model", "inputs", "labels", *WORKLOAD_KEYS)
+_MATRIX_KEYS = (*PROBLEM_SETTINGS, *POINT_KEYS, *HARDWARE_SETTINGS)
+_NETWORK_KEYS = (*_MODEL_SETTINGS, *NETWORK_POINT_KEYS, *HARDWARE_SETTINGS)
+_AXIS_KEYS = (*_MATRIX_KEYS, *_NETWORK_KEYS)
 _STUDY_KEYS = ("trials", "seed", "theory", "tolerance", "false_alarm")
+_TABLES = {"matrix": PROBLEM_SETTINGS, "model": _MODEL_SETTINGS}
+"""The keys whose value may be a table, which has a file and the settings that go with it."""
 _PARSERS: dict[str, Callable[[Any], Any]] = {
     "rank": lambda value: parse_count(value, "rank"),
     "replicas": parse_replicas,
@@ -39,6 +49,8 @@ _PARSERS: dict[str, Callable[[Any], Any]] = {
     "seed": lambda value: parse_count(value, "seed", at_least=0),
     "tolerance": lambda value: parse_quantity(value, "", "tolerance"),
     "false_alarm": lambda value: parse_quantity(value, "", "false_alarm"),
+    "input_scale": lambda value: parse_factor(str(value), "input_scale"),
+    "percentile": lambda value: parse_quantity(str(value).removesuffix("%"), "", "percentile"),
 }
 _NUMBERS = UNITS | {"stuck": "", "wire_tolerance": ""}
 
@@ -119,8 +131,13 @@ def _build(file: Path, fixed: dict[str, Any], grid: dict[str, Any]) -> StudyFile
     """The study for the `fixed` settings and the `grid`. A fixed one is an axis of one value."""
     if twice := sorted(fixed.keys() & grid.keys()):
         raise InputError(f"{twice[0]} is both in the grid and a single setting; keep one")
+    network = "model" in fixed.keys() | grid.keys()
+    own_keys = (*_NETWORK_KEYS, "theory") if network else (*_MATRIX_KEYS, *_STUDY_KEYS)
+    if foreign := [key for key in (*fixed, *grid) if key not in own_keys]:
+        fault = "a study of a model; leave it out" if network else "a matrix; add model"
+        raise InputError(f"{foreign[0]} is not for {fault}")
     for key, value in fixed.items():
-        if isinstance(value, list) and key not in ("replicas", *IN_PARTS):
+        if isinstance(value, list) and key not in ("replicas", "digital", *IN_PARTS):
             raise InputError(f"{key} has a list of values; move it under [grid]")
     options = {key: _parse(key, fixed[key]) for key in _STUDY_KEYS if key in fixed}
     lists = {key: [value] for key, value in fixed.items() if key not in _STUDY_KEYS} | grid
@@ -129,22 +146,71 @@ def _build(file: Path, fixed: dict[str, Any], grid: dict[str, Any]) -> StudyFile
     paths = [file, *filter(None, (noise_file(v, file.parent) for v in lists.get("noise", ())))]
 
     def arrays(settings: dict[str, Any]) -> Arrays:
-        if isinstance(settings.get("matrix"), dict):
-            table = settings.pop("matrix")
-            if twice := sorted(table.keys() & settings.keys()):
-                raise InputError(f"{twice[0]} is both in the matrix's table and outside; keep one")
-            settings |= table
+        settings = _with_table(settings, "matrix")
         problem = load_problem(settings, file.parent)
         paths.extend(problem.paths)
         return Arrays(problem.matrix, problem.inputs)
 
+    def subject(settings: dict[str, Any]) -> Subject:
+        return _subject(_with_table(settings, "model"), file.parent, paths, "nmse" in lists)
+
+    if network:
+        options.setdefault("trials", DEFAULT_CHIPS)
+        if "peak_voltage" in lists:
+            volts = lists["peak_voltage"]
+            lists["peak_voltage"] = [parse_quantity(v, "V", "peak_voltage") for v in volts]
     study = Study._of(
         {key: _axis(key, values) for key, values in lists.items()},
-        Source(PROBLEM_SETTINGS, arrays),
+        Source(_MODEL_SETTINGS, subject) if network else Source(PROBLEM_SETTINGS, arrays),
         Source(HARDWARE_SETTINGS, partial(parse_hardware, folder=file.parent)),
+        network,
         **options,
     )
     return StudyFile(study, paths, fixed | {"grid": grid})
+
+
+def _with_table(settings: dict[str, Any], key: str) -> dict[str, Any]:
+    """`settings` with those in the table that is the value of `key`, if that is one."""
+    if not isinstance(settings.get(key), dict):
+        return settings
+    table = settings.pop(key)
+    if twice := sorted(table.keys() & settings.keys()):
+        raise InputError(f"{twice[0]} is both in the {key}'s table and outside; keep one")
+    return settings | {name: _parse(name, value) for name, value in table.items()}
+
+
+def _subject(settings: dict[str, Any], folder: Path, paths: list[Path], held_out: bool) -> Subject:
+    """The calibrated network that `settings` name. Its files are added to `paths`."""
+
+    def spec(key: str, name: Any) -> str:
+        if not isinstance(name, str):
+            raise InputError(f'{key} must be the name of a file, as "test.npz:x", not {name!r}')
+        whole = os.path.join(folder, os.path.expanduser(name))
+        paths.append(split_spec(whole)[0])
+        return whole
+
+    def arguments(key: str, value: Any) -> Any:
+        """One array, or from a table one for each keyword argument of the model."""
+        if isinstance(value, dict):
+            return {name: read_examples(spec(key, own)) for name, own in value.items()}
+        return read_examples(spec(key, value))
+
+    if "inputs" not in settings:
+        raise InputError('a model needs its test set; add a line such as inputs = "test.npz:x"')
+    need_torch()
+    inputs = Examples.of(arguments("inputs", settings["inputs"]), settings.get("input_scale", 1.0))
+    if (labels := settings.get("labels")) is not None:
+        labels = read_examples(spec("labels", labels), labels_of=len(inputs))
+    options = {key: settings[key] for key in WORKLOAD_KEYS if key in settings}
+    if isinstance(count := options.get("calibration"), str) and count.isdecimal():
+        options["calibration"] = int(count)
+    elif isinstance(count, str | dict):
+        options["calibration"] = arguments("calibration", count)
+    patterns = options.get("digital", [])
+    if not isinstance(patterns, str | list) or not all(isinstance(x, str) for x in patterns):
+        raise InputError(f'digital must be names of layers, as ["head*"], not {patterns!r}')
+    model = read_model(spec("model", settings["model"]), inputs)
+    return Subject(model, inputs, labels, options, held_out=held_out)
 
 
 def _parse(key: str, value: Any) -> Any:
@@ -161,12 +227,13 @@ def _axis(key: str, values: list[Any]) -> list[Value]:
 
 
 def _labelled(key: str, value: Any) -> Value:
-    """A single quantity is shown as a number in SI units, and a matrix's table by its file."""
-    if key == "matrix" and isinstance(value, dict):
-        table = _normalise(value, PROBLEM_SETTINGS, "a table of matrix")
-        if "matrix" not in table:
-            raise InputError('a table of matrix needs its file, as in {matrix = "A.npy", ...}')
-        return Value(label_of(table["matrix"]), table)
+    """A single quantity is shown as a number in SI units, and a table by its file."""
+    if key in _TABLES and isinstance(value, dict):
+        table = _normalise(value, _TABLES[key], f"a table of {key}")
+        if key not in table:
+            example = "A.npy" if key == "matrix" else "net.onnx"
+            raise InputError(f'a table of {key} needs its file, as in {{{key} = "{example}", ...}}')
+        return Value(label_of(table[key]), table)
     if key in _NUMBERS:
         with suppress(InputError):
             return Value(parse_quantity(value, _NUMBERS[key], key), value)

@@ -25,12 +25,7 @@ from xbarmc.simulator._base import (
     table,
 )
 from xbarmc.simulator._model import MappedStage, effects_of, is_resistive, without
-from xbarmc.simulator._network import (
-    NetworkDesign,
-    Product,
-    as_network_design,
-    torch_threads,
-)
+from xbarmc.simulator._network import NetworkDesign, Product, as_network_design, torch_threads
 
 from .._theory import (
     LARGEST_SIDE,

@@ -143,7 +143,8 @@ def tapes(
     network, rng = design.network, np.random.default_rng(0)
     largest = max((x.size for x in network.layers.values() if x.reads > 1), default=1)
     size = network.fixed_batch or max(1, min(network.batch_size, _GRADIENTS_AT_ONCE // largest))
-    with Progress(len(sample.inputs), "gradients", progress) as bar:
+    advice = "a run without the theory and the optimiser takes none"
+    with Progress(len(sample.inputs), "gradients", progress, advice=advice) as bar:
         for batch in sample.inputs.batches(size):
             whole = Tape(design, batch, handler, sample.projections, rng)
             if len(batch) == 1 or whole.keeps_inputs_apart():

@@ -7,7 +7,7 @@ from typing import Any
 
 from xbarmc.analytic._network import NETWORK_SCHEMES
 from xbarmc.simulator import noise
-from xbarmc.simulator._base import InputError, number, option, parse_quantity, printable
+from xbarmc.simulator._base import InputError, option, parse_quantity, printable
 from xbarmc.simulator._network import (
     DEFAULT_CHIPS,
     Examples,
@@ -30,7 +30,16 @@ from xbarmc.validation._network import (
     evaluate_network,
 )
 
-from .._arguments import add_run_options, amount, given, parse_count, parts, run_options, section
+from .._arguments import (
+    add_run_options,
+    amount,
+    given,
+    parse_count,
+    parse_factor,
+    parts,
+    run_options,
+    section,
+)
 from .._hardware import (
     HARDWARE_SETTINGS,
     PAPER,
@@ -82,7 +91,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="auto",
     )
     add("--metric FILE.py:FUNCTION", "also report this function of the outputs and the labels")
-    add("--input-scale X", "a factor on the inputs, as 1/255", _factor, default=1.0)
+    add("--input-scale X", "a factor on the inputs, as 1/255", parse_factor, default=1.0)
     add(
         "--calibration N|FILE",
         "so many of the first inputs, or other inputs, set the volts, converter ranges and "
@@ -282,12 +291,6 @@ def _calibration(text: str | None) -> Any:
     if text.isdecimal() or (is_number and not os.path.isfile(text)):
         return parse_count(text, "--calibration")
     return read_examples(text)
-
-
-def _factor(text: str) -> float:
-    top, slash, bottom = text.partition("/")
-    divisor = number("its divisor", parse_quantity(bottom, "", "it"), above=0) if slash else 1
-    return number("it", parse_quantity(top, "", "it") / divisor, above=0)
 
 
 def _times(text: str) -> list[float]:

@@ -26,7 +26,8 @@ from .._study_file import read_study
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = (
-        "Exit status: 0 done, even if some points are inconclusive; 1 a point disagrees; "
+        "Exit status: 0 done, even if some points are inconclusive; 1 a point disagrees, or "
+        "misses its nmse; "
         "2 bad input, or a point failed."
     )
     add = section(parser)
@@ -48,7 +49,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--records FILE", "write the same table as a JSON array")
     add("--x KEY", "the axis of the plot (default: the longest)")
-    add("--y NAME", f"its quantity: {', '.join(plotted())} (default: mse)")
+    add(
+        "--y NAME",
+        f"its quantity: {', '.join(plotted())} (default: mse); of a network, "
+        f"{', '.join(plotted(network=True))} (default: the first that it has)",
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -58,9 +63,10 @@ def run(args: argparse.Namespace) -> int:
         overrides["noise"] = str(path.absolute())
     study, paths, settings = read_study(args.study, overrides)
     check_outputs(args, *paths)
-    axes = {"x": args.x and args.x.replace("-", "_"), "y": (args.y or "mse").replace("-", "_")}
+    axes = {key: text.replace("-", "_") for key, text in given(args, ("x", "y")).items()}
     if args.plot is not None:
-        choose_axis(study.grid, **axes)
+        known = plotted(network=study.is_network)
+        choose_axis(study.grid, axes.get("x"), axes.get("y", "nmse"), known)
     elif args.x or args.y:
         raise InputError("--x and --y have no effect without --plot; add it")
     result = sweep(
@@ -81,7 +87,7 @@ def run(args: argparse.Namespace) -> int:
         say(f"error: {failed:,} of {len(study):,} points failed; the first reason: {reason}")
         return BAD_INPUT
     # The study fixes the trials, so a point that they leave open is a result like any other.
-    return EXIT_STATUS["disagrees" if result.verdict == "disagrees" else "agrees"]
+    return EXIT_STATUS["disagrees" if result.verdict in ("disagrees", "missed") else "agrees"]
 
 
 def _print_json(args: argparse.Namespace, result: Sweep, settings: dict[str, Any]) -> None:

@@ -213,6 +213,9 @@ class NetworkRun(Result):
         ]
 
 
+NETWORK_SAMPLER_VERSION = 1
+"""Raised by any change to the numbers of a seeded run, so that a sweep does not mix two kinds."""
+
 DEFAULT_CHIPS = 32
 METERED_CHIPS, _METERED_INPUTS = 32, (4, 32)
 _KEPT_OUTPUTS = 1 << 22

@@ -295,7 +295,7 @@ def _with_free_batch(model: Any, batch: int) -> Any:
 
 
 def _converted(model: Any, name: str) -> Any:
-    converter = _converter()
+    converter = onnx_converter()
     try:
         with warnings.catch_warnings(action="ignore"):  # Its guesses are checked afterwards.
             module = converter.ConvertModel(model).eval()
@@ -344,7 +344,7 @@ class _Indexed:
         return _Indexed(arguments[0]), *arguments[1:]
 
 
-def _converter() -> Any:
+def onnx_converter() -> Any:
     """onnx2pytorch imports torchvision, but uses it only in a few operators for detection.
 
     PyPI's torchvision does not load beside PyTorch's CPU build, and then only those must fail.

@@ -29,6 +29,8 @@ from ._workers import block_sizes
 
 _KEPT_PLANS = 2
 _plans: OrderedDict[str, Plan] = OrderedDict()
+_shared: dict[str, Any] = {}
+"""The last object that calls shared, under its name."""
 _lock = threading.Lock()
 
 
@@ -65,6 +67,25 @@ class Recipe:
                 "install the same version everywhere"
             )
         return [plan.sample(self.seed, *size) for size in sizes]
+
+
+def _call(function: Callable[[Callable[[], Any]], Any], name: str, pickled: bytes) -> list[Any]:
+    """A worker's side of `Cluster.call`."""
+
+    def load() -> Any:
+        with _lock:
+            if name not in _shared:
+                _shared.clear()
+                try:
+                    _shared[name] = pickle.loads(pickled)
+                except Exception as error:
+                    raise ClusterError(
+                        f"a Dask worker cannot load the model ({type(error).__name__}: {error}); "
+                        "install the modules that it needs on every worker"
+                    ) from error
+            return _shared[name]
+
+    return [function(load)]
 
 
 def portable_tasks() -> tuple[Callable[..., Any], Callable[..., Any]]:
@@ -153,7 +174,7 @@ class RemoteTask:
             self._future.add_done_callback(lambda _: ended.set())
         return self._ended is None or self._ended.wait(seconds)
 
-    def result(self) -> list[Block]:
+    def result(self) -> list[Any]:
         from distributed import KilledWorker
 
         try:
@@ -185,6 +206,8 @@ class Cluster:
     def __init__(self, client: Any) -> None:
         self._client = client
         self._held: OrderedDict[str, tuple[Any, int]] = OrderedDict()
+        self._shared: dict[int, tuple[Any, str, Any]] = {}
+        """By its id, each object that calls share, with its name and its future."""
         self._futures: WeakSet[Any] = WeakSet()
         self._durations: deque[float] = deque(maxlen=9)
         self._tasks = self._run_bytes = 0
@@ -240,6 +263,27 @@ class Cluster:
             self._tasks += 1
             yield RemoteTask(self._submit(name, _RUN, pickled, *held), self._durations)
 
+    def call(self, function: Callable[[Callable[[], Any]], Any], shared: Any) -> RemoteTask:
+        """Submit `function`, whose argument loads `shared`. That goes to the cluster once."""
+        import cloudpickle
+
+        if id(shared) not in self._shared:
+            try:
+                data = cloudpickle.dumps(shared)
+            except Exception as error:  # The user's own objects may raise anything.
+                raise ClusterError(
+                    f"the model cannot be pickled for the Dask workers ({error}); take what "
+                    "cannot be pickled out of it, or run without Dask"
+                ) from error
+            name = f"xbarmc_model-{uuid.uuid4().hex}"
+            self._shared[id(shared)] = shared, name, self._put(name, data)
+            self._run_bytes += len(data)
+        _, name, held = self._shared[id(shared)]
+        pickled = cloudpickle.dumps(partial(_call, function, name))
+        self._tasks += 1
+        future = self._submit(f"xbarmc_call-{uuid.uuid4().hex}", _RUN, pickled, held)
+        return RemoteTask(future, self._durations)
+
     def release(self) -> None:
         """Take all our tasks and arrays off the cluster."""
         for future in list(self._futures):
@@ -251,9 +295,7 @@ class Cluster:
         for array in arrays:
             digest = digest_of_array(array)
             if digest not in self._held:
-                with warnings.catch_warnings():
-                    warnings.filterwarnings("ignore", "Sending large graph")
-                    future = self._submit(f"xbarmc_array-{uuid.uuid4().hex}", _HOLD, array)
+                future = self._put(f"xbarmc_array-{uuid.uuid4().hex}", array)
                 self._held[digest] = future, max(array.nbytes, _HELD_BYTES // _HELD_ARRAYS)
             self._held.move_to_end(digest)
             futures.append(self._held[digest][0])
@@ -261,6 +303,11 @@ class Cluster:
         while held > _HELD_BYTES and len(self._held) > len(arrays):
             held -= self._held.popitem(last=False)[1][1]
         return futures
+
+    def _put(self, name: str, data: Any) -> Any:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return self._submit(name, _HOLD, data)
 
     def _submit(self, name: str, function: Any, *arguments: Any) -> Any:
         self._check_running()

@@ -5,11 +5,11 @@ Results are always taken in the order of the blocks, which fixes the bits of a r
 
 import threading
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from operator import length_hint
-from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
 
 from .._base import InputError, thread_count
 from .._results import Block
@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 
 class Task(Protocol):
-    """Consecutive blocks of one run, on their way."""
+    """Consecutive blocks of one run, or the one result of a call, on their way."""
 
     @property
     def weight(self) -> int:
@@ -31,7 +31,7 @@ class Task(Protocol):
     def wait(self, seconds: float) -> bool:
         """Whether it ended within this time."""
 
-    def result(self) -> list[Block]: ...
+    def result(self) -> list[Any]: ...
 
 
 class Workers(Protocol):
@@ -43,6 +43,9 @@ class Workers(Protocol):
 
     def tasks(self, plan: "Plan", seed: int, trials: int, first: int) -> Iterator[Task]:
         """Submit a run from block `first` on, one task each time that the next is asked for."""
+
+    def call(self, function: Callable[[Callable[[], T]], Any], shared: T) -> Task:
+        """Submit `function`, whose argument loads `shared`: a large object that calls share."""
 
 
 def check_threads(threads: object, client: object) -> int:
@@ -119,6 +122,19 @@ class _LocalTask(NamedTuple):
         return [self.future.result()]
 
 
+class _LocalCall(NamedTuple):
+    """Runs in the caller's own thread when its result is asked for, so Ctrl-C stops it."""
+
+    function: Callable[[], Any]
+    weight: int
+
+    def wait(self, seconds: float) -> bool:
+        return True
+
+    def result(self) -> list[Any]:
+        return [self.function()]
+
+
 class _Threads(NamedTuple):
     threads: int
     window: int
@@ -129,6 +145,9 @@ class _Threads(NamedTuple):
     def check(self) -> None:
         if self.leaving.is_set():
             raise CancelledError
+
+    def call(self, function: Callable[[Callable[[], T]], Any], shared: T) -> Task:
+        return _LocalCall(lambda: function(lambda: shared), self.window)
 
     def tasks(self, plan: "Plan", seed: int, trials: int, first: int) -> Iterator[Task]:
         # Where blocks are too few to share out evenly, all threads work on each one.

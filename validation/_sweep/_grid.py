@@ -239,7 +239,6 @@ T = TypeVar("T")
 
 MAX_POINTS = 1_000_000
 _FLAS_KEYS = ("rank", "replicas")
-_ALWAYS = ("scheme", *_FLAS_KEYS, "trials", "seed")
 
 Place = dict[str, int]
 """For each axis that applies to a point, the position of the point's value."""
@@ -262,11 +261,13 @@ class Grid:
     Making a grid reads its files and checks every point, but keeps only the points' digests.
     """
 
+    _always: tuple[str, ...] = ("scheme", *_FLAS_KEYS, "trials", "seed")
+
     def __init__(
-        self, axes: Axes, arrays: Source[Arrays], hardware: Source[Hardware], trials: int, seed: int
+        self, axes: Axes, arrays: Source[Any], hardware: Source[Hardware], trials: int, seed: int
     ) -> None:
         self.axes, self._defaults = axes, {"trials": trials, "seed": seed}
-        self._scheme = "flas" if axes.keys() & {"nmse", *_FLAS_KEYS} else "baseline"
+        self._scheme = self._default_scheme()
         self._arrays_keys, self._hardware_source = arrays.keys, hardware
         self._made: dict[_Part, tuple[Hardware, str]] = {}
         self._check_schemes()
@@ -293,7 +294,7 @@ class Grid:
     def settings(self, place: Place) -> dict[str, Any]:
         """The labels, and the settings that every point has even where they are not axes."""
         values = self._all_values(place)
-        return self.labels(place) | {key: values.get(key) for key in _ALWAYS}
+        return self.labels(place) | {key: values.get(key) for key in self._always}
 
     def digest(self, index: int) -> str:
         """The digest of the point at `index`, or "" if its values do not go together."""
@@ -301,13 +302,11 @@ class Grid:
 
     def point(self, place: Place) -> GridPoint:
         """The point at a place, or an `InputError` if its values do not go together."""
-        values = self._all_values(place)
-        arrays = self._arrays[_part(place, self._arrays_keys)]
-        if isinstance(arrays, str):
-            raise InputError(arrays)
+        values, arrays, hardware, hardware_digest = self._ingredients(place)
         point = GridPoint(
             arrays,
-            *self._hardware(_part(place, self._hardware_source.keys)),
+            hardware,
+            hardware_digest,
             Blueprint(**{key: values[key] for key in Blueprint._fields if key in values}),
             values["trials"],
             values["seed"],
@@ -318,6 +317,20 @@ class Grid:
     def shared_hardware(self) -> list[str]:
         """A line on the hardware that the points have in common, judged by the last 256."""
         return models_lines({key: hardware for hardware, key in self._made.values()})[:1]
+
+    def _ingredients(self, place: Place) -> tuple[dict[str, Any], Any, Hardware, str]:
+        """A point's values, its arrays, its hardware, and the digest of that."""
+        arrays = self._arrays[_part(place, self._arrays_keys)]
+        if isinstance(arrays, str):
+            raise InputError(arrays)
+        hardware = self._hardware(_part(place, self._hardware_source.keys))
+        return self._all_values(place), arrays, *hardware
+
+    def _digest_at(self, place: Place) -> str:
+        return self.point(place).digest
+
+    def _default_scheme(self) -> str:
+        return "flas" if self.axes.keys() & {"nmse", *_FLAS_KEYS} else "baseline"
 
     def _values(self, place: Mapping[str, int]) -> dict[str, Any]:
         return {key: self.axes[key][position].value for key, position in place.items()}
@@ -334,10 +347,10 @@ class Grid:
             self._made[part] = hardware, digest_of(to_data(hardware))
         return self._made[part]
 
-    def _load_arrays(self, source: Source[Arrays]) -> dict[_Part, Arrays | str]:
+    def _load_arrays(self, source: Source[T]) -> dict[_Part, T | str]:
         """All are read now, so that a file that changes during the run cannot affect it."""
         keys = [key for key in self.axes if key in self._arrays_keys]
-        loaded: dict[_Part, Arrays | str] = {}
+        loaded: dict[_Part, T | str] = {}
         for part in product(*([(key, at) for at in range(len(self.axes[key]))] for key in keys)):
             try:
                 loaded[part] = source.make(self._values(dict(part)))
@@ -371,7 +384,7 @@ class Grid:
         for place in self.places():
             size += 1
             try:
-                self._digests[size - 1] = self.point(place).digest
+                self._digests[size - 1] = self._digest_at(place)
                 working.update(place.items())
             except InputError as error:
                 if not place:

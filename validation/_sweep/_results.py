@@ -6,10 +6,10 @@ import tempfile
 import threading
 import weakref
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, product
 from typing import IO, Any, overload
 
 import numpy as np
@@ -28,6 +28,7 @@ from xbarmc.simulator._base import (
     warn,
 )
 from xbarmc.simulator._model import UNITS, quantities
+from xbarmc.simulator._network import accuracy_name
 
 from ._grid import Label, cell, check_key, describe
 
@@ -101,7 +102,7 @@ def _discard(file: IO[bytes]) -> None:
         file.close()
 
 
-_VERDICTS = ("failed", "disagrees", "inconclusive", "agrees")
+_VERDICTS = ("failed", "disagrees", "missed", "inconclusive", "agrees", "met", "done")
 _PARTS = ("simulated", "stderr", "predicted", "verdict")
 _SHOWN_ROWS, _SHOWN_FAULTS = 50, 10
 
@@ -127,7 +128,10 @@ class Sweep(StudyResult):
 
     @property
     def verdict(self) -> str:
-        """The first of "failed", "disagrees", "inconclusive" and "agrees" that any point has."""
+        """The first of "failed", "disagrees", "inconclusive" and "agrees" that any point has.
+
+        For a network, those are "failed", "missed", "inconclusive", "met" and "done".
+        """
         return next(verdict for verdict in _VERDICTS if verdict in self.counts)
 
     def records(self) -> Iterator[dict[str, Label]]:
@@ -136,10 +140,12 @@ class Sweep(StudyResult):
             found, notes = row["quantities"], row["notes"]
             cells = {key: cell(row, key) for key in row if key != "quantities"}
             yield (cells | {"notes": ". ".join(notes) or None}) | {
-                f"{name}_{part}": found.get(name, {}).get(part)
-                for name in quantities()
-                for part in _PARTS
+                f"{name}_{part}": found.get(name, {}).get(part) for name, part in self._columns()
             }
+
+    def _columns(self) -> list[tuple[str, str]]:
+        """Each quantity and part of it that `records` has."""
+        return list(product(quantities(), _PARTS))
 
     def to_dict(self) -> dict[str, Any]:
         """The verdict, the counts and all the rows, as plain data."""
@@ -154,17 +160,14 @@ class Sweep(StudyResult):
 
         `x` is by default the longest axis. The other axes' combinations each get a curve.
         """
-        return plot_sweep(self.grid, self.rows, x, y, ax)
+        return plot_sweep(self.grid, self.rows, x, y, ax, plotted())
 
     def _summary(self) -> str:
         return f"of {len(self.rows):,} points: {self.verdict}"
 
     def _lines(self) -> list[str]:
-        keys = [key for key, labels in self.grid.items() if len(labels) > 1]
-        keys += ["rank", "replicas"] if "nmse" in self.grid else []
-        header = [*keys, "MSE", "std. error", "vs theory", "power", "vs theory"]
-        cells = [_line(row, keys) for row in self.rows[:_SHOWN_ROWS]]
-        body = table([*header, "energy", "verdict"], cells, left=len(keys), optional=["energy"])
+        keys = self._keys()
+        body = self._table(keys, self.rows[:_SHOWN_ROWS])
         lines = [*self._hardware, "", body]
         if len(self.rows) > _SHOWN_ROWS:
             lines.append(f"… and {len(self.rows) - _SHOWN_ROWS:,} more points")
@@ -177,13 +180,115 @@ class Sweep(StudyResult):
             *lines,
             f"points: {len(self.rows):,}; {', '.join(counts)}",
             f"trials sampled in this run: {self.sampled_trials:,}",
-            f"verdict: {self.verdict} (false-alarm rate {self.false_alarm:g} over the grid)",
+            *self._last_lines(),
         ]
+
+    def _keys(self) -> list[str]:
+        """The settings that tell the table's rows apart."""
+        return _varied(self.grid) + (["rank", "replicas"] if "nmse" in self.grid else [])
+
+    def _table(self, keys: list[str], rows: Sequence[Row]) -> str:
+        header = [*keys, "MSE", "std. error", "vs theory", "power", "vs theory"]
+        cells = [_line(row, keys) for row in rows]
+        return table([*header, "energy", "verdict"], cells, left=len(keys), optional=["energy"])
+
+    def _last_lines(self) -> list[str]:
+        return [f"verdict: {self.verdict} (false-alarm rate {self.false_alarm:g} over the grid)"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NetworkSweep(Sweep):
+    """The results of a study of a network, whose theory is not judged.
+
+    A row's `verdict` is "done" or "failed", or with a limit on the NMSE "met", "missed" or
+    "inconclusive". Its `quantities` are `nmse`, `power_total`, and `accuracy` or `target_mse`.
+    """
+
+    def plot(self, ax: Any = None, *, x: str | None = None, y: str | None = None) -> Any:
+        """As for a matrix. `y` is by default the accuracy, or without classes the NMSE."""
+        from matplotlib.ticker import PercentFormatter
+
+        scores = [row["quantities"].get("accuracy") for row in self.rows]
+        y, known = y or ("accuracy" if any(scores) else "nmse"), plotted(network=True)
+        known["accuracy"] = _accuracy_name(self.rows), ""
+        ax = plot_sweep(self.grid, self.rows, x, y, ax, known)
+        if y == "accuracy" and any(scores):
+            for level in {score["digital"] for score in scores if score}:
+                ax.axhline(level, color="grey", linestyle="--", linewidth=1)
+            ax.yaxis.set_major_formatter(PercentFormatter(1))
+            title = "markers: simulated, with 95% intervals; dashes: the digital network"
+            ax.set_title(title, loc="left", size="small")
+        return ax
+
+    def _columns(self) -> list[tuple[str, str]]:
+        return [
+            *product(["accuracy", "target_mse"], ("simulated", "stderr", "digital")),
+            *product(["nmse"], ("simulated", "stderr", "predicted", "predicted_stderr")),
+            *product(["power_total"], ("simulated", "stderr")),
+        ]
+
+    def _heading(self) -> dict[str, Any]:
+        return super()._heading() | {"false_alarm": None}
+
+    def _keys(self) -> list[str]:
+        return _varied(self.grid)
+
+    def _table(self, keys: list[str], rows: Sequence[Row]) -> str:
+        scores = [_accuracy_name(rows).split()[0], "digital", "MSE to targets"]
+        header = [*keys, *scores, "NMSE", "by theory", "summed power", "energy", "verdict"]
+        cells = [_network_line(row, keys) for row in rows]
+        return table(header, cells, left=len(keys), optional=[*scores, "by theory", "energy"])
+
+    def _last_lines(self) -> list[str]:
+        notes = Counter(note for row in self.rows for note in row["notes"])
+        lines = [
+            printable(f"note, at {count:,} of {len(self.rows):,} points: {note}")
+            for note, count in notes.most_common(_SHOWN_FAULTS)
+        ]
+        if any(row["theory"] for row in self.rows):
+            lines.append("note: the theory is of first order, and so approximate")
+        return lines
+
+
+def _varied(grid: AxisLabels) -> list[str]:
+    return [key for key, labels in grid.items() if len(labels) > 1]
+
+
+def _accuracy_name(rows: Iterable[Row]) -> str:
+    scores = filter(None, (row["quantities"].get("accuracy") for row in rows))
+    return accuracy_name(next(scores, {"against": "labels"})["against"])
+
+
+def _settings(row: Row, keys: Sequence[str]) -> list[str]:
+    labels = [cell(row, key) for key in keys]
+    return ["–" if v is None else f"{v:g}" if isinstance(v, float) else str(v) for v in labels]
+
+
+def _network_line(row: Row, keys: Sequence[str]) -> list[str]:
+    if not (found := row["quantities"]):
+        return [*_settings(row, keys), *["–"] * 7, row["verdict"]]
+    score, nmse, misses = found.get("accuracy"), found["nmse"], found.get("target_mse")
+    return [
+        *_settings(row, keys),
+        f"{score['simulated']:.2%} ± {score['stderr']:.2%}" if score else "–",
+        f"{score['digital']:.2%}" if score and score["against"] == "labels" else "–",
+        _with_error(misses["simulated"], misses["stderr"]) if misses else "–",
+        _with_error(nmse["simulated"], nmse["stderr"]),
+        _with_error(nmse["predicted"], nmse["predicted_stderr"]),
+        quantity(found["power_total"]["simulated"], "W"),
+        "–" if row["energy_total"] is None else quantity(row["energy_total"], "J"),
+        row["verdict"],
+    ]
+
+
+def _with_error(value: float | None, stderr: float | None) -> str:
+    if value is None:
+        return "–"
+    return quantity(value, digits=3) + (f" ± {stderr:.2g}" if stderr else "")
 
 
 def _line(row: Row, keys: Sequence[str]) -> list[str]:
-    labels = [cell(row, key) for key in keys]
-    cells = ["–" if v is None else f"{v:g}" if isinstance(v, float) else str(v) for v in labels]
+    cells = _settings(row, keys)
     if not row["quantities"]:
         return [*cells, *["–"] * 6, row["verdict"]]
     mse, power = row["quantities"]["mse"], row["quantities"]["power_total"]
@@ -217,15 +322,23 @@ _Z95 = 1.96
 _ENERGY = "energy_total"
 
 
-def plotted() -> dict[str, tuple[str, str]]:
-    """The label and the unit of all that can be drawn."""
+def plotted(*, network: bool = False) -> dict[str, tuple[str, str]]:
+    """The label and the unit of all that can be drawn, for a matrix or for a network."""
+    if network:
+        return {
+            "accuracy": ("accuracy", ""),
+            "nmse": ("NMSE of the outputs", ""),
+            "target_mse": ("mean squared error against the targets", ""),
+            "power_total": ("power, summed over the reads of one inference", "W"),
+            _ENERGY: ("energy of one inference", "J"),
+        }
     judged = {name: (item[0], item[1]) for name, item in quantities().items()}
     return judged | {_ENERGY: ("energy of one product", "J")}
 
 
-def choose_axis(grid: AxisLabels, x: str | None, y: str) -> str:
-    """The axis to plot against, once `x` and `y` are known to make sense."""
-    check_key(y, plotted(), "the quantities to plot")
+def choose_axis(grid: AxisLabels, x: str | None, y: str, known: Collection[str]) -> str:
+    """The axis to plot against, once `x` makes sense and `y` is among the `known` quantities."""
+    check_key(y, known, "the quantities to plot")
     if not grid:
         raise InputError("the grid has no axis to plot against; add one")
     if x is None:
@@ -235,10 +348,11 @@ def choose_axis(grid: AxisLabels, x: str | None, y: str) -> str:
 
 
 def plot_sweep(
-    grid: AxisLabels, rows: Iterable[Mapping[str, Any]], x: str | None, y: str, ax: Any
-) -> Any:
+    grid: AxisLabels, rows: Iterable[Mapping[str, Any]], x: str | None, y: str, ax: Any,
+    known: Mapping[str, tuple[str, str]],
+) -> Any:  # fmt: skip
     """Simulations as markers with 95% intervals, and predictions as lines or as dashes."""
-    x = choose_axis(grid, x, y)
+    x = choose_axis(grid, x, y, known)
     numeric, curves = _numeric(grid[x]), _curves(grid, rows, x, y)
     ax = new_axes(width=7.5) if ax is None else ax
     seen = Counter[str | None]()
@@ -247,9 +361,9 @@ def plot_sweep(
         shape, shade = (seen[scheme], 0) if scheme else divmod(seen[scheme], len(COLOURS))
         style = {"color": scheme_colour(scheme) if scheme else COLOURS[shade]}
         marker, seen[scheme] = _MARKERS[shape % len(_MARKERS)], seen[scheme] + 1
-        at, simulated, stderr, predicted = np.array(sorted(points), float).T
+        at, simulated, reach, predicted = np.array(sorted(points), float).T
         text = label(name or "simulated")
-        ax.errorbar(at, simulated, _Z95 * stderr, fmt=marker, markersize=4, label=text, **style)
+        ax.errorbar(at, simulated, reach, fmt=marker, markersize=4, label=text, **style)
         ax.plot(at, predicted, "-" if numeric else "_", linewidth=1, markersize=16, **style)
     if not numeric:
         names = [label(name) for name in grid[x]]
@@ -262,8 +376,10 @@ def plot_sweep(
     if _wide([point[1] for points in curves.values() for point in points]):
         ax.set_yscale("log")
     ax.set(xlabel=_with_unit(label(x), UNITS.get(x, "") if numeric else ""))
-    ax.set(ylabel=_with_unit(*plotted()[y]))
-    title = "markers: simulated, with 95% intervals; lines: theory"
+    ax.set(ylabel=_with_unit(*known[y]))
+    title = "markers: simulated, with 95% intervals"
+    if any(not math.isnan(point[3]) for points in curves.values() for point in points):
+        title += "; lines: theory"
     ax.set_title("at the simulated power" if y == _ENERGY else title, loc="left", size="small")
     if len(curves) > _MOST_NAMED_CURVES:
         warn(f"the plot has {len(curves):,} curves, too many for a legend")
@@ -277,12 +393,12 @@ def plot_sweep(
 def _curves(
     grid: AxisLabels, rows: Iterable[Mapping[str, Any]], x: str, y: str
 ) -> dict[tuple[str, str | None], list[tuple[Any, ...]]]:
-    """The points (x, simulated, stderr, predicted) of each curve, keyed by its name and scheme.
+    """The points (x, simulated, 95% reach, predicted) of each curve, keyed by its name and scheme.
 
     The scheme is None unless schemes are what tells curves apart. A baseline has no rank, so
     against the rank it is repeated at each one.
     """
-    others = [key for key, labels in grid.items() if key != x and len(labels) > 1]
+    others = [key for key in _varied(grid) if key != x]
     numeric = _numeric(grid[x])
     places = {value: value if numeric else index for index, value in enumerate(grid[x])}
     curves = defaultdict(list)
@@ -294,8 +410,11 @@ def _curves(
             name, own = describe({key: cell(row, key) for key in others}), cell(row, x)
             scheme = row["scheme"] if "scheme" in others else None
             predicted = math.nan if found["predicted"] is None else found["predicted"]
+            reach = _Z95 * found["stderr"]
+            if "interval" in found:  # A network's chips are few, so it has Student's interval.
+                reach = max(abs(end - found["simulated"]) for end in found["interval"])
             for at in places.values() if own is None else [places[own]]:
-                curves[name, scheme].append((at, found["simulated"], found["stderr"], predicted))
+                curves[name, scheme].append((at, found["simulated"], reach, predicted))
     return curves
 
 

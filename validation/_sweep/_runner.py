@@ -11,7 +11,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from xbarmc.simulator._running import Task, Workers, in_order
 from xbarmc.simulator._sampling import SAMPLER_VERSION, Map, Plan
 
 from ._grid import Grid, GridPoint, Place
+from ._networks import NETWORK_ROW_VERSION, NetworkGrid, NetworkPoint
 from ._outcome import JUDGE_VERSION, Findings, Rule, failed, judged, reason_for, unjudged
 from ._results import RowFile
 from ._store import SAVE_SECONDS, Store, StoreError
@@ -87,6 +88,7 @@ def _gives(run: Run, row: Findings, signal: float) -> bool:
     )
 
 
+_ADVICE = "fewer points or trials, or more workers, would take less"
 _NOTICES = {
     "afresh": "started afresh, since the stored trials are of another sampler or design",
     "unjudged": "kept the stored numbers, but could not be judged again",
@@ -148,15 +150,15 @@ class Runner:
         for index, place in enumerate(self._grid.places()):
             settings = self._grid.settings(place)
             point, trials = self._grid.digest(index), settings["trials"]
-            if found := self._store.outcome(point, trials, self._judge):
+            found = self._store.outcome(point, trials, self._judge)
+            if found and self._holds(place, found):
                 self.rows.put(index, settings, found)
             else:
                 self._wanted += trials
 
     def run(self, workers: Workers, mapper: Map, progress: bool | None) -> None:
         """Fill the other rows."""
-        advice = "fewer points or trials, or more workers, would take less"
-        with Progress(self._wanted, "trials", progress, advice=advice) as self._bar:
+        with Progress(self._wanted, "trials", progress, advice=_ADVICE) as self._bar:
             try:
                 for job, task in in_order(workers, self._steps(workers, mapper)):
                     self._take(job, task)
@@ -166,6 +168,10 @@ class Runner:
             share = f"{count:,} of {len(self.rows):,} points"
             logging.getLogger("xbarmc").info("%s %s; see the rows' notes", share, _NOTICES[kind])
 
+    def _holds(self, place: Place, stored: Findings) -> bool:
+        """Whether an outcome under a point's key is the point's. A matrix's key covers it all."""
+        return True
+
     def _steps(self, workers: Workers, mapper: Map) -> Iterator[_Step]:
         for index, place in enumerate(self._grid.places()):
             if self.rows.has(index):
@@ -173,9 +179,7 @@ class Runner:
             try:
                 job = _Job(index, place, self._grid.point(place))
             except InputError as error:
-                settings = self._grid.settings(place)
-                self._record(index, digest_of(settings), settings, failed(str(error)))
-                self._deduct(settings["trials"])
+                self._refuse(index, place, error)
                 continue
             with job.attempt():
                 for task in self._start(job, workers, mapper):
@@ -270,6 +274,12 @@ class Runner:
                 outcome = judged(self._rule, job.problem, run, job.notes)
         self._record(job.index, point.digest, settings, outcome or failed(job.error))
 
+    def _refuse(self, index: int, place: Place, error: InputError) -> None:
+        """Record a point whose values do not go together."""
+        settings = self._grid.settings(place)
+        self._record(index, digest_of(settings), settings, failed(str(error)))
+        self._deduct(settings["trials"])
+
     def _record(self, index: int, point: str, settings: dict[str, Any], outcome: Findings) -> None:
         self._store.put_outcome(point, self._judge, settings, outcome)
         self.rows.put(index, settings, outcome)
@@ -290,3 +300,55 @@ class Runner:
     def _save(self) -> None:
         self._checkpoint()
         self._store.save()
+
+
+class NetworkRunner(Runner):
+    """Runs each point of a network as one task, and saves its row as soon as that has ended."""
+
+    _grid: NetworkGrid
+
+    def __init__(self, grid: NetworkGrid, rule: Rule, store: Store, threads: int | None) -> None:
+        super().__init__(grid, rule, store)
+        self._options: dict[str, Any] = {"theory": rule.theory == "auto", "threads": threads}
+        self._judge = digest_of(NETWORK_ROW_VERSION, rule.theory)
+
+    def run(self, workers: Workers, mapper: Map, progress: bool | None) -> None:
+        """Fill the rows that the store lacks."""
+        with Progress(self._wanted, "chips", progress, advice=_ADVICE) as self._bar:
+            for (index, place, point), task in in_order(workers, self._calls(workers)):
+                assert task is not None
+                settings, outcome = self._grid.settings(place), self._outcome(task)
+                stored = outcome | {"outputs": point.subject.outputs}
+                self._store.admit_networks()
+                self._store.put_outcome(point.digest, self._judge, settings, stored)
+                self._store.save()
+                self.rows.put(index, settings, outcome)
+                self.sampled += 0 if outcome["error"] else point.job.trials
+                self._bar.advance(point.job.trials)
+
+    def _holds(self, place: Place, stored: Findings) -> bool:
+        """Whether the model's code still gives the stored outputs, which are no part of a row."""
+        return self._grid.network_point(place).subject.gives(stored.pop("outputs"))
+
+    def _calls(self, workers: Workers) -> Iterator[tuple[tuple[int, Place, NetworkPoint], Task]]:
+        for index, place in enumerate(self._grid.places()):
+            if self.rows.has(index):
+                continue
+            try:
+                point = self._grid.network_point(place)
+            except InputError as error:
+                self._refuse(index, place, error)
+                continue
+            function = partial(point.job.run, **self._options)
+            yield (index, place, point), workers.call(function, point.subject)
+
+    def _outcome(self, task: Task) -> Findings:
+        """An error fails this point alone, unless no other could succeed either."""
+        try:
+            while not task.wait(SAVE_SECONDS):
+                pass  # Short waits let Ctrl-C through.
+            return dict(task.result()[0])
+        except ClusterError:
+            raise
+        except Exception as error:
+            return failed(reason_for(error))

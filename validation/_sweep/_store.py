@@ -74,7 +74,8 @@ def _first_names(series: int) -> list[str]:
 
 
 APPLICATION_ID = int.from_bytes(b"xbmc")
-VERSION = 1
+VERSION, NETWORKS_VERSION = 1, 2
+"""A store has the second version from its first row of a network, which has no tally."""
 SAVE_SECONDS = 0.5
 _LOCK_SECONDS = 60.0
 
@@ -136,9 +137,13 @@ class Store:
         self._saved = time.monotonic()
         if self._one("PRAGMA application_id") != APPLICATION_ID:
             self._create()
-        if (version := self._one("PRAGMA user_version")) != VERSION:
-            fault = f"its format version is {version}, and this xbarmc reads {VERSION}; upgrade"
-            raise StoreError(path, f"{fault} xbarmc")
+        if (version := self._one("PRAGMA user_version")) not in (VERSION, NETWORKS_VERSION):
+            fault = f"its format version is {version}, and this xbarmc reads {NETWORKS_VERSION}"
+            raise StoreError(path, f"{fault}; upgrade xbarmc")
+
+    def admit_networks(self) -> None:
+        """Have releases that know no networks refuse the store, from the next save on."""
+        self._pending.append((f"PRAGMA user_version = {NETWORKS_VERSION}", ()))
 
     def tally(self, problem: str, trials: int, block_trials: int) -> Tally | None:
         """The tally of `trials`, or else the longest run of whole blocks that leads up to it."""

@@ -107,7 +107,7 @@ def test_a_file_as_sqlite_first_makes_it_becomes_a_store(folder, contents):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ("PRAGMA user_version = 2", "version is 2.*upgrade"),
+        ("PRAGMA user_version = 3", "version is 3.*upgrade"),
         ("UPDATE tallies SET tally = substr(tally, 1, 99)", "damaged"),
     ],
 )
