@@ -14,6 +14,7 @@ import numpy as np
 from xbarmc.simulator._base import (
     Array,
     InputError,
+    Progress,
     Result,
     option,
     peak,
@@ -234,8 +235,12 @@ class _Columns:
             for name, blocks in design.blocks.items()
             for group, block in enumerate(blocks)
         }
-        curves = np.concatenate([self._curves(*key) for key in self._drives], axis=2)
-        self._errors, self._cautious, self._power = curves
+        curves, weights = [], sum(layer.size for layer in network.layers.values())
+        with Progress(weights, "weights", advice="a run without the optimiser takes less") as bar:
+            for name, group in self._drives:
+                curves.append(self._curves(name, group))
+                bar.advance(design.blocks[name][group].design.matrix.size)
+        self._errors, self._cautious, self._power = np.concatenate(curves, axis=2)
 
     def cheapest(self, budget: float) -> Array:
         """Each column's share of the range, for the least power at this NMSE by the tables."""
