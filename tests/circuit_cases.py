@@ -43,6 +43,10 @@ CIRCUITS = {
     "an unsigned DAC": ({"dac": Converter(3, signed=False)}, {"dac": 3}),
     "best DACs": ({"dac": Converter(2, **OWN_BEST)}, {"dac": Converter(2, per_column=True)}),
     "centred": ({**STEPS, "r_driver": 300}, {"input_offset": None}),
+    "steps after the DAC": (
+        {**STEPS, "dac": Converter(3, signed=False), "dac_first": True},
+        {"dac_first": False},
+    ),
     "only signs": ({"input_signs": STEPS["input_signs"], "wires": 20}, {"input_signs": None}),
     "centred converters": (
         {**STEPS, "dac": Converter(3, per_column=True), "adc": 5},
@@ -56,7 +60,7 @@ CIRCUITS = {
 """Each circuit's options, and a change that must not pass for it."""
 
 
-def chain(input_offset=None, input_signs=None, **options):
+def chain(input_offset=None, input_signs=None, dac_first=False, **options):
     """Two stages with replicas, unequal scales and a column that is not built."""
     stages = [
         Stage(weights, np.linspace(120e-6, 190e-6, weights.shape[1]), replicas)
@@ -64,7 +68,8 @@ def chain(input_offset=None, input_signs=None, **options):
     ]
     matrix = WEIGHTS[0] @ WEIGHTS[1] * (1 if input_signs is None else input_signs[:, None])
     hardware = Hardware(**{"noise": noise.Gaussian(0)} | options)
-    return Design(matrix, hardware, stages, input_offset=input_offset, input_signs=input_signs)
+    steps = {"input_offset": input_offset, "input_signs": input_signs, "dac_first": dac_first}
+    return Design(matrix, hardware, stages, **steps)
 
 
 def ngspice(path):

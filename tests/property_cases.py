@@ -6,9 +6,9 @@ import numpy as np
 from hypothesis import HealthCheck, Phase, assume, settings
 from hypothesis import strategies as st
 
-from xbarmc.analytic._theory import evaluate
+from xbarmc.analytic._theory._predict import evaluate
 from xbarmc.simulator import noise
-from xbarmc.simulator._model import Problem
+from xbarmc.simulator._model._problem import Problem
 from xbarmc.validation import strategies
 
 TERMS = ("memristor", "tia", "wire")

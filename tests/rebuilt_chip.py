@@ -15,8 +15,15 @@ def convert(volts, bits, signed, top):
 
 def read_stage(stage, raw, decay):
     """`stage` has the names of a .npz file. Every device has drifted by `decay(seconds)`."""
-    x = (raw * stage["input_scale"] - stage["input_offset"]) * stage["input_sign"]
-    x = convert(x, stage["dac_bits"], stage["dac_signed"], stage["dac_range"])
+    x, dac = (
+        raw * stage["input_scale"],
+        [stage[f"dac_{key}"] for key in ("bits", "signed", "range")],
+    )
+    if stage["dac_first"]:
+        x = convert(x + 1e-12 * stage["dac_range"], *dac)
+    x = (x - stage["input_offset"]) * stage["input_sign"]
+    if not stage["dac_first"]:
+        x = convert(x, *dac)
     built, height = stage["kappa"][0] > 0, int(stage["tile_height"])
     adc, total = (stage["adc_bits"], stage["adc_signed"]), 0
     held = (stage["positive"] - stage["negative"]) * decay(stage["drift_time"])
@@ -51,7 +58,8 @@ def from_npz(path):
 
 
 def from_network_npz(path, layer, group):
-    file, prefix = np.load(path), f"layer{layer}_"
+    file, prefix = dict(np.load(path)), f"layer{layer}_"
+    file.pop(f"{prefix}hardware", None)
     stage = {key.removeprefix(prefix): file[key][group] for key in file if key.startswith(prefix)}
     flat = ("input_scale", "input_offset", "input_sign", "output_offset")
     return stage | {key: stage[key].ravel() for key in flat} | {"kappa": stage["kappa"][:, 0]}

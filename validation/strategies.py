@@ -23,6 +23,7 @@ from xbarmc.simulator._model import (
     baseline,
     decompose,
     flas,
+    steps_can_follow_dac,
 )
 
 if TYPE_CHECKING:
@@ -154,6 +155,7 @@ def _design_code(design: Design) -> str:
         input_signs=signs,
         input_offset=design.input_offset,
     )
+    steps += ", dac_first=True" if design.dac_first else ""
     return f"replace({code}, {steps})" if steps else code
 
 
@@ -335,6 +337,8 @@ def cases(
             rank = draw(st.integers(1, max(1, len(decompose(held).s))))
             design = flas(held, chip, rank=rank, replicas=(draw(replicas), draw(replicas)))
         design = replace(design, matrix=a, input_signs=signs, input_offset=offset)
+        if steps_can_follow_dac(design, chip):
+            design = replace(design, dac_first=draw(st.booleans()))
         case = Case(design, volts, calibration)
         return _with_headroom(case) if everything or scheme == "flas" else case
 

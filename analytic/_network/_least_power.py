@@ -25,11 +25,12 @@ from xbarmc.simulator._model import Hardware, Stage, is_resistive, scaled_stage
 from xbarmc.simulator._network import Crossbar, Network, NetworkDesign, map_network, torch_threads
 
 from .._optimizer import (
+    built_on,
     cancelling_signs,
     centring_offset,
     check_nmse,
     condense,
-    digital_steps_on,
+    may_centre_on,
     second_moments,
 )
 from .._theory import Voltages, power_is_free
@@ -128,11 +129,7 @@ def with_scheme(design: NetworkDesign, scheme: str) -> NetworkDesign:
         return design
     blocks: dict[str, list[Crossbar]] = {name: [] for name in design.blocks}
     for name, designs in design.designs.items():
-        may_centre, may_flip = digital_steps_on(designs[0].hardware)
-        if not may_flip:
-            raise InputError(
-                f"{option('scheme', scheme)} drives lines below zero; use a signed DAC"
-            )
+        may_centre = may_centre_on(designs[0].hardware)
         layer, scale = design.network.layers[name], np.float64(designs[0].input_scale)
         means = [centring_offset(rows * scale) if may_centre else None for rows in layer.typical]
         for group, (old, offset) in enumerate(zip(designs, means, strict=True)):
@@ -146,7 +143,8 @@ def with_scheme(design: NetworkDesign, scheme: str) -> NetworkDesign:
             signs = cancelling_signs(old.matrix, second_moments(volts), old.hardware, kappa)
             stages = [Stage(signs[:, None] * old.matrix, kappa)]
             new = replace(old, stages=stages, scheme=scheme, input_offset=offset, input_signs=signs)
-            blocks[name].append(Crossbar.calibrated(replace(new, ranges=None), layer, group))
+            new = built_on(replace(new, ranges=None), new.hardware)
+            blocks[name].append(Crossbar.calibrated(new, layer, group))
     return replace(design, blocks=blocks, scheme=scheme)
 
 

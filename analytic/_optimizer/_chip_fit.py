@@ -22,6 +22,7 @@ from xbarmc.simulator._model import (
 from .._theory import Prediction, effective_weights, evaluate, is_solvable
 from ._branch_and_bound import LEAST_FRACTION
 from ._compensation import Compensator, PairCurve
+from ._digital import built_on
 from ._ideal_circuit import IdealSearch, past_v_max
 from ._optimum import Compensated, Optimum
 from ._scaling import STEPS, Constraint
@@ -313,7 +314,7 @@ class ChipFit:
     def _line(self, initial: Optimum, compensated: bool) -> ScaleLine:
         """The designs on the chip that have the scales of `initial` times a common factor."""
         assert initial.design is not None
-        design, span = replace(initial.design, hardware=self._surrogate), self._curve.span
+        design, span = built_on(initial.design, self._surrogate), self._curve.span
         layout, peaks = lay_out(design), [column_peaks(stage.weights) for stage in design.stages]
         shares = [stage.kappa * top / span for stage, top in zip(design.stages, peaks, strict=True)]
         solvable, compensator = all(map(is_solvable, layout.stages)), None

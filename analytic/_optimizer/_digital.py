@@ -1,21 +1,24 @@
 """The two cheap digital steps: an offset and a sign for each word line."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from xbarmc.simulator._base import Array, peak
-from xbarmc.simulator._model import Hardware, column_peaks
+from xbarmc.simulator._model import Design, Hardware, column_peaks, steps_can_follow_dac
 
 INPUTS_TO_CENTRE = 40
 """New inputs have (N + 1) / (N − 1) times the spread about the mean of N, which is 5% more here."""
 
 
-def digital_steps_on(hardware: Hardware) -> tuple[bool, bool]:
-    """Whether the converters allow centring, and signs.
+def may_centre_on(hardware: Hardware) -> bool:
+    """Whether the ADCs can read the outputs below zero that centring gives."""
+    return hardware.adc is None or hardware.adc.signed
 
-    Both steps drive lines below zero, and centring also gives outputs below zero.
-    """
-    signs = hardware.dac is None or hardware.dac.signed
-    return signs and (hardware.adc is None or hardware.adc.signed), signs
+
+def built_on(design: Design, hardware: Hardware) -> Design:
+    """`design` on `hardware`. Its steps drive lines below zero, so they follow an unsigned DAC."""
+    return replace(design, hardware=hardware, dac_first=steps_can_follow_dac(design, hardware))
 
 
 def first_occurrences(batch: Array) -> list[int]:

@@ -39,6 +39,7 @@ from .._theory import (
     power_is_free,
 )
 from ._branch_and_bound import PROOF, Choice, PaperModel, least_power, most_replicas
+from ._digital import built_on
 from ._local_search import Refiner, Scan
 from ._optimum import NoLeastPower, Optimum, OutOfReach, TooNarrow, Unchecked
 from ._scaling import Constraint
@@ -276,7 +277,7 @@ class IdealSearch:
 
     def _found(self, choice: Choice, proven: bool, bound: float | None = None) -> Optimum:
         design, prediction = self._predicted(choice)
-        if overdriven := past_v_max(replace(design, hardware=self.hardware), self.batch):
+        if overdriven := past_v_max(built_on(design, self.hardware), self.batch):
             return self._answer([overdriven], False)
         optimum = self.described(design, prediction, self._remarks(choice, proven), proven=proven)
         return replace(optimum, lower_bound=bound if self._provable else None)
@@ -285,7 +286,7 @@ class IdealSearch:
         self, modelled: Design, prediction: Prediction, notes: list[str], *, proven: bool
     ) -> Optimum:
         """The result for a `modelled` design and its `prediction`, on the user's own hardware."""
-        design, further, theory = replace(modelled, hardware=self.hardware), None, prediction
+        design, further, theory = built_on(modelled, self.hardware), None, prediction
         if modelled.hardware != self.hardware:
             peaks = Problem(design, self.batch).peak_voltages
             prediction = replace(

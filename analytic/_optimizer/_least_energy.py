@@ -21,6 +21,7 @@ from xbarmc.simulator._model import (
 )
 
 from ._chip_fit import ChipFit
+from ._digital import built_on
 from ._ideal_circuit import IdealSearch
 from ._optimum import Optimum
 from ._scaling import Constraint
@@ -179,7 +180,7 @@ def _parts_of(best: Optimum) -> Parts:
 
 
 def _on(best: Optimum, hardware: Hardware) -> Optimum:
-    return replace(best, design=best.design and replace(best.design, hardware=hardware))
+    return replace(best, design=best.design and built_on(best.design, hardware))
 
 
 def _joules(best: Optimum) -> float:

@@ -21,8 +21,8 @@ from ._digital import (
     INPUTS_TO_CENTRE,
     cancelling_signs,
     centring_offset,
-    digital_steps_on,
     first_occurrences,
+    may_centre_on,
     second_moments,
 )
 from ._ideal_circuit import IdealSearch
@@ -60,10 +60,9 @@ class TunedSource(Source):
         self.matrix, self.batch, self._own = ideal.matrix, ideal.batch, factors
         self._distinct = first_occurrences(self.batch)
         self._uncentred = LineVoltages(self.batch, None)
-        may_centre, may_flip = digital_steps_on(self.ideal.hardware)
-        self._may_flip = may_flip and len(self.matrix) <= MOST_LINES
+        self._may_flip = len(self.matrix) <= MOST_LINES
         self._too_large = len(self.matrix) > min(MOST_LINES, MOST_TO_DESCEND / self.matrix.size)
-        offset = centring_offset(self.batch) if may_centre else None
+        offset = centring_offset(self.batch) if may_centre_on(self.ideal.hardware) else None
         spread = None if offset is None else signal_energy(self.matrix, self.batch - offset)
         self._spread = spread and spread / self.ideal.signal
         """The NMSE of a chip that outputs nothing, once the inputs are centred."""
@@ -234,11 +233,9 @@ class TunedSource(Source):
 
     def _caveats(self, optimum: Optimum, goal: Goal) -> list[str]:
         """Notes on the steps that were left out, and on a limit that the mean nearly meets."""
-        (may_centre, may_flip), count = digital_steps_on(self.ideal.hardware), len(self._distinct)
+        count = len(self._distinct)
         given, notes = f"{count:,} distinct inputs" if count > 1 else "one input", []
-        if not may_flip:
-            notes.append("an unsigned DAC cannot drive centred or flipped lines, so none are")
-        elif not may_centre:
+        if not may_centre_on(self.ideal.hardware):
             notes.append("an unsigned ADC cannot read centred outputs, so nothing is centred")
         elif count < INPUTS_TO_CENTRE:
             notes.append(
@@ -272,8 +269,11 @@ def _needs(problem: Problem) -> tuple[str, ...]:
     if problem.inputs.min() >= 0 and (design.rank or problem.batch.min() < 0):
         needs.append("word-line drivers of both signs")
     if design.input_signs is not None:
-        needs.append("a sign flip on some inputs")
-    if design.input_offset is not None:
+        needs.append(f"a sign flip on some inputs{', after their DACs' * design.dac_first}")
+    if design.input_offset is not None and design.dac_first:
+        needs.append(f"an analog offset of its own after each of the {m:,} DACs")
+        needs.append(f"{n:,} digital additions for each product")
+    elif design.input_offset is not None:
         needs.append(f"{m + n:,} digital additions for each product ({m:,} before, {n:,} after)")
     if design.rank:
         needs.append("a second stage")

@@ -7,7 +7,7 @@ A design is written with the lowest version that holds all of it.
 Version 1 holds `design.json` (format, version, scheme, hardware, each stage's replicas),
 `matrix.npy`, and `weights1.npy`, `kappa1.npy` and so on for each stage. Version 2 adds
 `input_scale` to the header, and may hold `input_offset.npy` and `input_signs.npy`. Version 3 adds
-the converters' ranges, as `dac_range.npy`, `adc_range1.npy` and so on.
+`dac_first` to the header, and the converters' ranges as `dac_range.npy`, `adc_range1.npy`, etc.
 """
 
 import json
@@ -152,6 +152,8 @@ def save_design(design: Design, path: str | os.PathLike[str]) -> None:
     steps = {name: array for name in DIGITAL_STEPS if (array := getattr(design, name)) is not None}
     if design.input_scale != 1 or steps or design.ranges:
         header |= {"version": 3 if design.ranges else 2, "input_scale": design.input_scale}
+    if design.dac_first:
+        header |= {"version": 3, "input_scale": design.input_scale, "dac_first": True}
     arrays = {"matrix": design.matrix, **steps}
     for number, stage in enumerate(design.stages, 1):
         arrays |= {f"weights{number}": stage.weights, f"kappa{number}": stage.kappa}
@@ -174,6 +176,7 @@ def load_design(path: str | os.PathLike[str]) -> Design:
             input_scale=header["input_scale"] if header["version"] > 1 else 1.0,
             input_offset=archive.get("input_offset"),
             input_signs=archive.get("input_signs"),
+            dac_first=header.get("dac_first", False),
         )
         calibrated = archive.get("adc_range1") is not None
         adcs = [archive[f"adc_range{n}"] for n in counts] if calibrated else None

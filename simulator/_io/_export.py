@@ -106,6 +106,7 @@ def periphery(design: Design, index: int) -> dict[str, NDArray[Any]]:
         "drift_time": hardware.drift.time if hardware.drift else 0.0,
         "dac_bits": dac.bits if dac else 0,
         "dac_signed": int(bool(dac and dac.signed)),
+        "dac_first": int(readout.after_dac is not None),
         "dac_range": np.broadcast_to(dac.full_scale if dac else 0.0, stage.lines),
         "adc_bits": adc.bits if adc else 0,
         "adc_signed": int(bool(adc and adc.signed)),

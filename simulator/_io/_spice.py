@@ -31,6 +31,7 @@ from .._model import (
     summed_power,
 )
 from .._results import Tally, summarise
+from ._export import digital_steps
 
 if TYPE_CHECKING:
     from .._sampling._circuit import RecordedTile
@@ -178,6 +179,8 @@ def _add_inputs(lines: list[str], chip: _Chip) -> tuple[list[str], list[str]]:
     lines.extend(f"Vin{j} in{j} 0 {volts!r}" for j, volts in enumerate(held.tolist()))
     if plain:
         return [f"in{j}" for j in range(count)], [f"vin{j}" for j in range(count)]
+    if chip.layout.dac_first:
+        return _add_steps_after_dacs(lines, chip)
     lines.append("* x0_<j> is input j less its offset, times its sign, after any DAC.")
     # An input may lie just between two levels, where SPICE's rounding must fall as ours did.
     halves = 0.5 + 1e-6 * np.sign(chip.driven - chip.layout.before(chip.inputs))
@@ -191,6 +194,22 @@ def _add_inputs(lines: list[str], chip: _Chip) -> tuple[list[str], list[str]]:
             )
     nodes = [f"x0_{j}" for j in range(count)]
     return nodes, [f"{'e' if chip.readouts[0].dac is None else 'b'}{node}" for node in nodes]
+
+
+def _add_steps_after_dacs(lines: list[str], chip: _Chip) -> tuple[list[str], list[str]]:
+    """As `_add_inputs`, where the DACs convert the raw inputs."""
+    steps, dac = digital_steps(chip.layout), chip.readouts[0].dac
+    assert dac is not None
+    lines.append(
+        "* c<j> is input j after its DAC, and x0_<j> is that less its offset, times its sign."
+    )
+    halves = 0.5 + 1e-6 * np.sign(chip.layout.raw(chip.driven) - chip.inputs)
+    for j, half in enumerate(halves.tolist()):
+        lines.append(f"Bc{j} c{j} 0 V={_converted(f'in{j}', dac, j, half)}")
+        lines.append(f"Voff{j} off{j} 0 {float(steps['input_offset'][j])!r}")
+        lines.append(f"Ex0_{j} x0_{j} 0 c{j} off{j} {int(steps['input_signs'][j])}")
+    nodes = [f"x0_{j}" for j in range(len(halves))]
+    return nodes, [f"e{node}" for node in nodes]
 
 
 def _add_tile(

@@ -1,6 +1,15 @@
 """Descriptions only: hardware, noise laws, designs, their layouts, problems and quantities."""
 
-from ._design import Design, Ranges, Stage, as_design, column_peaks, design_name, unfixed
+from ._design import (
+    Design,
+    Ranges,
+    Stage,
+    as_design,
+    column_peaks,
+    design_name,
+    steps_can_follow_dac,
+    unfixed,
+)
 from ._effects import (
     MEASURED,
     Drift,
@@ -65,6 +74,6 @@ __all__ = [
     "effects_of", "energy_of", "equivalent_volts", "fit_named", "flas", "hardware_lines",
     "is_resistive", "lay_out", "level_count", "models_lines", "named", "named_power",
     "paper_example", "preset", "quantities", "readouts_of", "scaled_stage", "series_names",
-    "signal_energy", "summed_power", "unfixed", "variation_sizes", "warn_of_overdrive",
-    "with_ranges", "without", "written",
+    "signal_energy", "steps_can_follow_dac", "summed_power", "unfixed", "variation_sizes",
+    "warn_of_overdrive", "with_ranges", "without", "written",
 ]  # fmt: skip

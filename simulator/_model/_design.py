@@ -156,7 +156,9 @@ class Design:
 
     Two digital steps may surround the stages. The word lines get `input_signs` (±1) times the
     inputs less `input_offset`, and `input_offset @ matrix` is added to the outputs. The stages
-    then stand for the matrix with those signs on its rows.
+    then stand for the matrix with those signs on its rows. A DAC converts the result, so an
+    unsigned one loses what is below zero. With `dac_first`, an unsigned DAC converts the raw inputs
+    instead, rounding ties up, and the offset and the signs act on its voltages.
 
     `ranges` holds the converters' full scales, once `calibrate` or an optimiser has fixed them.
     Without it, each batch of inputs calibrates the converters that have no stated range.
@@ -170,6 +172,7 @@ class Design:
     input_offset: Array | None = field(default=None, kw_only=True)
     input_signs: Array | None = field(default=None, kw_only=True)
     ranges: Ranges | None = field(default=None, kw_only=True)
+    dac_first: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "matrix", as_matrix(self.matrix))
@@ -226,6 +229,9 @@ class Design:
                 object.__setattr__(self, name, vector)
         if self.input_signs is not None and np.any(np.abs(self.input_signs) != 1):
             raise InputError("each of input_signs must be 1 or -1")
+        if self.dac_first not in (True, False):
+            raise InputError(f"dac_first must be true or false, not {self.dac_first!r}")
+        object.__setattr__(self, "dac_first", bool(self.dac_first))
 
     def _check_shapes(self) -> None:
         shapes = [stage.weights.shape for stage in self.stages]
@@ -269,6 +275,12 @@ def as_design(value: object) -> Design:
             f"design must come from baseline(...) or flas(...), not be a {type(value).__name__}"
         )
     return value
+
+
+def steps_can_follow_dac(design: Design, hardware: Hardware) -> bool:
+    """Whether `dac_first` means anything: there is an offset or signs, and an unsigned DAC."""
+    stepped = design.input_offset is not None or design.input_signs is not None
+    return stepped and hardware.dac is not None and not hardware.dac.signed
 
 
 def design_name(design: Design) -> str:

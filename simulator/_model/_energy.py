@@ -99,6 +99,8 @@ def energy_of(layout: Layout, power: Power[float]) -> Energy | None:
         if stated is None
     ]
     left_out += [] if hardware.tia_static else ["the TIAs' static power, which is yours to give"]
+    if layout.dac_first and layout.input_offset is not None:
+        left_out.append("holding each line's analog offset, whose subtraction costs one addition")
     left_out.append("each column's scaling, buffers and moving the data")
     notes = [f"left out: {'; '.join(left_out)}"]
     if None in (costs.dac, costs.adc, costs.addition):

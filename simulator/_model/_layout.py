@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._base import Array, peak, single_threaded_blas
-from ._design import Design, Stage, column_peaks
+from ._design import Design, Stage, column_peaks, steps_can_follow_dac
 from ._effects import MEASURED, ageing_of
 from ._hardware import Hardware, equivalent_volts
 
@@ -173,7 +173,8 @@ class Counts(NamedTuple):
 class Layout:
     """The digital step `before`, the `stages` in the signal's order, and the digital step `after`.
 
-    The stages stand for `matrix`, which has the design's signs on its rows.
+    The stages stand for `matrix`, which has the design's signs on its rows. With `dac_first`, the
+    DAC converts the raw inputs, and `before` is analog and acts on its voltages.
     """
 
     matrix: Array
@@ -181,11 +182,17 @@ class Layout:
     input_offset: Array | None
     input_signs: Array | None
     output_offset: Array | None
+    dac_first: bool = False
 
     def before(self, inputs: Array) -> Array:
-        """The voltages for the first stage's converters or word lines."""
+        """The voltages that the first stage's word lines would get without a DAC."""
         inputs = inputs if self.input_offset is None else inputs - self.input_offset
         return inputs if self.input_signs is None else inputs * self.input_signs
+
+    def raw(self, volts: Array) -> Array:
+        """The inputs that `before` turns into `volts`, up to the last bit or two."""
+        volts = volts if self.input_signs is None else volts * self.input_signs
+        return volts if self.input_offset is None else volts + self.input_offset
 
     def after(self, outputs: Array) -> Array:
         """The design's outputs, from the last stage's."""
@@ -203,7 +210,8 @@ class Layout:
         """For "dac", "adc" and "addition", rows of (bits, count). 0 bits are not stated.
 
         One DAC drives a line in all tiles, replicas and slices, and one follows each ADC between
-        two stages. Analog sums are no additions.
+        two stages. Analog sums are no additions. An offset after the DAC is the exception: no cost
+        of that subtraction is published, so it is charged as the digital one that it replaces.
         """
         hardware, first, last = self.stages[0].hardware, self.stages[0], self.stages[-1]
         dac, adc = (
@@ -236,9 +244,9 @@ def lay_out(design: Design, hardware: Hardware | None = None) -> Layout:
     stages = tuple(MappedStage(stage, hardware or design.hardware) for stage in design.stages)
     matrix, offset, signs = design.matrix, design.input_offset, design.input_signs
     added = None if offset is None else np.einsum("j,jk->k", offset, matrix)
-    return Layout(
-        matrix if signs is None else signs[:, None] * matrix, stages, offset, signs, added
-    )
+    dac_first = design.dac_first and steps_can_follow_dac(design, hardware or design.hardware)
+    signed = matrix if signs is None else signs[:, None] * matrix
+    return Layout(signed, stages, offset, signs, added, dac_first)
 
 
 def written(excess: Array, hardware: Hardware) -> Array:

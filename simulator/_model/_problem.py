@@ -88,7 +88,8 @@ class Problem:
         dac, adcs = (own.dac, own.adcs) if own else (None, None)
         lacking = unfixed(hardware, own)
         if hardware.dac and "DAC" in lacking:
-            dac = np.asarray(Quantiser.of(hardware.dac, self.batch).full_scale)
+            seen = self.inputs if self.layout.dac_first else self.batch
+            dac = np.asarray(Quantiser.of(hardware.dac, seen).full_scale)
         if hardware.adc and "ADC" in lacking:
             adcs = _adc_ranges(hardware.adc, self.layout, self.batch)
         return Ranges.of(dac, adcs, hardware, self.design.stages)
@@ -126,8 +127,9 @@ class Problem:
     def converter_notes(self) -> list[str]:
         """Warnings of converters that pass on nothing, or whose ranges hold the answer."""
         notes, hardware = [], self.hardware
-        if hardware.dac and self.batch.any() and not self.peak_voltages[0]:
-            low, high = (quantity(v, "V", 3) for v in (self.batch.min(), self.batch.max()))
+        seen, dac = self.inputs if self.layout.dac_first else self.batch, self.readouts[0].dac
+        if dac and seen.any() and not dac.convert(np.array([seen.min(0), seen.max(0)])).any():
+            low, high = (quantity(v, "V", 3) for v in (seen.min(), seen.max()))
             notes.append(
                 f"the DAC rounds every input to 0, since they lie from {low} to {high}; give it "
                 "more bits or a range that fits them"

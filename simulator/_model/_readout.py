@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -13,6 +13,9 @@ from ._design import Ranges
 from ._hardware import equivalent_volts
 from ._layout import Layout, MappedStage
 from ._periphery import Converter, Quantiser
+
+TIE = 1e-12
+"""The share of its range that is added to the input of a DAC that comes first, so ties go up."""
 
 
 class Read(NamedTuple):
@@ -36,16 +39,25 @@ class Readout:
     One product is a list of `reads`. In each, every row of tiles gives volts, which its entry in
     `tile_adcs` converts, if there are any. They are added over the tile rows and the reads, and
     `adc`, if there is one, converts that sum.
+
+    Inputs are always volts after `Layout.before`. Where that step really follows the DAC,
+    `after_dac` is the layout that has it.
     """
 
     stage: MappedStage
     dac: Quantiser | None = None
     adc: Quantiser | None = None
     tile_adcs: tuple[Quantiser, ...] = ()
+    after_dac: Layout | None = field(default=None, kw_only=True)
 
     def driven(self, inputs: Array) -> Array:
         """The volts that the DAC makes of `inputs`. The weighted sum of the reads gives them."""
-        return inputs if self.dac is None else self.dac.convert(inputs)
+        if self.dac is None:
+            return inputs
+        if (steps := self.after_dac) is None:
+            return self.dac.convert(inputs)
+        # Pixels often lie just between two levels, where the last bit of `raw` must not decide.
+        return steps.before(self.dac.convert(steps.raw(inputs) + TIE * self.dac.full_scale))
 
     def reads(self, inputs: Array) -> list[Read]:
         """The reads of one product, for rows of input volts."""
@@ -90,7 +102,8 @@ def readouts_of(layout: Layout, ranges: Ranges | None) -> list[Readout]:
         tops = ranges.adcs[index] if place and ranges and ranges.adcs else [None] * len(parts)
         own = [_settled(adc, top, p.share) for p, top in zip(parts, tops, strict=True) if adc]
         on_tiles = tuple(own) if place == "tile" else ()
-        found.append(Readout(stage, first, own[0] if place == "stage" else None, on_tiles))
+        output, steps = own[0] if place == "stage" else None, layout if layout.dac_first else None
+        found.append(Readout(stage, first, output, on_tiles, after_dac=first and steps))
     return found
 
 

@@ -5,7 +5,8 @@ the scheme, the hardware, and each layer's name, `input_scale`, `peak_input` and
 `layer1_matrix`, `layer1_kappa` and so on, and any `input_offset` and `input_signs`, have a first
 axis of groups. It covers only a model's own calls of `linear`, `conv1d` and `conv2d`.
 
-Version 2 covers every product with a layer's matrix, and a layer may have `hardware` of its own.
+Version 2 covers every product with a layer's matrix, and a layer may have `hardware` of its own
+and `dac_first`, with an entry for each group.
 """
 
 import os
@@ -58,12 +59,14 @@ def save_network(design: NetworkDesign, path: _Path) -> None:
         layers.append({"name": name, "input_scale": scale, "peak_input": top, "ranges": ranges})
         if name in per_layer:
             layers[-1]["hardware"] = to_data(per_layer[name])
+        if any(one.dac_first for one in designs):
+            layers[-1]["dac_first"] = [one.dac_first for one in designs]
         arrays[f"layer{number}_kappa"] = np.array([one.stages[0].kappa for one in designs])
         for key in ("matrix", *DIGITAL_STEPS):
             if getattr(designs[0], key) is not None:
                 arrays[f"layer{number}_{key}"] = np.array([getattr(one, key) for one in designs])
     direct = all(x.direct_reads == x.reads for x in design.network.layers.values())
-    version = 1 if direct and not per_layer else 2
+    version = 1 if direct and not per_layer and not any("dac_first" in x for x in layers) else 2
     header = {"version": version, "scheme": design.scheme, "hardware": to_data(design.hardware)}
     if version > 1:
         header["direct_only"] = design.network.direct_only
@@ -112,6 +115,7 @@ def _crossbars(
         weights = matrix * np.reshape(steps.get("input_signs", 1.0), (-1, 1))
         stages = [Stage(weights, kappa[group])]
         steps |= {"scheme": archive.scheme, "input_scale": layer["input_scale"]}
+        steps["dac_first"] = "dac_first" in layer and layer["dac_first"][group]
         design = Design(matrix, hardware, stages, **steps)
         dac, output, *on_tiles = ranges
         yield Crossbar(with_ranges(design, dac, [on_tiles or [output]]))
@@ -123,7 +127,8 @@ def save_network_conductances(design: NetworkDesign, path: _Path) -> None:
     Each layer has what `save_conductances` writes for a matrix. docs/networks.md has the names.
     """
     design, suffix = as_network_design(design), conductance_suffix(path)
-    version = 3 if design.per_layer else 2 if has_periphery(design.hardware) else 1
+    dac_first = any(one.layout.dac_first for group in design.blocks.values() for one in group)
+    version = 3 if design.per_layer or dac_first else 2 if has_periphery(design.hardware) else 1
     with atomic_write(path) as file:
         if suffix == ".csv":
             write_csv(file, _tables(design, version))

@@ -67,10 +67,15 @@ def simulate_literally(design: Design, inputs: Any, *, trials: int, seed: int = 
     trials = integer("trials", trials, at_most=most)
     rng = np.random.default_rng(check_seed(seed))
     offset = np.zeros(clean.shape[1]) if design.input_offset is None else design.input_offset
-    clean = (clean - offset) * (1 if design.input_signs is None else design.input_signs)
-    ranges = design.ranges
-    dac = converting(hardware.dac, clean, fixed=ranges.dac if ranges else None)
-    x = np.broadcast_to(dac(clean), (trials, *clean.shape))
+    signs, ranges = 1 if design.input_signs is None else design.input_signs, design.ranges
+    raw, clean = clean, (clean - offset) * signs
+    stepped = design.input_offset is not None or design.input_signs is not None
+    top = ranges.dac if ranges else None
+    if design.dac_first and stepped and hardware.dac and not hardware.dac.signed:
+        x = (converting(hardware.dac, raw, fixed=top, tie=1e-12)(raw) - offset) * signs
+    else:
+        x = converting(hardware.dac, clean, fixed=top)(clean)
+    x = np.broadcast_to(x, (trials, *clean.shape))
     watts = np.zeros((3, len(design.stages), trials))
     chip = _gains(rng, hardware, "chip", (trials, 1, 1, 1, 1))
     for index, stage in enumerate(design.stages):
@@ -225,11 +230,13 @@ def _stable_inverse(conductances: Array) -> Array:
 
 
 def converting(
-    converter: Converter | None, clean: Array, share: float = 1.0, fixed: Array | None = None
-) -> Callable[[Array], Array]:
+    converter: Converter | None, clean: Array, share: float = 1.0, fixed: Array | None = None,
+    tie: float = 0.0,
+) -> Callable[[Array], Array]:  # fmt: skip
     """What a row of converters does.
 
     Its range is `share` of a stated one, or the design's `fixed` one, or calibrated on `clean`.
+    `tie` times the range is added first, to send a voltage between two levels to the upper one.
     """
     if converter is None or not clean.size:
         return lambda volts: volts
@@ -240,7 +247,7 @@ def converting(
     else:
         groups = clean.T if converter.per_column else [clean]
         top = np.array([_calibrated(converter, volts) for volts in groups])
-    return lambda volts: _nearest_level(converter, top, volts)
+    return lambda volts: _nearest_level(converter, top, volts + tie * top)
 
 
 def _calibrated(converter: Converter, volts: Array) -> float:

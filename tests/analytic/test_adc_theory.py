@@ -9,7 +9,8 @@ from noise_cases import MEASURED
 from support import assert_within, close
 
 from xbarmc.analytic import predict
-from xbarmc.analytic._theory import _adc_theory, evaluate
+from xbarmc.analytic._theory import _adc_theory
+from xbarmc.analytic._theory._predict import evaluate
 from xbarmc.simulator import (
     Converter,
     Design,
@@ -20,7 +21,9 @@ from xbarmc.simulator import (
     paper_example,
     simulate,
 )
-from xbarmc.simulator._model import Problem, Read, Readout, named
+from xbarmc.simulator._model._problem import Problem
+from xbarmc.simulator._model._quantities import named
+from xbarmc.simulator._model._readout import Read, Readout
 from xbarmc.validation import validate
 from xbarmc.validation._verdict._claims import our_claims
 from xbarmc.validation._verdict._judge import Judge

@@ -15,7 +15,8 @@ from types import SimpleNamespace
 import pytest
 
 from xbarmc.cli._main import ACTIVITIES
-from xbarmc.simulator._base import Progress, _progress, watching
+from xbarmc.simulator._base import _progress
+from xbarmc.simulator._base._progress import Progress, watching
 
 
 def wait_for(condition):

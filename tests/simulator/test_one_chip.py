@@ -197,6 +197,7 @@ def random_design(rng):
     hardware = Hardware(noise=noise.Gaussian(0), **{"tile": 9} | options)
     matrix = weights[0] if len(weights) == 1 else weights[0] @ weights[1]
     design = Design(matrix, hardware, stages, input_scale=rng.uniform(0.1, 2), **steps)
+    design = replace(design, dac_first=rng.random() < 0.7)
     return simulator.calibrate(design, rng.uniform(-0.1, 0.2, (20, sides[0])))
 
 

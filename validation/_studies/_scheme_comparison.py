@@ -16,15 +16,7 @@ from xbarmc.analytic._optimizer import (
     search_progress,
     warn_of_optima,
 )
-from xbarmc.simulator._base import (
-    COLOURS,
-    Result,
-    new_axes,
-    percent,
-    plain,
-    quantity,
-    table,
-)
+from xbarmc.simulator._base import COLOURS, Result, new_axes, percent, plain, quantity, table
 from xbarmc.simulator._model import Hardware, hardware_lines
 
 from .._verdict import AssessedOptimum, Outcome, confirm, confirmed

@@ -207,6 +207,8 @@ class GridPoint:
         for name in ("input_offset", "input_signs"):
             if (step := getattr(design, name)) is not None:
                 stages.append((name, digest_of_array(step)))
+        if design.dac_first:
+            stages.append("dac_first")
         if design.hardware != self.hardware:
             stages.append(to_data(design.hardware))
         return digest_of(self.arrays.digests, self.hardware_digest, stages, self.seed, sampler)

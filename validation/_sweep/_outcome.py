@@ -11,7 +11,7 @@ from .._verdict import Judge, our_claims, report_on
 
 Findings = dict[str, Any]
 
-JUDGE_VERSION = 6
+JUDGE_VERSION = 7
 """Raised by any change to the judge, the theory or the optimiser that can alter a row. Stored
 rows are then judged again, from their stored trials."""
 

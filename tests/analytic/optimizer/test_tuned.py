@@ -157,8 +157,10 @@ def test_descent_that_does_not_hold_on_unseen_rows_is_dropped():
 def test_unsigned_converters_get_no_negative_voltages():
     matrix, x, _ = layer(100)
     unsigned = Converter(8, signed=False)
-    design = tuned(matrix, x, 0.05, Hardware(dac=unsigned)).design
-    assert (design.input_offset, design.input_signs) == (None, None)
+    best = tuned(matrix, x, 0.05, Hardware(dac=unsigned))
+    assert best.design.dac_first
+    assert any("analog offset" in need for need in best.tuning.needs)
+    assert simulate(best.design, x, trials=200, threads=1).nmse.mean < 0.053
     design = tuned(abs(matrix), x, 0.001, Hardware(adc=unsigned)).design
     assert (design.input_offset, design.rank) == (None, None)
     assert simulate(design, x, trials=200, threads=1).nmse.mean < 0.0012

@@ -73,7 +73,6 @@ def test_a_limit_out_of_reach_fails_and_writes_nothing(command):
         (f"{RUN} --nmse 0.01 --calibration 80", "no input is left"),
         (f"{RUN} --calibration data.npz:flat", "fails on inputs of 64 each"),
         (f"{RUN} --accuracy 95", "--accuracy"),
-        (f"{RUN} --scheme tuned --dac 8,unsigned", "use a signed DAC"),
         (f"{RUN} --compare --save d", "not for a comparison"),
         (f"{RUN} --save m.onnx", "is also an input"),
     ],

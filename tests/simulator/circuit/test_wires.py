@@ -23,10 +23,10 @@ from xbarmc.simulator import (
     target_conductances,
 )
 from xbarmc.simulator._model._problem import Problem
-from xbarmc.simulator._sampling._circuit import StageSampler
+from xbarmc.simulator._sampling._circuit._programmed import StageSampler
 from xbarmc.simulator._sampling._circuit._solver import Solver
 from xbarmc.simulator._sampling._plan import Plan
-from xbarmc.simulator._sampling._vectors import seed_state
+from xbarmc.simulator._sampling._vectors._random import seed_state
 
 EXACT = noise.Gaussian(0)
 

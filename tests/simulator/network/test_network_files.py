@@ -354,3 +354,23 @@ def test_a_classifier_as_scikit_learn_exports_it_gives_its_scores(tmp_path):
     network = Network(read_model(parsed(tmp_path, text), x), x)
     wanted = torch.tensor((2 * x - 1) @ [[1, 3], [2, 4]] + [0, 1]).softmax(1)
     np.testing.assert_allclose(network.reference(network.calibration), wanted, rtol=1e-5)
+
+
+def test_a_network_is_centred_after_unsigned_dacs(tmp_path):
+    torch.manual_seed(0)
+    model, x = nn.Sequential(nn.Linear(6, 3, bias=False)), torch.rand(80, 6)
+    network = Network(model, x)
+    chip = Hardware(dac=Converter(3, signed=False))
+    best = optimize_network(network, chip, nmse=0.05, scheme="tuned")
+    save_network(best.design, tmp_path / "d")
+    loaded = load_network(tmp_path / "d", network)
+    assert loaded.designs["0"][0].input_offset is not None
+    save_network_conductances(loaded, tmp_path / "g.npz")
+    stage, rows = from_network_npz(tmp_path / "g.npz", 1, 0), x.double().numpy()
+    top = rows.max()
+    expected = np.round(rows / top * 7) * top / 7 @ loaded.designs["0"][0].matrix
+    outputs = read_stage(stage, rows, lambda _: 1) / stage["input_scale"]
+    np.testing.assert_allclose(outputs, expected, atol=1e-6)
+    crossbar = loaded.blocks["0"][0]
+    outputs = crossbar.after(crossbar.readout.plain(crossbar.before(rows)))
+    np.testing.assert_allclose(outputs, expected, atol=1e-6)
