@@ -56,7 +56,7 @@ def crosssim(module: nn.Module, hardware: Hardware) -> tuple[nn.Module, Callable
         read.magnitude = hardware.read_noise.sigma / hardware.g_max
     if hardware.wires:
         wires = xbar.array.parasitics
-        wires.enable, (wires.Rp_row, wires.Rp_col) = True, hardware.wires
+        wires.enable, wires.Rp_row, wires.Rp_col = True, hardware.wires.r_word, hardware.wires.r_bit
     own = from_torch(_normalised(module), parameters).eval()
     return own, lambda: reinitialize(own)
 

@@ -5,7 +5,6 @@ Name any of `PARTS` on the command line to run only those. Times are CPU times, 
 """
 
 import importlib.util
-import resource
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -28,7 +27,7 @@ MODELS = {
     "ResNet-8": ("resnet8.onnx", "cifar10_100.npz", 1, 60, (1.05, 18)),
 }
 """The last are the least savings: with scales alone, what rounds to 1.9 and to 1.1."""
-MAC = sys.platform == "darwin"
+STATUS = Path("/proc/self/status")
 NOISY = Hardware(noise=noise.Gaussian(5e-6), clip="zero")
 EFFECTS = {
     "programming noise": ({}, 1.25),
@@ -81,6 +80,8 @@ def theirs(x: np.ndarray, module: object, program: object = lambda: None, chips:
 
     sizes = {min(len(x), size) for size in (25, 100, 1024)}
     work(len(x), 1)()
+    if len(sizes) == 1:
+        return work(len(x), chips)
     best = min(sizes, key=lambda size: seconds_per_unit(work(size, chips), time.process_time))
     return work(best, chips)
 
@@ -100,10 +101,12 @@ def effects(quick: bool) -> list[dict]:
             {"ours": ours(map_network(network, hardware), x, trials), "plain": plain}, quick
         )
         rows.append(row(work, "forward passes a chip", times.ratio("ours", "plain"), f"≤ {most}"))
-        for key, peer in peers(module, hardware).items():
+        for key, (peer, program) in peers(module, hardware).items():
             share = 100 if hardware.read_noise or hardware.wires else 1
-            peer_time = race({key: theirs(x[: len(x) // share], *peer)}, quick).seconds(key)
-            rows.append(row(work, f"× {key}", peer_time * share / times.seconds("ours")))
+            steps = {"program": lambda work=program: (work(), 1)[1]}
+            own = race(steps | {"read": theirs(x[: len(x) // share], peer)}, quick or share > 1)
+            seconds = own.seconds("program") + share * own.seconds("read")
+            rows.append(row(work, f"× {key}", seconds / times.seconds("ours")))
     return rows
 
 
@@ -143,7 +146,8 @@ def _footprint(layers: int | None) -> tuple[int, float, float, float]:
         return design.devices // 2, seconds_per_unit(ours(design, x, 4), time.process_time)
 
     def most() -> float:
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if MAC else 1024)
+        """`getrusage` would start from the parent's peak."""
+        return 1024 * int(STATUS.read_text().partition("VmHWM:")[2].split()[0])
 
     torch.set_num_threads(1)
     random = np.random.default_rng(0).random
@@ -163,7 +167,7 @@ def memory(quick: bool) -> list[dict]:
     rows, cases = [], {"12.6 million weights": 3} | ({} if quick else {"126 million weights": 30})
     if not quick:
         cases["ResNet-18 at 224 × 224"] = None
-    for name, layers in cases.items():
+    for name, layers in cases.items() if STATUS.exists() else ():
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
             weights, before, most, seconds = pool.submit(_footprint, layers).result()
         rows.append(row(name, "GB", most / 1e9, "≤ 4" if layers else "≤ 2"))

@@ -5,7 +5,7 @@ and back. Where a programmed layer is just another matrix, PyTorch's own functio
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,12 +21,15 @@ if TYPE_CHECKING:
 
     from .._sampling import Map
     from .._sampling._circuit import ProgrammedStage
+    from .._sampling._kernel import Windows
 
 _PROGRAMMING, _READING, _METERING = range(3)
 """A seed's kinds of stream. Metering has its own, so that it changes no accuracy."""
 
 _WEIGHTS_AT_ONCE, MOST_CHIPS_AT_ONCE = 1 << 22, 32
 """Of all the chips that are held together."""
+_METERED_ROWS = 32
+"""Of a convolution, for each entry that is metered."""
 _MANY_WEIGHTS = 1 << 24
 """Beyond this, memory counts for more than time."""
 
@@ -119,7 +122,8 @@ class NetworkChip:
         self.number, self.stages, self.metered = number, stages, 0.0
         self.watts = {name: by_term(tia=0.0) for name in stages}
         self._weights: dict[str, tuple[Tensor, Tensor | None]] = {}
-        self._states = [seed_state(programmer.seed, use, number) for use in (_READING, _METERING)]
+        self._reading = seed_state(programmer.seed, _READING, number)
+        self._metering = seed_state(programmer.seed, _METERING, number)
         self._picks = np.random.default_rng([programmer.seed, _METERING, number])
 
     def __call__(self, name: str, product: Product) -> "Tensor":
@@ -171,28 +175,43 @@ class NetworkChip:
 
     def by_rows(self, name: str, product: Product) -> "Tensor":
         """The layer's result as its crossbars read it, row by row."""
-        groups = zip(self._design.blocks[name], self._reads(name, product, False), strict=True)
-        return product.folded([crossbar.after(volts) for crossbar, (volts, _) in groups])
+        (values, windows), results = self._rows(name, product), []
+        for crossbar, stage, own in zip(
+            self._design.blocks[name], self.stages[name], values, strict=True
+        ):
+            volts, _ = stage.read(crossbar.before(own), self._reading, windows=windows)
+            results.append(crossbar.after(volts))
+        return product.folded(results)
 
     def _meter(self, name: str, product: Product) -> None:
+        """Measure the power of some random entries of a call, and of some random rows of those."""
         entries = product.entries().numpy()
         count = min(len(entries), math.ceil(self.metered * len(entries)))
-        some = entries[np.sort(self._picks.choice(len(entries), count, replace=False))]
-        for _, watts in self._reads(name, product.changed(input=product.tensor(some)), True):
-            self.watts[name] += watts * (self.metered * len(entries) / count)
+        some = entries[self._picks.choice(len(entries), count, replace=False)]
+        values, windows = self._rows(name, product.changed(input=product.tensor(some)))
+        rows = values.shape[1] if windows is None else len(windows.starts)
+        taken = min(rows, _METERED_ROWS * max(count, 4))
+        if taken < rows:
+            chosen = self._picks.choice(rows, taken, replace=False)
+            values = values[:, chosen] if windows is None else values
+            windows = windows and windows._replace(starts=windows.starts[chosen])
+        weight = self.metered * len(entries) / count * rows / taken
+        for crossbar, stage, own in zip(
+            self._design.blocks[name], self.stages[name], values, strict=True
+        ):
+            _, watts = stage.read(
+                crossbar.before(own), self._metering, metered=True, windows=windows
+            )
+            self.watts[name] += weight * watts
 
-    def _reads(self, name: str, product: Product, metered: bool) -> Iterator[tuple[Array, Array]]:
-        """Each group's outputs and watts. Rows are unfolded only if word lines differ in kind."""
+    def _rows(self, name: str, product: Product) -> tuple[Array, "Windows | None"]:
+        """Each group's inputs. They are unfolded into rows only if word lines differ in kind."""
         from .._sampling._kernel import Windows
 
-        crossbars, windows, state = self._design.blocks[name], None, self._states[metered]
-        if product.axes and all(map(_treats_lines_alike, crossbars)):
+        if product.axes and all(map(_treats_lines_alike, self._design.blocks[name])):
             values, *places = product.windows()
-            values, windows = values.flatten(2), Windows(*places)
-        else:
-            values = product.rows()
-        for crossbar, stage, own in zip(crossbars, self.stages[name], values.numpy(), strict=True):
-            yield stage.read(crossbar.before(own), state, metered=metered, windows=windows)
+            return values.numpy().reshape(*values.shape[:2], -1), Windows(*places)
+        return product.rows().numpy(), None
 
 
 def _treats_lines_alike(crossbar: Crossbar) -> bool:

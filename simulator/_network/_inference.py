@@ -237,7 +237,7 @@ def simulate_network(
     """Program `trials` chips, drawing every memristor, and run all the `inputs` on each.
 
     Power costs more to measure than outputs do, so each of the first 32 chips is metered on its
-    own random few of the reads: as many as 4 to 32 inputs make.
+    own random few of the reads.
 
     Args:
         design: From `map_network`, `load_network` or an optimiser.

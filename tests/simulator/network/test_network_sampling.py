@@ -158,14 +158,16 @@ def test_threads_and_frugal_tables_change_no_bit(monkeypatch):
     assert one == two == simulate_network(design, x, trials=2).to_dict()
 
 
-def test_metering_a_few_inputs_gives_the_power_of_all():
+@pytest.mark.parametrize("places", [1, 200])
+def test_metering_a_few_reads_gives_the_power_of_all(places):
     """The inputs grow along the test set, and the last batch is short."""
-    module, x = seeded(lambda: nn.Linear(4, 2), 45, 4)
-    x *= np.linspace(0.2, 1, 45, dtype=np.float32)[:, None]
+    module, x = seeded(lambda: nn.Conv1d(4, 2, 1), 45, 4, places)
+    x *= np.linspace(0.2, 1, 45, dtype=np.float32)[:, None, None]
     design = map_network(Network(module, x), Hardware(noise=noise.Gaussian(0)))
     design.network.batch_size = 10
     (matrix,) = design.designs["weight"]
-    wanted = simulate(matrix, x.astype(float) * matrix.input_scale, trials=2).power.total.mean
+    volts = x.mT.reshape(-1, 4).astype(float) * matrix.input_scale
+    wanted = places * simulate(matrix, volts, trials=2).power.total.mean
     runs = [simulate_network(design, x, seed=seed).power for seed in range(6)]
     means, errors = np.array([(run.mean, run.stderr) for run in runs]).T
     assert_within(means.mean(), np.linalg.norm(errors) / 6, wanted)
