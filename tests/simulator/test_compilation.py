@@ -66,6 +66,29 @@ def test_the_kernel_for_long_batches_stays_inside_its_arrays_with_the_jit_off():
     assert list(map(float, interpreted)) == close(list(map(float, compiled)), rel=1e-3)
 
 
+ONE_CHIP = """
+    import numpy as np
+    from xbarmc.simulator import Hardware, baseline, noise
+    from xbarmc.simulator._model import Problem
+    from xbarmc.simulator._sampling._circuit import StageSampler
+    from xbarmc.simulator._sampling._vectors import seed_state
+
+    rng = np.random.default_rng(0)
+    matrix, volts = rng.normal(size=(19, 5)) * [1, 0, 1, 1, 1], rng.uniform(0, 0.2, (17, 19))
+    aged = {"noise": "pcm-joshi", "read_noise": "pcm", "drift": noise.Drift(1e3), "tia_noise": 1e-3}
+    for effects in (aged, {"adc": 8, "adc_at": "tile", "clip": "range"}):
+        (readout,) = Problem.of(baseline(matrix, Hardware(tile=8, **effects)), volts).readouts
+        chip = StageSampler(readout).program((0,))
+        outputs, watts = chip.read(volts, seed_state(0), metered=True)
+        print(*outputs[-1], *watts)
+"""
+
+
+def test_the_kernels_for_one_chip_stay_inside_their_arrays_with_the_jit_off():
+    interpreted, compiled = (python(ONE_CHIP, NUMBA_DISABLE_JIT=off).split() for off in "10")
+    assert list(map(float, interpreted)) == close(list(map(float, compiled)), rel=1e-3)
+
+
 def test_a_generic_cpu_draws_the_same_chips(tmp_path):
     cases = [("gaussian", 130, 1), ("gaussian", 9, 8), ("all effects", 4, 2)]
     generic = results(cases, NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path))

@@ -253,8 +253,7 @@ class ProgrammedStage:
         work = self._stage.lines * self._stage.width * len(arrays) * LANES
         work *= _PRODUCTS_A_DRAW if sampler.reads_vary else 1
         size = LANES * max(1, _PRODUCTS_AT_ONCE // work)
-        noisy = sampler.reads_vary or hardware.tia_noise
-        seed = int.from_bytes(standard_normals(state, (8,)).tobytes(), "little") if noisy else None
+        seed = _next_seed(state) if sampler.reads_vary or hardware.tia_noise else None
 
         def read_piece(first: int) -> Array:
             own = state if seed is None else seed_state(seed, first)
@@ -278,6 +277,12 @@ class ProgrammedStage:
             out[own.tile.columns, : len(rows)] += weight * outputs.T
             power += watts
         return power
+
+
+def _next_seed(state: State) -> int:
+    """A seed for further streams, which is another each time."""
+    standard_normals(state, (1,))
+    return int.from_bytes(state[:3, 0].tobytes(), "little")
 
 
 def _flat(values: Array) -> Floats:

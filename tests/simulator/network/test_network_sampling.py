@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from network_cases import nn, seeded, trained
 from network_peers import distance, plain_chips
+from noise_cases import MEASURED
 from support import assert_within, close
 
 from xbarmc.analytic._network._least_power import with_scheme
@@ -36,17 +37,23 @@ EFFECTS = {
 }
 
 
+def beside_its_matrix(design, x, chips, trials):
+    """The runs of a layer and of its matrix, whose errors and power must agree."""
+    (matrix,) = design.designs["weight"]
+    wanted = simulate(matrix, x.astype(float) * matrix.input_scale, trials=trials, threads=1)
+    run = simulate_network(design, x, trials=chips)
+    for ours, theirs in ((run.nmse, wanted.nmse), (run.power, wanted.power.total)):
+        assert_within(ours.mean, np.hypot(ours.stderr, theirs.stderr), theirs.mean)
+    assert run.nmse.stderr < 0.1 * run.nmse.mean
+    return run, wanted
+
+
 @pytest.mark.parametrize("scheme", ["baseline", "tuned"])
 @pytest.mark.parametrize("kind", EFFECTS)
 def test_one_layer_has_the_error_and_power_of_its_matrix(kind, scheme):
     module, x = seeded(lambda: nn.Linear(10, 4, bias=False), 48, 10)
     design = with_scheme(map_network(Network(module, x), Hardware(**EFFECTS[kind])), scheme)
-    (matrix,) = design.designs["weight"]
-    wanted = simulate(matrix, x.astype(float) * matrix.input_scale, trials=2000, threads=1)
-    run = simulate_network(design, x, trials=96)
-    for ours, theirs in ((run.nmse, wanted.nmse), (run.power, wanted.power.total)):
-        assert_within(ours.mean, np.hypot(ours.stderr, theirs.stderr), theirs.mean)
-    assert run.nmse.stderr < 0.1 * run.nmse.mean
+    run, wanted = beside_its_matrix(design, x, 96, 2000)
     assert run.layers[0].power.wire == close(wanted.power.wire.mean, 0.15)
 
 
@@ -132,19 +139,15 @@ def test_memory_grows_with_neither_the_chips_nor_the_inputs():
         {"noise": noise.LogNormal(3e-6), "clip": "range", "levels": (2e-6, 3e-5, 9e-5)},
         {"noise": noise.StudentT(3e-6, 6), "variation": "array:5%,column:3%", "tile": (40, 8)},
         {"noise": noise.Custom(lambda g, z, u: g * (1 + 0.1 * z))},
+        {"noise": MEASURED, "drift": noise.Drift(100), "read_noise": noise.ReadNoise(0, 0.05)},
         {"noise": "pcm-hermes", "read_noise": "pcm", "drift": noise.Drift(1e4)},
     ],
-    ids=["levels", "gains", "custom", "pcm"],
+    ids=["levels", "gains", "custom", "measured", "pcm"],
 )
 def test_an_array_of_many_chunks_has_the_error_and_power_of_its_matrix(effects):
     module, x = seeded(lambda: nn.Linear(151, 33, bias=False), 4, 151)
     design = map_network(Network(module, x), Hardware(**effects))
-    (matrix,) = design.designs["weight"]
-    wanted = simulate(matrix, x.astype(float) * matrix.input_scale, trials=800, threads=1)
-    run = simulate_network(design, x, trials=64)
-    for ours, theirs in ((run.nmse, wanted.nmse), (run.power, wanted.power.total)):
-        assert_within(ours.mean, np.hypot(ours.stderr, theirs.stderr), theirs.mean)
-    assert run.nmse.stderr < 0.1 * run.nmse.mean
+    beside_its_matrix(design, x, 64, 800)
 
 
 def test_threads_and_frugal_tables_change_no_bit(monkeypatch):
