@@ -36,11 +36,12 @@ def optimum(layer, nmse, scheme, settings):
 def details(best, nmse):
     if not best.feasible:
         return "infeasible"
-    energy, bits = best.energy, best.to_dict()["bits"]
+    energy, chip = best.energy, best.design.hardware
+    bits = "/".join(f"{one.bits}{'' if one.signed else 'u'}" for one in (chip.dac, chip.adc))
     rank = f", rank {best.rank}" if best.rank else ""
     return (
         f"{energy.total * 1e12:.4g} pJ, {(energy.arrays + energy.tia) / energy.total:.1%} analog, "
-        f"{bits['dac']}/{bits['adc']} bits{rank}, held out {best.held_out_nmse / nmse:.2f}"
+        f"{bits} bits{rank}, held out {best.held_out_nmse / nmse:.2f}"
     )
 
 

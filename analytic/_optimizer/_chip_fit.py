@@ -326,6 +326,10 @@ class ChipFit:
             batch, tolerance = layout.before(self.ideal.batch), 1e-3 * (initial.nmse or 0.0) + 1e-12
             compensator = Compensator(design, batch, self._curve, tolerance, goals)
 
+        # The scales change no noise-free signal, unless levels round it or targets are corrected.
+        same_ranges = self._circuit and not (compensated or self._surrogate.levels)
+        ranges = Problem(design, self.ideal.batch).ranges if same_ranges else None
+
         def build(step: float) -> Attempt:
             if not (step or compensated or self._circuit):
                 return Attempt(initial, design, compensated, initial.prediction)
@@ -339,9 +343,11 @@ class ChipFit:
                         for s, share, top in zip(design.stages, fractions, peaks, strict=True)
                     ]
                     moved = replace(design, stages=stages)
-                usable = solvable and past_v_max(moved, self.ideal.batch) is None
-                problem = Problem(moved, self.ideal.batch)
-                prediction = evaluate(problem, quick=True) if usable else None
+                chip = Problem(replace(moved, ranges=ranges), self.ideal.batch).calibrated
+                usable = solvable and past_v_max(chip, self.ideal.batch) is None
+                prediction = (
+                    evaluate(Problem(chip, self.ideal.batch), quick=True) if usable else None
+                )
                 bar.advance()
             return Attempt(initial, moved, compensated, prediction)
 

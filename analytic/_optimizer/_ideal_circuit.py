@@ -191,6 +191,16 @@ class IdealSearch:
         """The least NMSE that the scheme reaches, or None if it has no design at all."""
         return None if self.obstacle else self._most_accurate.mse / self.signal
 
+    @property
+    def centred(self) -> bool:
+        """Whether its designs take an offset from the inputs."""
+        return self._offset is not None
+
+    @property
+    def factored(self) -> bool:
+        """Whether its designs have two stages."""
+        return any(family.ranks[-1] for family in self._families)
+
     def _set_stages(
         self, families: Sequence[Factors], notes: Sequence[str], rows: Array,
         offset: Array | None, signs: Array | None,
@@ -302,7 +312,8 @@ class IdealSearch:
         if _is_too_narrow(design):
             notes.append(_NARROW_NOTE)
         if self._held_out is not None:
-            further = evaluate(Problem(Problem(modelled, self.batch).calibrated, self._held_out))
+            unseen = Problem(Problem(modelled, self.batch).calibrated, self._held_out)
+            further = evaluate(unseen, quick=True)  # The same theory as for `prediction`.
             allowed = max(prediction.allowed_voltage, further.allowed_voltage)
             if self._kind.fitted and (volts := max(further.peak_voltages)) > allowed * (1 + 1e-9):
                 notes.append(

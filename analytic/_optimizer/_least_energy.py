@@ -1,10 +1,11 @@
-"""The design of least energy, over the rank, the replicas and the converters' bits."""
+"""The design of least energy, over the rank, the replicas and the converters."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from itertools import product
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -26,22 +27,33 @@ from ._ideal_circuit import IdealSearch
 from ._optimum import Optimum
 from ._scaling import Constraint
 
-_MOST_BITS = 16
-_FIRST_BITS = (6, 8, 11, _MOST_BITS)
-"""The bits of both converters that are tried in turn, until a design is feasible."""
+_FEWEST_BITS, _MOST_BITS = 2, 16
+"""The default costs make a DAC of one bit free, which no driver is, so it is never chosen."""
+
+_MORE_BITS = (0, 2, 5, _MOST_BITS)
+"""Added in turn to a first guess at the bits of both converters, until a design is feasible."""
 
 
 class Parts(NamedTuple):
     """The discrete choices, which fix all of the energy but the arrays' and the TIAs'.
 
     One stage has rank 0. A further choice of converter is a field here, a move in
-    `EnergySearch._neighbours`, and a setting in `EnergySearch._hardware`.
+    `EnergySearch._neighbours`, and a setting in `EnergySearch._hardware`. `dac` and `adc` are bits,
+    and a `clipped` converter has the range of least error in place of the peak.
     """
 
     rank: int
     replicas: tuple[int, ...]
     dac: int
     adc: int
+    dac_signed: bool = True
+    dac_clipped: bool = True
+    adc_clipped: bool = True
+
+    @property
+    def kind(self) -> Self:
+        """All but the bits."""
+        return self._replace(dac=0, adc=0)
 
 
 def check_read_time(hardware: Hardware) -> None:
@@ -69,24 +81,33 @@ class EnergySearch:
         if self._fit.ideal.obstacle:
             return initial
         starts = [_parts_of(rival)] if rival and rival.feasible else []
-        starts += [Parts(0, (), bits, bits) for bits in _FIRST_BITS]
+        signed = bool(self._fit.ideal.batch.min() < 0)
+        # B bits with the range of least error leave a Gaussian signal an NMSE of about 3 / 4^B.
+        # Each converter gets a quarter of the limit.
+        guess = math.ceil(math.log(4 * 3 * self._fit.ideal.signal / self._goal.limit, 4))
+        guess += self._fit.ideal.factored  # Two stages have more converters, and an error of rank.
+        for bits in sorted({min(guess + more, _MOST_BITS) for more in _MORE_BITS}):
+            starts.append(Parts(0, (), bits, bits, dac_signed=signed))
         for hardware in map(self._hardware, starts if self._free else starts[:1]):
             fit = self._fit.of(self._fit.ideal.on(hardware))
             if (first := fit.fitted(_on(initial, hardware), self._goal)).feasible:
                 break
         else:
             return first
-        best = self._descend(first)
-        bits_of = _parts_of(best)._asdict()
-        chosen = " and ".join(f"{bits_of[name]}-bit {name.upper()}s" for name in self._free)
+        best = self._descend(first, self._neighbours)
+        if (other := self._descend(best, self._other_kinds)) is not best:
+            best = self._descend(other, self._neighbours)
+        assert best.design is not None
+        chip = best.design.hardware
+        chosen = " and ".join(_in_words(name, getattr(chip, name)) for name in self._free)
         notes = [f"the least energy is with {chosen}"] if chosen else []
         return replace(best, notes=(*notes, *best.notes))
 
-    def _descend(self, best: Optimum) -> Optimum:
+    def _descend(self, best: Optimum, moves: Callable[[Parts], Iterator[Parts]]) -> Optimum:
         """Move to a neighbour of less energy while there is one, in order of their estimates."""
         self._watts[_parts_of(best)] = best._cost("power")
         while True:
-            fresh = set(self._neighbours(_parts_of(best))) - self._watts.keys()
+            fresh = set(moves(_parts_of(best))) - self._watts.keys()
             fresh = {parts for parts in fresh if parts.rank > 0 or not best.rank}
             affordable = (parts for parts in fresh if self._overhead(parts, best) < _joules(best))
             for parts in sorted(affordable, key=lambda parts: (self._estimate(parts), parts)):
@@ -130,12 +151,22 @@ class EnergySearch:
         moves = [(-1, 0, 1) if name in self._free else (0,) for name in ("dac", "adc")]
         for rank, dac, adc in product((-1, 0, 1) if here.rank else (0,), *moves):
             moved = here._replace(rank=here.rank + rank, dac=here.dac + dac, adc=here.adc + adc)
-            if all(1 <= getattr(moved, name) <= _MOST_BITS for name in self._free):
+            if all(_FEWEST_BITS <= getattr(moved, name) <= _MOST_BITS for name in self._free):
                 yield moved
         if here.rank:
             yield from (here._replace(rank=here.rank + step) for step in (-8, -4, -2, 2, 4))
             for rank, *replicas in product((-1, 0, 1), *map(_counts_near, here.replicas)):
                 yield here._replace(rank=here.rank + rank, replicas=tuple(replicas))
+
+    def _other_kinds(self, here: Parts) -> Iterator[Parts]:
+        """Each range the other way, and a signed DAC, which suits centred inputs of large mean."""
+        if "dac" in self._free:
+            yield here._replace(dac_clipped=not here.dac_clipped)
+        if "adc" in self._free:
+            yield here._replace(adc_clipped=not here.adc_clipped)
+        if "dac" in self._free and not here.dac_signed and self._fit.ideal.centred:
+            for bits in range(max(here.dac - 2, _FEWEST_BITS), here.dac + 1):
+                yield here._replace(dac=bits, dac_signed=True)
 
     def _estimate(self, parts: Parts) -> float:
         """An optimistic energy for these parts, though not a proven bound.
@@ -147,7 +178,7 @@ class EnergySearch:
         finer = [
             watts
             for other, watts in self._watts.items()
-            if other[:2] == parts[:2] and other.dac >= parts.dac and other.adc >= parts.adc
+            if other.kind == parts.kind and other.dac >= parts.dac and other.adc >= parts.adc
         ]
         if (initial := solved[1]).power is None:
             return 0.0 if self._fit.biased and math.inf not in finer else math.inf
@@ -163,8 +194,30 @@ class EnergySearch:
         return solved and (solved[0], _on(solved[1], self._hardware(parts)))
 
     def _hardware(self, parts: Parts) -> Hardware:
-        chosen = {name: Converter(getattr(parts, name)) for name in self._free}
-        return altered(self._fit.hardware, **chosen)
+        converters = {
+            "dac": _converter(parts.dac, parts.dac_signed, parts.dac_clipped),
+            "adc": _converter(parts.adc, self._adc_signed, parts.adc_clipped),
+        }
+        return altered(self._fit.hardware, **{name: converters[name] for name in self._free})
+
+    @cached_property
+    def _adc_signed(self) -> bool:
+        """Whether an ADC may see an exact value below zero. Only then does it need a sign."""
+        ideal = self._fit.ideal
+        if ideal.centred or ideal.factored:
+            return True
+        if ideal.hardware.adc_at == "tile":
+            return bool(min(ideal.batch.min(), ideal.matrix.min()) < 0)
+        return bool((ideal.batch @ ideal.matrix).min() < 0)
+
+
+def _converter(bits: int, signed: bool, clipped: bool) -> Converter:
+    return Converter(bits, signed=signed, calibration="least-error" if clipped else "peak")
+
+
+def _in_words(name: str, converter: Converter) -> str:
+    sign = "" if converter.signed else "unsigned "
+    return f"{converter.bits}-bit {sign}{name.upper()}s ({converter.calibration} range)"
 
 
 def _counts_near(count: int) -> set[int]:
@@ -176,7 +229,8 @@ def _parts_of(best: Optimum) -> Parts:
     dac, adc = best.design.hardware.dac, best.design.hardware.adc
     assert dac is not None
     assert adc is not None
-    return Parts(best.rank or 0, best.design.replicas, dac.bits, adc.bits)
+    clipped = (converter.calibration == "least-error" for converter in (dac, adc))
+    return Parts(best.rank or 0, best.design.replicas, dac.bits, adc.bits, dac.signed, *clipped)
 
 
 def _on(best: Optimum, hardware: Hardware) -> Optimum:

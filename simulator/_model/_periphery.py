@@ -1,5 +1,6 @@
 """The circuit around the devices: wires, converters, and what those cost."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Literal, NamedTuple, Self
 
@@ -12,6 +13,8 @@ from ._traits import FIXED, IN_PAPER, DeviceRange, Effect, Traits
 _SHARES_OF_PEAK = np.geomspace(1, 1 / 64, 73)
 _CALIBRATED_VALUES = 1 << 20
 """A search for the range of least error looks at evenly spaced rows with about this many values."""
+_VALUES_A_LEVEL = 100
+"""With more values than this for each level, sorting them once beats converting them each time."""
 
 
 @dataclass(frozen=True, init=False)
@@ -96,10 +99,11 @@ class Quantiser(NamedTuple):
         if converter.calibration == "least-error":
             sample = signal[:: max(1, signal.size // _CALIBRATED_VALUES)]
             ranges = np.multiply.outer(_SHARES_OF_PEAK, best.full_scale)
-            errors = [
-                np.square(best._replace(full_scale=top).convert(sample) - sample).sum(axis=axis)
-                for top in ranges
-            ]
+            trials = [best._replace(full_scale=top) for top in ranges]
+            if axis is None and 0 < _VALUES_A_LEVEL * best.steps < sample.size and ranges[0] > 0:
+                errors = _errors_by_level(trials, sample)
+            else:
+                errors = [np.square(one.convert(sample) - sample).sum(axis=axis) for one in trials]
             best = best._replace(full_scale=best.full_scale * _SHARES_OF_PEAK[np.argmin(errors, 0)])
         return best if converter.per_column else best._replace(full_scale=float(best.full_scale))
 
@@ -126,6 +130,20 @@ class Quantiser(NamedTuple):
         levels /= self.steps
         levels *= top
         return levels
+
+
+def _errors_by_level(converters: Sequence[Quantiser], values: Array) -> list[float]:
+    """Each converter's squared error on `values`, less a constant. They differ only in range.
+
+    A level l that takes n values of sum s adds n·l² − 2·l·s, and running sums give n and s.
+    """
+    ordered = np.sort(np.abs(values) if converters[0].signed else values, axis=None)
+    sums, errors = np.concatenate([[0.0], np.cumsum(ordered, dtype=np.float64)]), []
+    for converter in converters:
+        levels = np.linspace(0, converter.full_scale, converter.steps + 1)[1:]
+        edges = np.append(np.searchsorted(ordered, levels - levels[0] / 2), len(ordered))
+        errors.append(float(levels @ (np.diff(edges) * levels - 2 * np.diff(sums[edges]))))
+    return errors
 
 
 @dataclass(frozen=True, kw_only=True)

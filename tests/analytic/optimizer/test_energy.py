@@ -9,13 +9,24 @@ import numpy as np
 import pytest
 from support import close, shared_data
 
-from xbarmc.analytic import optimize, predict
+from xbarmc.analytic import optimize
 from xbarmc.analytic._optimizer._chip_fit import ChipFit
 from xbarmc.analytic._optimizer._ideal_circuit import IdealSearch
 from xbarmc.analytic._optimizer._optimize import Optimizer
 from xbarmc.analytic._optimizer._scaling import Constraint
+from xbarmc.analytic._theory import evaluate
 from xbarmc.cli import main
-from xbarmc.simulator import Converter, Costs, Hardware, InputError, baseline, load_design
+from xbarmc.simulator import (
+    Converter,
+    Costs,
+    Hardware,
+    InputError,
+    baseline,
+    calibrate,
+    load_design,
+)
+from xbarmc.simulator._model import Problem
+from xbarmc.simulator._running._reference import _calibrated
 from xbarmc.validation import Study, confirm, sweep
 
 pytestmark = pytest.mark.filterwarnings("ignore::xbarmc.simulator.XbarmcWarning")
@@ -29,8 +40,13 @@ def least(hardware, scheme="baseline", nmse=0.03):
     return optimize(MATRIX, BATCH, hardware, nmse=nmse, scheme=scheme, minimize="energy")
 
 
+def converters(bits, signed=True, methods=("peak", "least-error")):
+    kinds = product(bits, methods)
+    return [Converter(size, signed=signed, calibration=method) for size, method in kinds]
+
+
 def enumerated(hardware, scheme, shapes, dacs, adcs):
-    """The least energy, from the least power at every rank, pair of replica counts and of bits."""
+    """The least energy, from the least power with each rank, replica counts and converters."""
     ideal, joules = IdealSearch(MATRIX, BATCH, hardware, scheme), []
     goal = Constraint(0.03 * ideal.signal)
     for shape, dac, adc in product(shapes, dacs, adcs):
@@ -47,10 +63,9 @@ def enumerated(hardware, scheme, shapes, dacs, adcs):
 def test_the_bits_are_those_of_an_enumeration(seconds):
     hardware = Hardware(read_time=seconds)
     best = least(hardware)
-    bits = range(2, 9)
-    assert best.energy.total == close(
-        enumerated(hardware, "baseline", [(0, (1,))], bits, bits), 5e-3
-    )
+    dacs, adcs = converters(range(2, 7), signed=False), converters(range(3, 8))
+    expected = enumerated(hardware, "baseline", [(0, (1,))], dacs, adcs)
+    assert best.energy.total == close(expected, 5e-3)
     assert (best.proven, best.lower_bound) == (False, None)
     assert confirm(best.design, BATCH, nmse=0.03, threads=1).outcome == "met"
 
@@ -59,12 +74,12 @@ def test_the_bits_are_those_of_an_enumeration(seconds):
     "settings",
     [{"read_time": 1e-6}, {"read_time": 1e-7, "adc_at": "tile", "noise": "pcm-joshi", "dac": 5}],
 )
-def test_the_rank_and_replicas_are_those_of_an_enumeration(settings):
+def test_no_rank_or_replicas_of_an_enumeration_need_less(settings):
     hardware = Hardware(**settings)
     shapes = list(product((1, 2, 3), product((1, 2), repeat=2)))
-    dacs = [5] if hardware.dac else range(4, 7)
-    expected = enumerated(hardware, "flas", shapes, dacs, range(4, 7))
-    assert least(hardware, "flas").energy.total == close(expected, 5e-3)
+    dacs = [5] if hardware.dac else converters((3, 4), False, ["least-error"])
+    expected = enumerated(hardware, "flas", shapes, dacs, converters((4, 5)))
+    assert least(hardware, "flas").energy.total <= expected * 1.005
 
 
 def test_no_plain_design_on_a_grid_needs_less():
@@ -72,9 +87,33 @@ def test_no_plain_design_on_a_grid_needs_less():
     bits = best.to_dict()["bits"]
     for dac, adc, upper in product(range(2, 7), range(3, 8), np.geomspace(2e-6, 100e-6, 9)):
         design = baseline(MATRIX, Hardware(read_time=1e-7, dac=dac, adc=adc), g_upper=upper)
-        rival = replace(best, design=design, prediction=predict(design, BATCH))
+        prediction = evaluate(Problem(design, BATCH), quick=True)
+        rival = replace(best, design=design, prediction=prediction)
         assert rival.nmse > 0.03 or rival.energy.total > best.energy.total
-    assert f"{bits['dac']}-bit DACs and {bits['adc']}-bit ADCs" in best.notes[0]
+    assert f"{bits['dac']}-bit unsigned DACs" in best.notes[0]
+    assert f"{bits['adc']}-bit ADCs" in best.notes[0]
+
+
+@pytest.mark.parametrize(("matrix", "batch", "signed"), [
+    (MATRIX, BATCH - 0.1, (True, True)),
+    (MATRIX, BATCH, (False, True)),
+    (abs(MATRIX), BATCH, (False, False)),
+    (MATRIX, 0.2 * (BATCH > 0.1), (False, True)),
+])  # fmt: skip
+def test_only_converters_that_see_negative_values_are_signed(matrix, batch, signed):
+    options = {"nmse": 0.03, "scheme": "baseline", "minimize": "energy"}
+    best = optimize(matrix, batch, Hardware(read_time=1e-7), **options)
+    assert (best.design.hardware.dac.signed, best.design.hardware.adc.signed) == signed
+    assert best.energy.dac > 0  # One bit would do for the last batch, and would be free.
+
+
+@pytest.mark.parametrize("signed", [True, False])
+def test_the_range_of_least_error_on_many_values_is_the_reference_simulators(signed):
+    values = np.random.default_rng(2).laplace(0.01, 0.02, (400, 9))
+    hardware = Hardware(dac=Converter(3, signed=signed, calibration="least-error"))
+    found = calibrate(baseline(MATRIX, hardware), values).ranges.dac
+    assert found == close(_calibrated(hardware.dac, values))
+    assert found < 0.8 * values.max()
 
 
 def test_stated_converters_stay_and_dear_ones_rule_out_replicas():
