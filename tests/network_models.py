@@ -136,3 +136,12 @@ def two_layers(function):
 
 def plain(x, a, b):
     return b(a(x).relu())
+
+
+def dormant():
+    """Most units never fire, as in many trained networks."""
+    torch.manual_seed(0)
+    first, second, last = nn.Linear(64, 64), nn.Linear(64, 64), nn.Linear(64, 16)
+    first.bias.data[8:], second.bias.data[8:] = -3, -1
+    last.bias.data += 1
+    return nn.Sequential(first, nn.ReLU(), second, nn.ReLU(), last), torch.randn(100, 64)

@@ -36,6 +36,14 @@ layer's inputs or outputs as much as so many multiply-adds."""
 _GRADIENTS_AT_ONCE = 1 << 23
 
 
+def pass_cost(network: Network) -> float:
+    """The work of one pass of one input, in multiply-adds."""
+    return sum(
+        x.reads * (x.size + _ENTRY_COST * x.shape[0] * sum(x.shape[1:]))
+        for x in network.layers.values()
+    )
+
+
 class Sample(NamedTuple):
     """The `inputs` that gradients are taken for, out of a `population` of so many.
 
@@ -53,10 +61,7 @@ class Sample(NamedTuple):
 
         Inputs differ more than projections do, so projections are given up first.
         """
-        one_pass = sum(
-            x.reads * (x.size + _ENTRY_COST * x.shape[0] * sum(x.shape[1:]))
-            for x in network.layers.values()
-        )
+        one_pass = pass_cost(network)
         outputs, wanted = math.prod(network.output_shape), min(len(inputs), _MOST_INPUTS)
         passes = min(outputs, _PROJECTIONS)
         if wanted * one_pass * (passes + _FORWARD_COST) > work:
@@ -65,6 +70,10 @@ class Sample(NamedTuple):
         count = min(wanted, max(affordable, _LEAST_INPUTS))
         chosen = np.sort(np.random.default_rng(0).choice(len(inputs), count, replace=False))
         return cls(inputs[chosen], len(inputs), passes if passes < outputs else None)
+
+    def passes(self, work: float, network: Network, least: int, most: int) -> int:
+        """How many passes of these inputs `work` pays for, within bounds."""
+        return min(max(int(work / (len(self.inputs) * pass_cost(network))), least), most)
 
     def stderr(self, errors: Array, signals: Array) -> float:
         """The standard error of Σ errors / Σ signals, as an estimate of that of the population.
@@ -111,7 +120,7 @@ def input_volts(block: Crossbar, rows: Array) -> Array:
     return block.layout.before(rows * block.design.input_scale)
 
 
-def _weighted(readout: Readout, inputs: Array) -> list[Array]:
+def weighted_reads(readout: Readout, inputs: Array) -> list[Array]:
     """Each read's weight times its volts, as linear devices would need them."""
     hardware = readout.stage.hardware
     return [read.weight * equivalent_volts(hardware, read.volts) for read in readout.reads(inputs)]
@@ -121,7 +130,7 @@ def _summed(readout: Readout, inputs: Array) -> Array:
     """The sum of those, which for linear devices is what the DAC gives."""
     if readout.stage.hardware.nonlinearity is None:
         return readout.driven(inputs)
-    return np.asarray(sum(_weighted(readout, inputs)))
+    return np.asarray(sum(weighted_reads(readout, inputs)))
 
 
 def sensitivities(design: NetworkDesign, sample: Sample, handler: Handler) -> dict[str, Sources]:
@@ -192,7 +201,7 @@ class Tape:
             self._tia_weight[name] = sum(weight**2 for weight in weights)
             # With one plain read Σ w²u² is v², and only read noise needs it.
             if weights != [1] and blocks[0].design.hardware.read_noise is not None:
-                squares = [sum(u**2 for u in _weighted(own, x)) for own, x in inputs]
+                squares = [sum(u**2 for u in weighted_reads(own, x)) for own, x in inputs]
                 self._squares[name].append(product.tensor(squares))
             self._interleaved[name].append(False)
             self._calls.append((name, product, torch.zeros_like(result, requires_grad=True)))

@@ -207,6 +207,9 @@ def confirmed_optimum(
 ) -> tuple[NetworkOptimum, NetworkConfirmation | None]:
     """The optimum within the NMSE `limit`, and its simulation unless it is infeasible.
 
+    The theory is approximate, so the most accurate design is simulated before the limit is called
+    out of reach.
+
     Where the simulation does not confirm it, it is optimised again for a lower limit. Each run
     has a seed of its own. A short pilot run can reject a design, but only a full run confirms one.
     """
@@ -227,7 +230,10 @@ def confirmed_optimum(
         return None if check.outcome == "met" else best.limit * min(aim / check.nmse, 0.98)
 
     if not (best := optimizer.within(limit)).feasible:
-        return best, None
+        if (check := confirm(best)).outcome == "missed":
+            return best, None
+        note = "the theory finds no design within the limit, so this is its most accurate one"
+        return replace(best, feasible=True, notes=(*best.notes, note)), check
     best, check, lower = tighten_until_confirmed(
         best, confirm, tighter_limit, optimizer.within, _RETRIES
     )

@@ -43,7 +43,7 @@ WORKLOAD_KEYS = ("input_scale", "calibration", "percentile", "digital", "class_a
 NETWORK_POINT_KEYS = ("scheme", "nmse", "peak_voltage", "trials", "seed")
 """The keys that belong to neither that nor the hardware."""
 
-NETWORK_ROW_VERSION = 1
+NETWORK_ROW_VERSION = 2
 """Raised by any change to the theory or the optimiser of networks that can alter a row."""
 
 _PROBED_INPUTS, _PROBES, _SAME_OUTPUTS = 8, 8, 1e-4
