@@ -341,6 +341,8 @@ _GROUPS = {"devices": {
         "and slice", _word),
 }, "energy": {
     "read_time": _Option("T", "how long a stage is driven, as 100ns; turns on the energy report"),
+    "supply": _Option(
+        "V", "charge the arrays' current to this supply (default: count only their heat)"),
     "tia_static": _Option("P", "each TIA's static power (default: 0)"),
     "dac_energy": _Option("E", "joules for one conversion", partial(_cost, "dac"), "costs"),
     "adc_energy": _Option("E", "joules for one conversion", partial(_cost, "adc"), "costs"),

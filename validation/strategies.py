@@ -93,6 +93,7 @@ _EVERYTHING: dict[str, tuple[Any, ...]] = _EFFECTS | {
         _noise.Variation(column=0.05),
     ),
     "nonlinearity": (1.0, 0.4),
+    "supply": (None, 0.9),
 }
 """The values that `everything` draws for each field of `Hardware`. A new field is one more line."""
 
@@ -112,7 +113,11 @@ _AGEING = _noise.Measured(
 
 _SOMETIMES_AGEING = st.sampled_from((None, None, None, None, _AGEING))
 
-_NEEDS = {"slices": "weight_bits", "adc_at": "adc", "tia_static": "read_time", "costs": "read_time"}
+_NEEDS = {
+    "slices": "weight_bits",
+    "adc_at": "adc",
+    **dict.fromkeys(("tia_static", "costs", "supply"), "read_time"),
+}
 """Fields that mean something only beside another, which stands above them in `_EVERYTHING`."""
 
 _PCM_G_MAX = 25e-6

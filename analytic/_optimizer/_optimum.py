@@ -149,7 +149,9 @@ class Optimum(Result):
         """The joules for one product, if the hardware has a `read_time`."""
         if self.design is None or self.prediction is None:
             return None
-        return energy_of(lay_out(self.design), self.prediction.power)
+        return energy_of(
+            lay_out(self.design), self.prediction.power, self.prediction.supply_factors
+        )
 
     @property
     def rank(self) -> int | None:

@@ -54,6 +54,8 @@ class Prediction(Result):
         mse_error, bias_error, variance_error: The theory's estimate of how far its treatment of
             ADCs may put `mse` (V²) and each output's `bias` (V) and `variance` (V²) off. None
             where it makes none.
+        supply_factors: With a `supply`, the watts that it delivers for each watt of heat in each
+            stage's arrays. The energy is worked out with them.
     """
 
     theory: str
@@ -73,6 +75,7 @@ class Prediction(Result):
     mse_error: float | None = None
     bias_error: Array | None = None
     variance_error: Array | None = None
+    supply_factors: tuple[float, ...] = ()
 
     @property
     def exactness(self) -> Exactness:
@@ -198,6 +201,7 @@ def evaluate(problem: Problem, theory: Theory = "auto", *, quick: bool = False) 
         mse_error=adcs.error.mse if adcs.error else None,
         bias_error=adcs.error.bias if adcs.error else None,
         variance_error=adcs.error.variance if adcs.error else None,
+        supply_factors=problem.supply_factors,
     )
 
 

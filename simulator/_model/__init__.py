@@ -20,7 +20,7 @@ from ._effects import (
     ageing_of,
     variation_sizes,
 )
-from ._energy import Energy, energy_of
+from ._energy import Energy, energy_of, supply_factor
 from ._hardware import (
     UNITS,
     Hardware,
@@ -74,6 +74,6 @@ __all__ = [
     "effects_of", "energy_of", "equivalent_volts", "fit_named", "flas", "hardware_lines",
     "is_resistive", "lay_out", "level_count", "models_lines", "named", "named_power",
     "paper_example", "preset", "quantities", "readouts_of", "scaled_stage", "series_names",
-    "signal_energy", "steps_can_follow_dac", "summed_power", "unfixed", "variation_sizes",
-    "warn_of_overdrive", "with_ranges", "without", "written",
+    "signal_energy", "steps_can_follow_dac", "summed_power", "supply_factor", "unfixed",
+    "variation_sizes", "warn_of_overdrive", "with_ranges", "without", "written",
 ]  # fmt: skip

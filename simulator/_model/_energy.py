@@ -1,12 +1,16 @@
 """The energy of one product: the arrays and their TIAs, the converters, and digital additions."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
-from .._base import COLOURS, Result, label, new_axes, percent, quantity, table
+import numpy as np
+
+from .._base import COLOURS, Array, Result, label, new_axes, option, percent, quantity, table
 from ._layout import Counts, Layout
 from ._periphery import Costs
 from ._quantities import Power
+from ._readout import Readout
 
 _UNSTATED_BITS = 16
 _NAMES = {"tia": "TIAs", "dac": "DACs", "adc": "ADCs"}
@@ -16,7 +20,15 @@ _NAMES = {"tia": "TIAs", "dac": "DACs", "adc": "ADCs"}
 class Energy(Result):
     """Joules for one product, or for one inference. With the default costs they are floors.
 
-    `operations` counts a multiplication and an addition for each weight of the matrix.
+    Attributes:
+        total: The sum of the five parts that follow, in joules.
+        arrays: The heat in the devices and wires, or with a `supply` what that delivers to them.
+        tia, dac, adc, digital: The amplifiers, the converters and the digital additions.
+        counts: How many devices, TIAs, DACs and ADCs are built, and the additions of a product.
+        operations: A multiplication and an addition for each weight of the matrix.
+        notes: What is assumed and left out, in sentences.
+        time: The seconds that it takes. A stage's arrays work side by side, while reads, stages
+            and a network's products follow one another. Converters and digital work take none.
     """
 
     total: float
@@ -28,6 +40,7 @@ class Energy(Result):
     counts: Counts
     operations: int
     notes: tuple[str, ...] = ()
+    time: float = 0.0
 
     @property
     def parts(self) -> dict[str, float]:
@@ -77,17 +90,39 @@ class Energy(Result):
             for (part, joules), count in zip(self.parts.items(), self.counts, strict=True)
         ]
         body = table(("", "energy", "share", "count"), rows)
-        return [f"energy: {self._summary()}", body, *(f"note: {note}" for note in self.notes)]
+        time = (
+            f"time: {quantity(self.time, 's')}, if a stage's arrays work side by side, all reads "
+            "follow one another, and converters take no time"
+        )
+        return [f"energy: {self._summary()}", body, time, *(f"note: {note}" for note in self.notes)]
 
 
-def energy_of(layout: Layout, power: Power[float]) -> Energy | None:
-    """The energy of one product at this mean power, or None without a read time."""
+def supply_factor(driven: Iterable[tuple[Readout, Array]]) -> float:
+    """The watts that the supply delivers for each watt of heat in some stages' arrays.
+
+    Each stage comes with rows of its input volts. The ratio is that of the noise-free chip.
+    """
+    delivered, heat = np.sum([readout.supply_and_heat(rows) for readout, rows in driven], axis=0)
+    return float(delivered / heat) if heat else 1.0
+
+
+def energy_of(
+    layout: Layout, power: Power[float], supply_factors: Sequence[float] = ()
+) -> Energy | None:
+    """The energy of one product at this mean power, or None without a read time.
+
+    With a supply, each stage's heat counts by its entry in `supply_factors`.
+    """
     hardware = layout.stages[0].hardware
     if (seconds := hardware.read_time) is None:
         return None
     costs, counts, bits = hardware.costs or Costs(), layout.counts, layout.converter_bits
+    watts = power.memristor + power.wire
+    if supply_factors:
+        stages = zip(power.stages, supply_factors, strict=True)
+        watts = sum(factor * (stage.memristor + stage.wire) for stage, factor in stages)
     parts = (
-        (power.memristor + power.wire) * seconds,
+        watts * seconds,
         (power.tia + hardware.tia_static * counts.tias) * seconds,
         sum(costs.of_dac(size) * count for size, count in bits["dac"]),
         sum(costs.of_adc(size) * count for size, count in bits["adc"]),
@@ -102,9 +137,24 @@ def energy_of(layout: Layout, power: Power[float]) -> Energy | None:
     if layout.dac_first and layout.input_offset is not None:
         left_out.append("holding each line's analog offset, whose subtraction costs one addition")
     left_out.append("each column's scaling, buffers and moving the data")
-    notes = [f"left out: {'; '.join(left_out)}"]
+    notes = [f"left out: {'; '.join(left_out)}", _arrays_note(hardware.supply)]
     if None in (costs.dac, costs.adc, costs.addition):
         notes.insert(0, "the default costs are floors: they rank designs, and predict no chip")
     arrays, tia, dac, adc, digital = map(float, parts)
     operations = 2 * layout.matrix.size
-    return Energy(sum(parts), arrays, tia, dac, adc, digital, counts, operations, tuple(notes))
+    time = seconds * len(layout.stages)
+    return Energy(
+        sum(parts), arrays, tia, dac, adc, digital, counts, operations, tuple(notes), time
+    )
+
+
+def _arrays_note(supply: float | None) -> str:
+    if supply is None:
+        return (
+            "the arrays count only their heat; a linear driver takes their current from its "
+            f"supply, so give {option('supply', 0.9)} to count that"
+        )
+    return (
+        f"the arrays' current is charged to {quantity(supply, 'V')}, or to a line's own voltage "
+        "where that is higher; it is estimated from their heat, at the noise-free chip's ratio"
+    )

@@ -83,6 +83,8 @@ class Hardware:
             `noise.Variation`, a dict of its fields, or text such as `"chip:2%,array:1%"`.
         nonlinearity: V₀ in volts, which makes a device's current G·V₀·sinh(V/V₀). It cannot be
             combined with wires or drivers.
+        supply: For the energy: the volts of the supply that linear drivers take the arrays'
+            current from. Without it, the arrays' energy is their heat alone.
 
     Examples:
         >>> from xbarmc.simulator import Hardware, noise
@@ -114,6 +116,7 @@ class Hardware:
     costs: Costs | None
     variation: Variation | None
     nonlinearity: float | None = field(metadata={"traits": _NONLINEAR, "unit": "V"})
+    supply: float | None = field(metadata={"traits": IN_PAPER, "unit": "V"})
 
     def __init__(
         self,
@@ -142,6 +145,7 @@ class Hardware:
         costs: Costs | None = None,
         variation: Variation | Mapping[str, float] | tuple[float, ...] | str | None = None,
         nonlinearity: float | None = None,
+        supply: float | None = None,
     ) -> None:
         noise = preset(noise) if isinstance(noise, str) else noise
         if isinstance(read_noise, str) and read_noise == "pcm":
@@ -183,6 +187,7 @@ class Hardware:
             costs=costs,
             variation=_effect("variation", variation, Variation, most=3),
             nonlinearity=nonlinearity,
+            supply=None if supply is None else number("supply", supply, above=0, at_most=1e9),
         )
         if self.clip not in get_args(Clip):
             raise InputError(f'clip must be "none", "zero" or "range", not {self.clip!r}')
@@ -385,6 +390,8 @@ def _check_periphery(hardware: Hardware) -> None:
     seconds = hardware.read_time
     if seconds is None and (hardware.tia_static or hardware.costs):
         warn(f"static power and costs count only in the energy; add {option('read_time')}")
+    if seconds is None and hardware.supply:
+        warn(f"{option('supply')} counts only in the energy; add {option('read_time')}")
     if seconds is None and hardware.adc is None and hardware.adc_at != "stage":
         warn(f"{option('adc_at')} has no effect without {option('adc')}")
     if seconds is not None and seconds >= 1:

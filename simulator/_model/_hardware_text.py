@@ -158,6 +158,7 @@ _WORDS: dict[str, Callable[[Any], str]] = {
     "slices": "{} slices".format,
     "tia_static": lambda watts: f"static TIA power {quantity(watts, 'W')}",
     "costs": _costs,
+    "supply": lambda volts: f"a supply of {quantity(volts, 'V')}",
     "variation": _variation,
     "nonlinearity": lambda volts: f"sinh currents with V₀ = {quantity(volts, 'V')}",
 }

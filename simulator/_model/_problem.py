@@ -1,6 +1,6 @@
 """A design with its inputs, and all that follows from the two without any noise."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -20,6 +20,7 @@ from .._base import (
     warn,
 )
 from ._design import Design, Ranges, as_design, unfixed
+from ._energy import supply_factor
 from ._hardware import Hardware, effects_of
 from ._layout import Layout, MappedStage, lay_out
 from ._periphery import Converter, Quantiser
@@ -107,13 +108,26 @@ class Problem:
     @cached_property
     def peak_voltages(self) -> tuple[float, ...]:
         """The greatest noise-free voltage on each stage's word lines, after its converter."""
-        peaks, inputs = [], self.batch
+        return tuple(
+            max(peak(read.volts) for read in readout.reads(inputs))
+            for readout, inputs in self._stage_inputs()
+        )
+
+    @cached_property
+    def supply_factors(self) -> tuple[float, ...]:
+        """Each stage's `supply_factor`, or none if the hardware has no supply."""
+        if self.hardware.supply is None:
+            return ()
+        return tuple(supply_factor([stage]) for stage in self._stage_inputs())
+
+    def _stage_inputs(self) -> Iterator[tuple[Readout, Array]]:
+        """Each stage's readout, with the noise-free volts that it is given."""
+        inputs = self.batch
         for readout in self.readouts:
-            peaks.append(max(peak(read.volts) for read in readout.reads(inputs)))
+            yield readout, inputs
             if readout is not self.readouts[-1]:
                 with single_threaded_blas():
                     inputs = readout.plain(inputs)
-        return tuple(peaks)
 
     @property
     def allowed_voltage(self) -> float:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import product
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -68,6 +69,22 @@ class Readout:
         """Whether a product is one read of the `driven` volts, with weight and duration 1."""
         reads = self.reads(np.zeros((1, self.stage.lines)))
         return [(read.weight, read.duration) for read in reads] == [(1, 1)]
+
+    def supply_and_heat(self, inputs: Array) -> Array:
+        """The watts that the supply delivers to the arrays, and their heat, summed over the rows.
+
+        Both are those of the target conductances behind ideal wires. A line that is driven above
+        the supply is charged at its own voltage.
+        """
+        stage, hardware = self.stage, self.stage.hardware
+        siemens, watts = np.zeros(stage.lines), np.zeros(2)
+        for part, columns in product(stage.slices, stage.column_blocks()):
+            siemens += stage.replicas * part.targets(columns).sum(axis=(0, 2))
+        for volts, _, duration in self.reads(inputs):
+            size = np.abs(volts)
+            amperes = duration * equivalent_volts(hardware, size) * siemens
+            watts += [np.vdot(v, amperes) for v in (np.maximum(size, hardware.supply or 0), size)]
+        return watts
 
     def converted(self, total: Array) -> Array:
         """The stage's outputs, from the volts summed over the tile rows and the reads."""

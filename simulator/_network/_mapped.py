@@ -28,6 +28,7 @@ from .._model import (
     readouts_of,
     scaled_stage,
     summed_power,
+    supply_factor,
     unfixed,
 )
 from ._layers import NetworkLayer, matching
@@ -153,7 +154,13 @@ class NetworkDesign:
         # Energy is linear in power, so any split of it among the groups gives the same sum.
         watts = by_term(**{term: getattr(power, term) for term in POWER_TERMS})
         share = summed_power([watts / reads / len(crossbars)])
-        return total_energy([energy_of(crossbar.layout, share) for crossbar in crossbars], reads)
+        factors = []
+        if crossbars[0].design.hardware.supply:
+            groups = zip(crossbars, self.network.layers[name].typical, strict=True)
+            factors = [supply_factor((own.readout, own.before(rows)) for own, rows in groups)]
+        whole = total_energy([energy_of(own.layout, share, factors) for own in crossbars], reads)
+        # The groups work side by side.
+        return whole and replace(whole, time=whole.time / len(crossbars))
 
 
 def total_energy(parts: Sequence[Energy | None], times: float = 1) -> Energy | None:
@@ -163,10 +170,11 @@ def total_energy(parts: Sequence[Energy | None], times: float = 1) -> Energy | N
         return None
     sums: dict[str, Any] = {
         key: times * sum(getattr(part, key) for part in known)
-        for key in ("total", "operations", *known[0].parts)
+        for key in ("total", "operations", "time", *known[0].parts)
     }
     counts = Counts(*map(sum, zip(*(part.counts for part in known), strict=True)))
-    return replace(known[0], counts=counts, **sums)
+    notes = tuple(dict.fromkeys(note for part in known for note in part.notes))
+    return replace(known[0], counts=counts, notes=notes, **sums)
 
 
 def as_network_design(value: object) -> NetworkDesign:

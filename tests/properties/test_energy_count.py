@@ -59,6 +59,10 @@ def test_the_energy_is_that_of_the_parts(case):
         "adc": joules(costs.adc, [100e-15 * bits + 1e-18 * 4**bits for bits in adcs]),
         "digital": joules(costs.addition, [4.2e-15 * bits for bits in additions]),
     }
+    if chip.supply:
+        assert energy.arrays >= wanted["arrays"] * (1 - 1e-9)
+        wanted["arrays"] = energy.arrays
+    assert energy.time == close(len(design.stages) * chip.read_time)
     assert energy.parts == close(wanted, 1e-9)
     assert energy.total == close(sum(wanted.values()), 1e-9)
     assert energy.operations == 2 * design.matrix.size

@@ -110,7 +110,8 @@ class AssessedOptimum:
     def energy(self) -> Energy | None:
         """The joules for one product at the power in `figures`."""
         if self.simulation and self.optimum.design and not self.optimum.checked:
-            return simulated_energy(self.optimum.design, self.simulation.run)
+            factors = self.optimum.prediction.supply_factors if self.optimum.prediction else ()
+            return simulated_energy(self.optimum.design, self.simulation.run, factors)
         return self.optimum.energy
 
     @property

@@ -1,7 +1,7 @@
 """The outcome of a validation, as an object, a table, plain data and a plot."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -59,6 +59,7 @@ class Report(Result):
         tolerance: The relative error that "agrees" excludes.
         notes: What else a reader should know, in sentences.
         exceptions: The quantities so near zero that the tolerance is not relative to their value.
+        supply_factors: As in `Prediction`.
     """
 
     design: Design
@@ -70,6 +71,7 @@ class Report(Result):
     tolerance: float
     notes: tuple[str, ...] = ()
     exceptions: tuple[str, ...] = ()
+    supply_factors: tuple[float, ...] = ()
 
     @property
     def verdict(self) -> Verdict:
@@ -86,7 +88,7 @@ class Report(Result):
     @property
     def energy(self) -> Energy | None:
         """The joules for one product at the simulated power, if the hardware has a `read_time`."""
-        return simulated_energy(self.design, self.run)
+        return simulated_energy(self.design, self.run, self.supply_factors)
 
     def records(self) -> list[dict[str, Any]]:
         """One flat row for each quantity."""
@@ -210,13 +212,15 @@ class Report(Result):
         return f"about {float(f'{1.1 * needed:.2g}'):,.0f} trials would settle it"
 
 
-def simulated_energy(design: Design, run: Run) -> Energy | None:
+def simulated_energy(design: Design, run: Run, supply_factors: Sequence[float]) -> Energy | None:
     """None without a read time, or without all of the power."""
-    parts = {term: getattr(run.power, term) for term in POWER_TERMS}
-    if None in parts.values():
+    # Another simulator's samples may have the power of the whole design, but not of each stage.
+    stages = run.power.stages if len(supply_factors) > 1 else [run.power]
+    parts = [{term: getattr(stage, term) for term in POWER_TERMS} for stage in stages]
+    if not parts or any(None in stage.values() for stage in parts):
         return None
-    watts = by_term(**{term: found.mean for term, found in parts.items()})
-    return energy_of(lay_out(design), summed_power([watts]))
+    watts = [by_term(**{term: found.mean for term, found in stage.items()}) for stage in parts]
+    return energy_of(lay_out(design), summed_power(watts), supply_factors)
 
 
 def _row(name: str, comparison: Comparison, unit: str) -> tuple[str, ...]:

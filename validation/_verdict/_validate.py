@@ -131,6 +131,7 @@ def report_on(run: Run, judge: Judge) -> Report:
         )
     return Report(
         design=judge.problem.design,
+        supply_factors=judge.problem.supply_factors,
         run=run,
         quantities=found,
         theory=claims.theory,

@@ -14,7 +14,7 @@ from xbarmc.analytic._optimizer._chip_fit import ChipFit
 from xbarmc.analytic._optimizer._ideal_circuit import IdealSearch
 from xbarmc.analytic._optimizer._optimize import Optimizer
 from xbarmc.analytic._optimizer._scaling import Constraint
-from xbarmc.analytic._theory import evaluate
+from xbarmc.analytic._theory._predict import evaluate
 from xbarmc.cli import main
 from xbarmc.simulator import (
     Converter,
@@ -25,7 +25,7 @@ from xbarmc.simulator import (
     calibrate,
     load_design,
 )
-from xbarmc.simulator._model import Problem
+from xbarmc.simulator._model._problem import Problem
 from xbarmc.simulator._running._reference import _calibrated
 from xbarmc.validation import Study, confirm, sweep
 
