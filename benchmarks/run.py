@@ -24,6 +24,7 @@ SUITES = (
     "optimizer",
     "wires",
     "circuit_theory",
+    "encodings_cost",
     "sweeps",
     "reading",
 )

@@ -339,8 +339,12 @@ _GROUPS = {"devices": {
     "adc_at": _Option(
         "output|stage|tile", "after the last stage, each stage (default), or each tile, replica "
         "and slice", _word),
+    "encoding": _Option(
+        "amplitude|bit-serial[:C]|pulse-width", "how the DAC's codes drive the word lines, with C "
+        "bits a read (default: amplitude; C is 1); needs --dac", _word),
+    "adc_each_read": _Option("", "convert each bit-serial read, and not their sum", _word),
 }, "energy": {
-    "read_time": _Option("T", "how long a stage is driven, as 100ns; turns on the energy report"),
+    "read_time": _Option("T", "how long one read lasts, as 100ns; turns on the energy report"),
     "supply": _Option(
         "V", "charge the arrays' current to this supply (default: count only their heat)"),
     "tia_static": _Option("P", "each TIA's static power (default: 0)"),
@@ -356,7 +360,7 @@ _ADJUSTING = {"compensate_drift": "drift", "wire_tolerance": "wire"}
 """The options that only adjust an effect, each with the option that switches that effect on."""
 _NEVER_OFF = (
     "g_min", "g_max", "r_tia", "tia_noise", "clip", "r_driver", "adc_at", "slices", "tia_static",
-    *_ADJUSTING,
+    "encoding", "adc_each_read", *_ADJUSTING,
 )  # fmt: skip
 """The options for which "none" does not remove an effect, but is parsed like any other value."""
 IN_PARTS = ("read_noise", *(key for key, item in _OPTIONS.items() if "," in item.metavar))

@@ -34,7 +34,12 @@ def chips(**changes):
 def _changed(chip, **changes):
     """Wires and drivers take the place of a nonlinearity, which cannot stand beside them."""
     resistive = changes.get("wires") or changes.get("r_driver")
-    return replace(chip, **changes, **({"nonlinearity": None} if resistive else {}))
+    changes |= {"nonlinearity": None} if resistive else {}
+    if {"dac", "wires", "r_driver"} & {name for name, value in changes.items() if value}:
+        changes |= {"encoding": "amplitude"} if chip.encoding == "pulse-width" else {}
+    if "dac" in changes and changes["dac"] is None:
+        changes |= {"encoding": "amplitude", "adc_each_read": False}
+    return replace(chip, **changes)
 
 
 def noise_free(chip):

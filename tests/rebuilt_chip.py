@@ -13,6 +13,19 @@ def convert(volts, bits, signed, top):
     return np.clip(code, -most if signed else 0, most) / most * top
 
 
+def reads(stage, x):
+    """Each read's volts and weight. Pulses carry the charge of their amplitudes."""
+    bits, top = int(stage["dac_bits"] - stage["dac_signed"]), stage["dac_range"]
+    if not 0 < (size := int(stage["bits_per_read"])) < bits:
+        return [(x, 1)]
+    codes = np.round(abs(x) / np.where(top > 0, top, np.inf) * (2**bits - 1)).astype(int)
+    most = 2**size - 1
+    return [
+        (np.sign(x) * top * (codes >> shift & most) / most, 2**shift * most / (2**bits - 1))
+        for shift in range(0, bits, size)
+    ]
+
+
 def read_stage(stage, raw, decay):
     """`stage` has the names of a .npz file. Every device has drifted by `decay(seconds)`."""
     x, dac = (
@@ -24,6 +37,15 @@ def read_stage(stage, raw, decay):
     x = (x - stage["input_offset"]) * stage["input_sign"]
     if not stage["dac_first"]:
         x = convert(x, *dac)
+    each = reads(stage, x)
+    if stage["adc_each_read"]:
+        total = sum(weight * read_once(stage, volts, decay) for volts, weight in each)
+    else:
+        total = read_once(stage, sum(weight * volts for volts, weight in each), decay)
+    return total + stage["output_offset"]
+
+
+def read_once(stage, x, decay):
     built, height = stage["kappa"][0] > 0, int(stage["tile_height"])
     adc, total = (stage["adc_bits"], stage["adc_signed"]), 0
     held = (stage["positive"] - stage["negative"]) * decay(stage["drift_time"])
@@ -36,7 +58,7 @@ def read_stage(stage, raw, decay):
             total = total + volts
     if not stage["adc_on_tiles"]:
         total = convert(total, *adc, stage["adc_range"][0, 0])
-    return total * built + stage["output_offset"]
+    return total * built
 
 
 def from_npz(path):

@@ -94,6 +94,8 @@ _EVERYTHING: dict[str, tuple[Any, ...]] = _EFFECTS | {
     ),
     "nonlinearity": (1.0, 0.4),
     "supply": (None, 0.9),
+    "encoding": ("amplitude", "bit-serial", "pulse-width", "bit-serial:2"),
+    "adc_each_read": (False, True),
 }
 """The values that `everything` draws for each field of `Hardware`. A new field is one more line."""
 
@@ -116,6 +118,8 @@ _SOMETIMES_AGEING = st.sampled_from((None, None, None, None, _AGEING))
 _NEEDS = {
     "slices": "weight_bits",
     "adc_at": "adc",
+    "encoding": "dac",
+    "adc_each_read": "adc",
     **dict.fromkeys(("tia_static", "costs", "supply"), "read_time"),
 }
 """Fields that mean something only beside another, which stands above them in `_EVERYTHING`."""
@@ -215,8 +219,8 @@ def hardware(
             drift, read noise, TIA noise and tiles. `predict` is exact for all of them.
         everything: Draw every field of `Hardware`, in any combination: those effects, slices,
             wires, drivers, converters, phase-change fits, measured ageing, shared variation, the
-            nonlinearity and the terms of the energy. `predict` may be approximate, and later
-            releases will draw their new fields too.
+            nonlinearity, input encodings and the terms of the energy.
+            `predict` may be approximate, and later releases will draw their new fields too.
     """
     laws = noise_models(effects=effects or everything)
     if everything:
@@ -244,6 +248,8 @@ def _with_everything(draw: st.DrawFn, chips: "st.SearchStrategy[Hardware]") -> H
     """One of `chips`, with about a third of the fields in `_EVERYTHING` switched on."""
     chip = draw(chips)
     for name, values in _EVERYTHING.items():
+        if name == "adc_each_read" and not chip.encoding.startswith("bit-serial"):
+            continue
         if getattr(chip, _NEEDS[name]) if name in _NEEDS else draw(_ONE_IN_THREE):
             chip = _where_possible(chip, {name: draw(st.sampled_from(values))})
     return chip

@@ -487,8 +487,8 @@ def _shares_at(places: Array) -> Array:
 
 def _drive(block: Crossbar, rows: Array) -> Voltages:
     """Voltages with the power of one product's reads, as a mean over the layer's input `rows`."""
-    reads = block.readout.reads(input_volts(block, rows.astype(np.float64)))
-    condensed = [np.sqrt(read.duration) * condense(read.volts) for read in reads]
+    reads = block.readout.loads(input_volts(block, rows.astype(np.float64)))
+    condensed = [np.sqrt(time * len(own) / len(rows)) * condense(own) for own, _, time in reads]
     return Voltages(np.vstack(condensed), np.zeros(rows.shape[1]))
 
 

@@ -40,7 +40,7 @@ _SAFETY = 2.0
 
 _KNOWN_EFFECTS = {
     "noise", "clip", "levels", "stuck", "drift", "read_noise", "tia_noise", "tile", "dac", "adc",
-    "weight_bits", "slices",
+    "weight_bits", "slices", "encoding", "adc_each_read",
 }  # fmt: skip
 _KNOWN_SHAPES = (
     laws.Gaussian,
@@ -82,7 +82,7 @@ def adc_theory(problem: Problem, *, quick: bool = False) -> AdcTheory:
         return AdcTheory(caveats=(f"{_SHORTCUT}, which they are not exactly",))
     if type(hardware.noise) not in _KNOWN_SHAPES:
         return AdcTheory(caveats=(f"{_SHORTCUT}, since it has no other way with this noise law",))
-    if not all(readout.single_read for readout in readouts):
+    if not all(own.merges and (own.noise_gain == 1 or not hardware.tia_noise) for own in readouts):
         return AdcTheory(caveats=(f"{_SHORTCUT}, since it has no other way with several reads",))
     reason = _obstacle(problem)
     if unknown:

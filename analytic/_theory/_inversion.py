@@ -132,7 +132,7 @@ class Inversion:
     def row(self, inputs: Array) -> Row:
         """The ADCs' moments for one vector of input volts. It raises `OverBudgetError`."""
         first = self._readouts[0]
-        driven = equivalent_volts(first.stage.hardware, first.driven(inputs[None])[0])
+        driven = equivalent_volts(first.stage.hardware, first.merged(inputs[None])[0])
         volts: Array | list[Voltage] = driven
         moments, error = {}, 0.0
         for readout in self._readouts:

@@ -13,20 +13,25 @@ values of it, and then averaged.
 
 import copy
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from xbarmc.simulator._base import Array, single_threaded_blas
 from xbarmc.simulator._model import (
+    Hardware,
     MappedStage,
     Quantiser,
     Read,
     Readout,
     Variation,
+    altered,
     by_term,
+    effects_of,
+    equivalent_volts,
     without,
 )
 
@@ -198,7 +203,7 @@ class _Outputs:
         self.shift += copies * read.weight * part.shift
         self.shift += copies * (read.weight - share) * part.nominal
         self.weights[lines] += copies * share * part.weights
-        self.power += copies * read.duration * part.power
+        self.power += copies * part.power
         self.caveats += part.caveats
         self.add_noise(part, copies * read.weight**2, np.ones(1))
 
@@ -212,6 +217,11 @@ class _Outputs:
     def inherited(self) -> Array:
         """Each output's variance from the inputs' noise."""
         return np.asarray(sum(map(squares, self._inputs.factors_after(self.weights))))
+
+    def restore_correlations(self) -> None:
+        """Scale each row's variance to the mean that counts the covariance between added parts."""
+        if self._inputs.by_row is not None:
+            self.by_row = _scaled_to(self.inherited() + self.fresh, self.by_row)
 
     def convert(self, adc: Quantiser, adcs: AdcInputs, lines: slice, copies: int = 1) -> None:
         """Pass the outputs through `adc`. So many `copies` share the `lines`, and are added."""
@@ -241,56 +251,134 @@ class _Outputs:
         return Signal(self.nominal, self.shift, by_row, None, (*factors, own))
 
 
+_ALL_LINES = slice(None)
+_WHOLE = Read(np.empty(0))
+"""A read of weight and duration 1, by which parts simply add up."""
+
+
+class _Part(NamedTuple):
+    """Arrays on some `lines`, of which so many `copies` are added."""
+
+    stage: MappedStage
+    lines: slice
+    copies: int
+
+
 def _read_stage(readout: Readout, inputs: Signal, detail: _Detail, adcs: AdcInputs) -> _Outputs:
     """Add up a stage's parts and reads, and convert them where `readout` does."""
-    stage, total = readout.stage, _Outputs(readout.stage, inputs, detail)
-    reads = readout.reads(inputs.nominal + inputs.shift)
+    stage, volts = readout.stage, inputs.nominal + inputs.shift
     # The column model adds a slice's tiles itself, unless wires, ADCs or gains set them apart.
-    parts = [(part, slice(None)) for part in stage.slices]
+    rows = [(part, _ALL_LINES) for part in stage.slices]
     if detail.wired or detail.by_row or stage.hardware.variation:
-        parts = [(row.stage, row.lines) for row in stage.tile_rows]
-    replicas, all_weights = Counter(part for part, _ in parts), sum(read.weight for read in reads)
-    for index, (part, lines) in enumerate(parts):
-        if not (copies := replicas.pop(part, 0)):
-            continue
-        own, slope = inputs.on_lines(lines), np.zeros(stage.width)
-        own_reads = []
-        for read in reads:
-            volts = read.volts[:, lines]
-            bent = bend(part.hardware, volts, own.by_row) if detail.nonlinear else None
-            own_reads.append(read._replace(volts=volts if bent is None else bent.mean))
-            found = _read_arrays(part, own, own_reads[-1].volts, detail, bent)
-            if readout.tile_adcs:
-                found.convert(readout.tile_adcs[index], adcs, lines, copies)
-            total.add(found, lines, copies, read, read.weight / all_weights)
-            slope += found.slope / len(reads)
-        for factor, found in _between_reads(part, own, own_reads, detail):
-            total.add_noise(found, copies * factor, slope)
-    if inputs.by_row is not None:
-        total.by_row = _scaled_to(total.inherited() + total.fresh, total.by_row)
-    if readout.adc is not None:
-        total.convert(readout.adc, adcs, slice(None))
-    additive = read_noise_is_additive(stage.hardware)
-    if len(reads) > 1 and (total.noisy_inputs or readout.tile_adcs or not additive):
-        total.caveats += ["the theory takes the noise that a product's reads share to first order"]
+        rows = [(row.stage, row.lines) for row in stage.tile_rows]
+    copies = Counter(part for part, _ in rows)
+    parts = {i: _Part(*row, copies.pop(row[0])) for i, row in enumerate(rows) if row[0] in copies}
+    reads = [Read(readout.merged(volts))] if readout.merges else readout.reads(volts)
+    product = _Product(readout, detail._replace(powered=detail.powered and readout.single_read))
+    if readout.tile_adcs:
+        total = _Outputs(stage, inputs, detail)
+        for index, (part, lines, count) in parts.items():
+            adc, whole = readout.tile_adcs[index], _Part(part, _ALL_LINES, 1)
+            own_reads = [read._replace(volts=read.volts[:, lines]) for read in reads]
+            convert = partial(_Outputs.convert, adc=adc, adcs=adcs, lines=lines, copies=count)
+            found = product.outputs(part, [whole], inputs.on_lines(lines), own_reads, convert)
+            total.add(found, lines, count, _WHOLE, 1.0)
+        total.restore_correlations()
+    elif readout.adc is not None:
+        convert = partial(_Outputs.convert, adc=readout.adc, adcs=adcs, lines=_ALL_LINES)
+        total = product.outputs(stage, list(parts.values()), inputs, reads, convert)
+    else:
+        total = product.outputs(stage, list(parts.values()), inputs, reads, lambda _: None)
+    if detail.powered and not readout.single_read:
+        total.power = _power_of_loads(readout, list(parts.values()), volts, detail)
     return total
 
 
-def _between_reads(
-    part: MappedStage, inputs: Signal, reads: list[Read], detail: _Detail
-) -> list[tuple[float, _Outputs]]:
-    """The covariance between different reads, as outputs whose noise adds up with these factors.
+class _Product(NamedTuple):
+    """Adds up the reads of a `readout`'s product, for the parts that feed one row of ADCs."""
 
-    Read noise and TIA noise are new in each read, but all reads see the same programmed devices.
-    With V the variance from those alone, the reads' covariances add up to V(Σ w u) − Σ w² V(u).
-    """
-    if len(reads) == 1:
-        return []
-    lasting = copy.copy(part)
-    lasting.hardware = without(part.hardware, ["read_noise", "tia_noise"])
-    drives = [(-(read.weight**2), read.volts) for read in reads]
-    drives.append((1.0, np.sum([read.weight * read.volts for read in reads], axis=0)))
-    return [(k, _read_arrays(lasting, inputs, volts, detail)) for k, volts in drives]
+    readout: Readout
+    detail: _Detail
+
+    def outputs(
+        self, stage: MappedStage, parts: list[_Part], inputs: Signal, reads: list[Read],
+        convert: Callable[[_Outputs], None],
+    ) -> _Outputs:  # fmt: skip
+        """The outputs of `stage`, which consists of `parts`, after `convert`."""
+        each_read = self.readout.each_read
+        if len(reads) == 1:
+            total = self._read(stage, parts, inputs, reads[0].volts)
+        else:
+            total, slope = _Outputs(stage, inputs, self.detail), np.zeros(stage.width)
+            for read in reads:
+                found = self._read(stage, parts, inputs, read.volts)
+                if each_read:
+                    convert(found)
+                total.add(found, _ALL_LINES, 1, read, read.weight / sum(r.weight for r in reads))
+                slope += found.slope / len(reads)
+            shared = sum(self._add_covariance(total, part, inputs, reads, slope) for part in parts)
+            if (each_read and shared) or not read_noise_is_additive(stage.hardware):
+                total.caveats += [
+                    "the theory takes the noise that a product's reads share to first order"
+                ]
+        total.restore_correlations()
+        if not each_read:
+            convert(total)
+        return total
+
+    def _read(
+        self, stage: MappedStage, parts: list[_Part], inputs: Signal, volts: Array
+    ) -> _Outputs:
+        """One read of all the `parts`, before any ADC."""
+        total, gain = _Outputs(stage, inputs, self.detail), self.readout.noise_gain
+        for part, lines, copies in parts:
+            own, mean = inputs.on_lines(lines), volts[:, lines]
+            if self.readout.merges and gain != 1:
+                part = _on(part, altered(part.hardware, tia_noise=gain * part.hardware.tia_noise))
+            bent = bend(part.hardware, mean, own.by_row) if self.detail.nonlinear else None
+            found = _read_arrays(part, own, mean if bent is None else bent.mean, self.detail, bent)
+            total.add(found, lines, copies, _WHOLE, 1.0)
+        return total
+
+    def _add_covariance(
+        self, total: _Outputs, part: _Part, inputs: Signal, reads: list[Read], slope: Array
+    ) -> bool:
+        """Add the covariance between `part`'s different reads. Returns whether it can have any.
+
+        Read noise and TIA noise are new in each read, but all reads see the same programmed
+        devices. With V the variance from those alone, the covariances add up to
+        V(Σ w u) − Σ w² V(u).
+        """
+        lasting = _on(part.stage, without(part.stage.hardware, ["read_noise", "tia_noise"]))
+        if not effects_of(lasting.hardware).random:
+            return False
+        volts = [equivalent_volts(lasting.hardware, read.volts[:, part.lines]) for read in reads]
+        weights = np.array([read.weight for read in reads])
+        drives = [*zip(-(weights**2), volts, strict=True), (1.0, np.tensordot(weights, volts, 1))]
+        for factor, mean in drives:
+            found = _read_arrays(lasting, inputs.on_lines(part.lines), mean, self.detail)
+            total.add_noise(found, part.copies * factor, slope)
+        return True
+
+
+def _on(part: MappedStage, hardware: Hardware) -> MappedStage:
+    """The same arrays with other noise."""
+    other = copy.copy(part)
+    other.hardware, other.gain = hardware, part.gain
+    return other
+
+
+def _power_of_loads(readout: Readout, parts: list[_Part], volts: Array, detail: _Detail) -> Array:
+    """The mean watts of a product that is not one plain read. An encoded input has no noise."""
+    power, detail = by_term(tia=0.0), detail._replace(by_row=False, coupled=False)
+    for rows, _, duration in readout.loads(volts):
+        for part, lines, copies in parts:
+            own = rows[:, lines]
+            bent = bend(part.hardware, own, None) if detail.nonlinear else None
+            own = own if bent is None else bent.mean
+            found = _read_arrays(part, Signal(own, np.zeros_like(own)), own, detail, bent)
+            power += copies * duration * len(rows) / len(volts) * found.power
+    return power
 
 
 def _read_arrays(

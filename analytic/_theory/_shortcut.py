@@ -59,7 +59,7 @@ class MixedInputs(AdcInputs):
     def enter(self, readout: Readout, mean: Array, variance: Array | None) -> None:
         lines = np.zeros((4, *mean.shape)) if variance is None else self._passed_on(mean, variance)
         self._spacing = np.zeros(mean.shape[1]) if variance is None else _step(self._readout)
-        self._mean = equivalent_volts(readout.stage.hardware, readout.driven(mean))
+        self._mean = equivalent_volts(readout.stage.hardware, readout.merged(mean))
         self._readout, self._lines = readout, lines
         self.shared = np.zeros(readout.stage.width)
 

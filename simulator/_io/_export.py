@@ -21,6 +21,7 @@ from .._model import (
     Layout,
     MappedStage,
     as_design,
+    bits_per_read,
     lay_out,
     readouts_of,
     unfixed,
@@ -48,8 +49,9 @@ def save_conductances(design: Design, path: str | os.PathLike[str]) -> None:
     """Write all that a lab needs to build `design` to a .npz or a .csv file.
 
     That is the target conductances, the columns' scales and replicas, the digital steps, the
-    tiles, the gain that compensates drift, and the converters' bits and ranges. It warns if a
-    converter has no range yet, which `calibrate` gives it, and then writes that range as NaN.
+    tiles, the gain that compensates drift, the input encoding, and the converters' bits and ranges.
+    It warns if a converter has no range yet, which `calibrate` gives it, and then writes that range
+    as NaN.
     """
     design, suffix = as_design(design), conductance_suffix(path)
     if lacking := unfixed(design.hardware, design.ranges):
@@ -108,6 +110,9 @@ def periphery(design: Design, index: int) -> dict[str, NDArray[Any]]:
         "dac_signed": int(bool(dac and dac.signed)),
         "dac_first": int(readout.after_dac is not None),
         "dac_range": np.broadcast_to(dac.full_scale if dac else 0.0, stage.lines),
+        "bits_per_read": bits_per_read(hardware.encoding) if dac else 0,
+        "pulse_width": int(readout.pulsed),
+        "adc_each_read": int(readout.each_read),
         "adc_bits": adc.bits if adc else 0,
         "adc_signed": int(bool(adc and adc.signed)),
         "adc_on_tiles": int(place == "tile"),

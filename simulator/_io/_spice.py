@@ -84,15 +84,17 @@ def sample_netlist(
     """The solution and the lines, with their endings, that `save_netlist` saves."""
     problem = Problem.of(design, inputs)
     row, seed = integer("row", row, at_least=0, at_most=len(problem.batch) - 1), check_seed(seed)
-    if design.devices > MAX_NETLIST_DEVICES:
+    if problem.readouts[0].pulsed:
         raise InputError(
-            f"the design has {design.devices:,} memristors, and a netlist holds at most "
-            f"{MAX_NETLIST_DEVICES:,}; use a part of the matrix"
+            "a netlist is solved for steady voltages, so it cannot hold pulse-width inputs; encode "
+            "them by amplitude or bit-serially"
         )
-    if not all(readout.single_read for readout in problem.readouts):
+    stages = zip(problem.layout.stages, problem.layout.read_counts, strict=True)
+    if (devices := sum(stage.devices * reads for stage, reads in stages)) > MAX_NETLIST_DEVICES:
+        copies = " in all its reads" if devices > design.devices else ""
         raise InputError(
-            "a netlist holds one read, but this design's input encoding makes several for each "
-            "product; encode the inputs by amplitude"
+            f"the design has {devices:,} memristors{copies}, and a netlist holds at most "
+            f"{MAX_NETLIST_DEVICES:,}; use a part of the matrix"
         )
     problem.warn()
     chip = _Chip(problem, row, seed)
@@ -117,7 +119,7 @@ class _Chip:
     """The first chip of a seed, under one row of the batch that calibrates its converters.
 
     `tiles` has all the drawn devices, in a list for each stage. `inputs` is the row as the user
-    gave it, and `driven` is what reaches the word lines.
+    gave it, `driven` is what the DAC makes of it, and `reads` are those of the first stage.
     """
 
     def __init__(self, problem: Problem, row: int, seed: int) -> None:
@@ -126,7 +128,8 @@ class _Chip:
         self.layout, self.readouts = problem.layout, problem.readouts
         self.tiles: list[list[RecordedTile]] = [[] for _ in self.layout.stages]
         self.inputs = problem.inputs[row]
-        self.driven = self.readouts[0].reads(problem.batch[row : row + 1])[0].volts[0]
+        self.driven = self.readouts[0].driven(problem.batch[row : row + 1])[0]
+        self.reads = self.readouts[0].reads(problem.batch[row : row + 1])
         one_row = Problem(problem.calibrated, problem.inputs[row : row + 1])
         plan = Plan(one_row, keep_outputs=True, record=self.tiles)
         block = plan.sample(seed, 0, 1)
@@ -152,7 +155,8 @@ def netlist(chip: _Chip, seed: int) -> Iterator[str]:
     """The circuit, and then ngspice commands that solve it and print the results."""
     yield _HEADING.format(seed=seed)
     front: list[str] = []
-    (nodes, sources), powers = _add_inputs(front, chip), []
+    serial = len(chip.reads) > 1
+    (nodes, sources), powers = (_add_digits if serial else _add_inputs)(front, chip), []
     yield from front
     # ngspice looks a name up in time that grows with all that it has saved, so it saves little.
     saved = []
@@ -160,8 +164,8 @@ def netlist(chip: _Chip, seed: int) -> Iterator[str]:
         sheet = _Sheet([f"* Stage {index + 1}"], {term: [] for term in POWER_TERMS})
         sheet.power["source"] = [f"-v({n})*i({s})" for n, s in zip(nodes, sources, strict=True)]
         saved += [f"v({n}) i({s})" for n, s in zip(nodes, sources, strict=True)]
-        for number, tile in enumerate(chip.tiles[index]):
-            _add_tile(sheet, chip, index, number, tile, nodes)
+        weights = [read.weight for read in chip.reads] if index == 0 else [1.0]
+        _add_reads(sheet, chip, index, weights, nodes)
         prefix = "out" if index == len(chip.tiles) - 1 else f"x{index + 1}_"
         nodes = [f"{prefix}{k}" for k in range(mapped.width)]
         sources = [_add_output(sheet, chip, index, k, node) for k, node in enumerate(nodes)]
@@ -212,30 +216,75 @@ def _add_steps_after_dacs(lines: list[str], chip: _Chip) -> tuple[list[str], lis
     return nodes, [f"e{node}" for node in nodes]
 
 
-def _add_tile(
-    sheet: _Sheet,
-    chip: _Chip,
-    index: int,
-    number: int,
-    tile: "RecordedTile",
-    inputs: list[str],
-) -> None:
-    """All arrays of a tile. Each TIA's output is scaled into a current at its column's sum.
+def _add_digits(lines: list[str], chip: _Chip) -> tuple[list[str], list[str]]:
+    """The same for bit-serial inputs: a source for each line of each read in turn."""
+    lines.append("* in<j>k<n> is the digit that line j gets in read n, after any digital step.")
+    lines.append("* Each read has a copy of stage 1, marked k<n>, and the power is their sum.")
+    nodes = []
+    for number, read in enumerate(chip.reads):
+        for j, volts in enumerate(read.volts[0].tolist()):
+            nodes.append(f"in{j}k{number}")
+            lines.append(f"V{nodes[-1]} {nodes[-1]} 0 {volts!r}")
+    return nodes, [f"v{node}" for node in nodes]
 
-    A tile with ADCs has sums of its own, and passes their levels on to the stage's.
+
+class _Read(NamedTuple):
+    """A read's `number`, its `mark` in names, its word lines' nodes, and its outputs' `weight`."""
+
+    number: int
+    mark: str
+    inputs: list[str]
+    weight: float
+
+
+def _add_reads(
+    sheet: _Sheet, chip: _Chip, index: int, weights: list[float], inputs: list[str]
+) -> None:
+    """A stage's tiles in each read, and the ADCs that come before the stage's whole sum.
+
+    Such ADCs have sums of their own, and pass their levels on to the stage's.
     """
+    readout, stage = chip.readouts[index], f"sum{index + 1}"
+    each_read, lines = readout.each_read, readout.stage.lines
+    converters: dict[str, tuple[Quantiser, list[int], float]] = {}
+    for n, weight in enumerate(weights):
+        mark, own = f"k{n}" if len(weights) > 1 else "", inputs[n * lines : (n + 1) * lines]
+        read = _Read(n, mark, own, 1.0 if each_read else weight)
+        for number, tile in enumerate(chip.tiles[index]):
+            total = (
+                stage + (f"t{number}" if readout.tile_adcs else "") + (mark if each_read else "")
+            )
+            _add_tile(sheet, chip, index, number, tile, read, total)
+            after = weight if each_read else 1.0
+            if readout.tile_adcs:
+                converters[total] = readout.tile_adcs[tile.tile_row], tile.columns.tolist(), after
+            elif each_read and readout.adc:
+                converters[total] = readout.adc, readout.stage.built.tolist(), after
+    for total, (adc, columns, weight) in converters.items():
+        for k in columns:
+            node = f"{total}_{k}"
+            level = _converted(node, adc, k)
+            level = level if weight == 1 else f"{weight!r} * ({level})"
+            sheet.lines.extend([f"R{node} {node} 0 1", f"B{node} 0 {stage}_{k} I={level}"])
+
+
+def _add_tile(
+    sheet: _Sheet, chip: _Chip, index: int, number: int, tile: "RecordedTile", read: _Read,
+    total: str,
+) -> None:  # fmt: skip
+    """A tile's arrays in one read. Each TIA's output is scaled into a current at a `total` node."""
     digit, lines, mapped = chip.layout.stages[index].tile_rows[tile.tile_row]
-    hardware, adcs, stage = mapped.hardware, chip.readouts[index].tile_adcs, f"sum{index + 1}"
-    share = mapped.gain / (mapped.replicas * hardware.r_tia)
-    total = f"{stage}t{number}" if adcs else stage
+    hardware = mapped.hardware
+    share = read.weight * mapped.gain / (mapped.replicas * hardware.r_tia)
     if hardware.slices > 1:
         sheet.lines.append(f"* Tile {number} holds slice {digit}, counted from the lowest bits.")
     for replica, drawn in enumerate(tile.replicas):
         for side, (letter, sign) in enumerate((("p", 1), ("n", -1))):
-            array = f"s{index + 1}r{replica}t{number}{letter}"
-            rows = enumerate(zip(inputs[lines], drawn.conductances[side], strict=True), lines.start)
+            array = f"s{index + 1}r{replica}t{number}{read.mark}{letter}"
+            siemens, noises = (values[read.number, side] for values in drawn)
+            rows = enumerate(zip(read.inputs[lines], siemens, strict=True), lines.start)
             _add_array(sheet, hardware, array, dict(rows), tile.columns.tolist())
-            for k, noise in zip(tile.columns, drawn.tia_noise[side].tolist(), strict=True):
+            for k, noise in zip(tile.columns, noises.tolist(), strict=True):
                 name, output = f"{array}_{k}", f"z{array}_{k}"
                 sheet.lines.extend([f"Vt{name} t{name} 0 0", f"Ft{name} 0 {output} Vt{name} 1"])
                 sheet.resistor("tia", f"Rt{name}", (output, "0"), hardware.r_tia)
@@ -244,10 +293,6 @@ def _add_tile(
                     output = f"n{name}"
                 weight = float(sign * share / mapped.kappa[k])
                 sheet.lines.append(f"G{name} 0 {total}_{k} {output} 0 {weight!r}")
-    for k in tile.columns.tolist() if adcs else ():
-        node = f"{total}_{k}"
-        level = _converted(node, adcs[tile.tile_row], k)
-        sheet.lines.extend([f"R{node} {node} 0 1", f"B{node} 0 {stage}_{k} I={level}"])
 
 
 def _add_array(
@@ -290,7 +335,7 @@ def _add_output(sheet: _Sheet, chip: _Chip, index: int, column: int, node: str) 
     if added is not None and index == len(chip.tiles) - 1:
         base = f"add{column}"
         sheet.lines.append(f"V{base} {base} 0 {float(added[column])!r}")
-    if adc is None or not chip.layout.stages[index].kappa[column]:
+    if adc is None or chip.readouts[index].each_read or not chip.layout.stages[index].kappa[column]:
         sheet.lines.append(f"E{node} {node} {base} {total} 0 1")
         return f"e{node}"
     sheet.lines.append(f"B{node} {node} {base} V={_converted(total, adc, column)}")

@@ -20,6 +20,7 @@ from ._effects import (
     ageing_of,
     variation_sizes,
 )
+from ._encoding import Read, bits_per_read
 from ._energy import Energy, energy_of, supply_factor
 from ._hardware import (
     UNITS,
@@ -57,7 +58,7 @@ from ._quantities import (
     series_names,
     summed_power,
 )
-from ._readout import Read, Readout, readouts_of
+from ._readout import Readout, readouts_of
 from ._schemes import Decomposition, baseline, decompose, flas, paper_example, scaled_stage
 from ._traits import Effect, Effects, Rare, Tail
 from .laws import SCORES, SHAPES, Custom, Gaussian, Law, LogNormal, Measured, Shape, Spread, Table
@@ -69,11 +70,11 @@ __all__ = [
     "Law", "Layout", "LogNormal", "MappedStage", "Measured", "PcmReadNoise", "Power", "Problem",
     "Quantiser", "Ranges", "Rare", "Read", "ReadNoise", "Readout", "Shape", "Spread", "Stage",
     "Stuck", "Table", "Tail", "Variation", "Wires", "ageing_of", "altered", "as_design",
-    "as_hardware", "as_models", "baseline", "borrowed_fit_note", "by_term", "calibrate",
-    "check_yield_limit", "column_peaks", "decompose", "design_lines", "design_name", "duration",
-    "effects_of", "energy_of", "equivalent_volts", "fit_named", "flas", "hardware_lines",
-    "is_resistive", "lay_out", "level_count", "models_lines", "named", "named_power",
-    "paper_example", "preset", "quantities", "readouts_of", "scaled_stage", "series_names",
-    "signal_energy", "steps_can_follow_dac", "summed_power", "supply_factor", "unfixed",
-    "variation_sizes", "warn_of_overdrive", "with_ranges", "without", "written",
+    "as_hardware", "as_models", "baseline", "bits_per_read", "borrowed_fit_note", "by_term",
+    "calibrate", "check_yield_limit", "column_peaks", "decompose", "design_lines", "design_name",
+    "duration", "effects_of", "energy_of", "equivalent_volts", "fit_named", "flas",
+    "hardware_lines", "is_resistive", "lay_out", "level_count", "models_lines", "named",
+    "named_power", "paper_example", "preset", "quantities", "readouts_of", "scaled_stage",
+    "series_names", "signal_energy", "steps_can_follow_dac", "summed_power", "supply_factor",
+    "unfixed", "variation_sizes", "warn_of_overdrive", "with_ranges", "without", "written",
 ]  # fmt: skip

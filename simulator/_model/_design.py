@@ -23,6 +23,7 @@ from .._base import (
     real_array,
     warn,
 )
+from ._encoding import AMPLITUDE
 from ._hardware import Hardware, as_hardware
 from ._periphery import Converter
 
@@ -135,6 +136,8 @@ def _settings(hardware: Hardware, stages: Sequence[Stage]) -> tuple[object, obje
     if hardware.adc_at == "tile":
         height = hardware.tile and hardware.tile[0]
         shapes += [height, hardware.slices, hardware.weight_bits, [s.replicas for s in stages]]
+    if hardware.adc_each_read and hardware.dac:
+        shapes += [hardware.encoding, hardware.dac.signed]
     return dac and (dac, len(stages[0].weights)), adc and (adc, hardware.adc_at, shapes)
 
 
@@ -278,9 +281,13 @@ def as_design(value: object) -> Design:
 
 
 def steps_can_follow_dac(design: Design, hardware: Hardware) -> bool:
-    """Whether `dac_first` means anything: there is an offset or signs, and an unsigned DAC."""
+    """Whether `dac_first` means anything: there is an offset or signs, and an unsigned DAC.
+
+    Its inputs must be amplitudes, since no analog step can act on bits or on a pulse's width.
+    """
     stepped = design.input_offset is not None or design.input_signs is not None
-    return stepped and hardware.dac is not None and not hardware.dac.signed
+    unsigned = hardware.dac is not None and not hardware.dac.signed
+    return stepped and unsigned and hardware.encoding == AMPLITUDE
 
 
 def design_name(design: Design) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._base import COLOURS, Array, Result, label, new_axes, option, percent, quantity, table
+from ._encoding import AMPLITUDE, PULSE_WIDTH
 from ._layout import Counts, Layout
 from ._periphery import Costs
 from ._quantities import Power
@@ -123,7 +124,7 @@ def energy_of(
         watts = sum(factor * (stage.memristor + stage.wire) for stage, factor in stages)
     parts = (
         watts * seconds,
-        (power.tia + hardware.tia_static * counts.tias) * seconds,
+        (power.tia + hardware.tia_static * np.dot(layout.tias, layout.read_counts)) * seconds,
         sum(costs.of_dac(size) * count for size, count in bits["dac"]),
         sum(costs.of_adc(size) * count for size, count in bits["adc"]),
         sum(costs.of_addition(size or _UNSTATED_BITS) * count for size, count in bits["addition"]),
@@ -136,15 +137,20 @@ def energy_of(
     left_out += [] if hardware.tia_static else ["the TIAs' static power, which is yours to give"]
     if layout.dac_first and layout.input_offset is not None:
         left_out.append("holding each line's analog offset, whose subtraction costs one addition")
+    if hardware.encoding != AMPLITUDE and costs.dac is None and bits["dac"][0][0] == 1:
+        drivers = (
+            "pulse-width modulators" if hardware.encoding == PULSE_WIDTH else "one-bit drivers"
+        )
+        left_out.append(f"the {drivers}, whose cost is yours to give as the DACs' energy")
     left_out.append("each column's scaling, buffers and moving the data")
     notes = [f"left out: {'; '.join(left_out)}", _arrays_note(hardware.supply)]
     if None in (costs.dac, costs.adc, costs.addition):
         notes.insert(0, "the default costs are floors: they rank designs, and predict no chip")
     arrays, tia, dac, adc, digital = map(float, parts)
     operations = 2 * layout.matrix.size
-    time = seconds * len(layout.stages)
+    time = seconds * sum(layout.read_counts)
     return Energy(
-        sum(parts), arrays, tia, dac, adc, digital, counts, operations, tuple(notes), time
+        float(sum(parts)), arrays, tia, dac, adc, digital, counts, operations, tuple(notes), time
     )
 
 

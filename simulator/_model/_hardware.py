@@ -33,6 +33,7 @@ from ._effects import (
     fitted_to,
     variation_sizes,
 )
+from ._encoding import AMPLITUDE, PULSE_WIDTH, bits_per_read, encoding_name
 from ._periphery import Converter, Costs, Wires
 from ._presets import PRESETS, Fit, fit_named, preset
 from ._traits import EACH_READ, FIXED, IN_PAPER, Effect, Effects, Traits
@@ -45,6 +46,11 @@ PAPER_NOISE = Gaussian(math.sqrt(0.5) * 1e-6)
 AdcAt = Literal["output", "stage", "tile"]
 _DRIVERS = replace(FIXED, theory="circuit", noun="wires")
 _NONLINEAR = replace(FIXED, linear=False, theory="circuit")
+_ENCODING = replace(FIXED, theory="circuit", noun="input encoding")
+_EACH_READS_ADC = replace(FIXED, linear=False, theory="circuit", noun="converters")
+
+_MOST_NONLINEAR_PULSE_BITS = 10
+"""The power of pulses on nonlinear devices takes a read for each width that occurs."""
 
 _MOST_BEND = 30
 """The greatest |V| / V₀. Beyond it, a squared current no longer fits the kernel's float32."""
@@ -76,7 +82,7 @@ class Hardware:
         tile: The largest array, as (rows, columns) or one number for both.
         dac, adc: Converters on the inputs and on the outputs.
         adc_at: ADCs follow each `"stage"`, the `"output"`, or each `"tile"`, replica and slice.
-        read_time: The seconds that a stage is driven for one product. It turns on the energy.
+        read_time: The seconds that a stage is driven in one read. It turns on the energy.
         tia_static, costs: For the energy: each TIA's static watts, and your own `Costs`.
         v_max: The greatest voltage allowed on a word line. By default the inputs' own peak.
         variation: Random gains that the devices of a chip, an array or a column share: a
@@ -85,6 +91,9 @@ class Hardware:
             combined with wires or drivers.
         supply: For the energy: the volts of the supply that linear drivers take the arrays'
             current from. Without it, the arrays' energy is their heat alone.
+        encoding: How the `dac`'s codes drive the first stage: by `"amplitude"`, `"bit-serial"` with
+            one bit a read, `"bit-serial:2"` and so on with more, or by `"pulse-width"`.
+        adc_each_read: Convert each bit-serial read and add the codes, and not the reads' sum.
 
     Examples:
         >>> from xbarmc.simulator import Hardware, noise
@@ -117,6 +126,8 @@ class Hardware:
     variation: Variation | None
     nonlinearity: float | None = field(metadata={"traits": _NONLINEAR, "unit": "V"})
     supply: float | None = field(metadata={"traits": IN_PAPER, "unit": "V"})
+    encoding: str = field(metadata={"traits": _ENCODING})
+    adc_each_read: bool = field(metadata={"traits": _EACH_READS_ADC})
 
     def __init__(
         self,
@@ -146,7 +157,11 @@ class Hardware:
         variation: Variation | Mapping[str, float] | tuple[float, ...] | str | None = None,
         nonlinearity: float | None = None,
         supply: float | None = None,
+        encoding: str = AMPLITUDE,
+        adc_each_read: bool = False,
     ) -> None:
+        if not isinstance(adc_each_read, bool | np.bool_):
+            raise InputError(f"adc_each_read must be true or false, not {adc_each_read!r}")
         noise = preset(noise) if isinstance(noise, str) else noise
         if isinstance(read_noise, str) and read_noise == "pcm":
             read_noise = PcmReadNoise()
@@ -188,6 +203,8 @@ class Hardware:
             variation=_effect("variation", variation, Variation, most=3),
             nonlinearity=nonlinearity,
             supply=None if supply is None else number("supply", supply, above=0, at_most=1e9),
+            encoding=encoding_name(encoding),
+            adc_each_read=bool(adc_each_read),
         )
         if self.clip not in get_args(Clip):
             raise InputError(f'clip must be "none", "zero" or "range", not {self.clip!r}')
@@ -327,6 +344,12 @@ def equivalent_volts(hardware: Hardware, volts: Array) -> Array:
     return np.asarray(v0 * np.sinh(volts / v0))
 
 
+def true_volts(hardware: Hardware, equivalent: Array) -> Array:
+    """The inverse of `equivalent_volts`."""
+    v0 = hardware.nonlinearity
+    return equivalent if v0 is None else np.asarray(v0 * np.arcsinh(equivalent / v0))
+
+
 def _tile(tile: Any) -> tuple[int, int] | None:
     if tile is None:
         return None
@@ -343,6 +366,7 @@ def check_consistency(hardware: Hardware) -> None:
     """Refuse fields that do not go together, and warn of values that look like a slip of unit."""
     _check_range(hardware)
     _check_periphery(hardware)
+    _check_encoding(hardware)
     _check_sigma(hardware)
 
 
@@ -396,6 +420,27 @@ def _check_periphery(hardware: Hardware) -> None:
         warn(f"{option('adc_at')} has no effect without {option('adc')}")
     if seconds is not None and seconds >= 1:
         warn(f"read_time = {seconds:g} is in seconds; for {seconds:g} ns write {seconds:g}e-9")
+
+
+def _check_encoding(hardware: Hardware) -> None:
+    dac, encoding = hardware.dac, hardware.encoding
+    if encoding != AMPLITUDE and dac is None:
+        raise InputError(f"{encoding} inputs need the bits of their codes; add {option('dac', 8)}")
+    if encoding == PULSE_WIDTH and hardware.read_noise and is_resistive(hardware):
+        raise InputError(
+            "pulse-width inputs cannot be combined with both read noise and wires or drivers: the "
+            "noise would need a solve for every moment of a pulse; leave out one of the three"
+        )
+    fine = dac is not None and dac.bits > _MOST_NONLINEAR_PULSE_BITS
+    if encoding == PULSE_WIDTH and hardware.nonlinearity and fine:
+        raise InputError(
+            f"pulse-width inputs on nonlinear devices have at most {_MOST_NONLINEAR_PULSE_BITS} "
+            f"bits; use fewer, or leave out {option('nonlinearity')}"
+        )
+    if hardware.adc_each_read and not bits_per_read(encoding):
+        warn(f"{option('adc_each_read')} has no effect without {option('encoding', 'bit-serial')}")
+    elif hardware.adc_each_read and hardware.adc is None and hardware.read_time is None:
+        warn(f"{option('adc_each_read')} has no effect without {option('adc')}")
 
 
 def _check_range(hardware: Hardware) -> None:

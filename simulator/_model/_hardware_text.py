@@ -7,6 +7,7 @@ from typing import Any
 from .._base import printable, quantity
 from ._design import Design, unfixed
 from ._effects import MEASURED, Drift, PcmReadNoise, ReadNoise, Stuck, Variation, ageing_of
+from ._encoding import bits_per_read
 from ._hardware import UNITS, Hardware, switched_on
 from ._periphery import Converter, Costs, Wires
 from .laws import Law, Proportional, Shape, Table
@@ -134,6 +135,11 @@ def _converter(name: str, converter: Converter) -> str:
     return f"{kind}{', each' if converter.per_column else ''} at the {method}"
 
 
+def _encoding(encoding: str) -> str:
+    bits = bits_per_read(encoding)
+    return f"bit-serial inputs of {bits} bits a read" if bits > 1 else f"{encoding} inputs"
+
+
 def _costs(costs: Costs) -> str:
     stated = [f.name for f in fields(costs) if getattr(costs, f.name) != f.default]
     values = (quantity(getattr(costs, name), "" if name == "scale" else "J") for name in stated)
@@ -158,6 +164,8 @@ _WORDS: dict[str, Callable[[Any], str]] = {
     "slices": "{} slices".format,
     "tia_static": lambda watts: f"static TIA power {quantity(watts, 'W')}",
     "costs": _costs,
+    "encoding": _encoding,
+    "adc_each_read": lambda _: "each read converted",
     "supply": lambda volts: f"a supply of {quantity(volts, 'V')}",
     "variation": _variation,
     "nonlinearity": lambda volts: f"sinh currents with V₀ = {quantity(volts, 'V')}",

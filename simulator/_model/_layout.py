@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from .._base import Array, peak, single_threaded_blas
 from ._design import Design, Stage, column_peaks, steps_can_follow_dac
 from ._effects import MEASURED, ageing_of
+from ._encoding import PULSE_WIDTH, bits_per_read, digit_shifts
 from ._hardware import Hardware, equivalent_volts
 
 COLUMN_BLOCK_ENTRIES = 1 << 18
@@ -160,7 +161,7 @@ class TileRow(NamedTuple):
 
 
 class Counts(NamedTuple):
-    """What a design is built from. Each converter and adder works once for a product."""
+    """The devices, TIAs and converters that a design is built from, and a product's additions."""
 
     devices: int
     tias: int
@@ -206,23 +207,39 @@ class Layout:
         return "tile" if hardware.adc_at == "tile" else "stage"
 
     @property
+    def read_counts(self) -> list[int]:
+        """For each stage, the read times that one product takes."""
+        hardware = self.stages[0].hardware
+        return [len(digit_shifts(hardware.encoding, hardware.dac))] + [1] * len(self.stages[1:])
+
+    @property
     def converter_bits(self) -> dict[str, list[tuple[int, int]]]:
-        """For "dac", "adc" and "addition", rows of (bits, count). 0 bits are not stated.
+        """For "dac", "adc" and "addition", rows of (bits, times in a product). 0 bits are unstated.
 
         One DAC drives a line in all tiles, replicas and slices, and one follows each ADC between
-        two stages. Analog sums are no additions. An offset after the DAC is the exception: no cost
-        of that subtraction is published, so it is charged as the digital one that it replaces.
+        two stages. A pulse is a drive of one bit. Analog sums are no additions. An offset after the
+        DAC is the exception: no cost of that subtraction is published, so it is charged as the
+        digital one that it replaces.
         """
+        hardware = self.stages[0].hardware
+        return self._conversions(digit_shifts(hardware.encoding, hardware.dac))
+
+    def _conversions(self, reads: range) -> dict[str, list[tuple[int, int]]]:
+        """`converter_bits` for a first stage whose reads have these `digit_shifts`."""
         hardware, first, last = self.stages[0].hardware, self.stages[0], self.stages[-1]
         dac, adc = (
             converter.bits if converter else 0 for converter in (hardware.dac, hardware.adc)
         )
-        found = {"dac": [(dac, first.lines)] if dac else [], "adc": [], "addition": []}
+        drive = 1 if hardware.encoding == PULSE_WIDTH else bits_per_read(hardware.encoding) or dac
+        drives = [(min(drive, dac), len(reads) * first.lines)] if dac else []
+        found = {"dac": drives, "adc": [], "addition": []}
         for index, stage in enumerate(self.stages):
             if (place := self.adc_place(index)) is None:
                 continue
             columns, parts = len(stage.built), len(stage.tile_rows) if place == "tile" else 1
             shifts = 0 if parts == 1 else round(-math.log2(stage.slices[0].share))
+            if stage is first and hardware.adc_each_read:
+                parts, shifts = parts * len(reads), shifts + reads[-1]
             word = adc + shifts + math.ceil(math.log2(parts))
             found["adc"].append((adc, parts * columns))
             found["addition"].append((word, (parts - 1) * columns))
@@ -232,11 +249,18 @@ class Layout:
         return found
 
     @property
+    def tias(self) -> list[int]:
+        """How many TIAs each stage has."""
+        return [stage.devices // stage.lines * len(stage.tile_lines) for stage in self.stages]
+
+    @property
     def counts(self) -> Counts:
         """How many of each part are built."""
-        dacs, adcs, additions = (sum(n for _, n in rows) for rows in self.converter_bits.values())
-        tias = sum(stage.devices // stage.lines * len(stage.tile_lines) for stage in self.stages)
-        return Counts(sum(stage.devices for stage in self.stages), tias, dacs, adcs, additions)
+        # In one read, each converter works once.
+        dacs, adcs, _ = (sum(n for _, n in rows) for rows in self._conversions(range(1)).values())
+        additions = sum(count for _, count in self.converter_bits["addition"])
+        devices = sum(stage.devices for stage in self.stages)
+        return Counts(devices, sum(self.tias), dacs, adcs, additions)
 
 
 def lay_out(design: Design, hardware: Hardware | None = None) -> Layout:

@@ -20,6 +20,7 @@ from .._base import (
     warn,
 )
 from ._design import Design, Ranges, as_design, unfixed
+from ._encoding import AMPLITUDE
 from ._energy import supply_factor
 from ._hardware import Hardware, effects_of
 from ._layout import Layout, MappedStage, lay_out
@@ -92,7 +93,8 @@ class Problem:
             seen = self.inputs if self.layout.dac_first else self.batch
             dac = np.asarray(Quantiser.of(hardware.dac, seen).full_scale)
         if hardware.adc and "ADC" in lacking:
-            adcs = _adc_ranges(hardware.adc, self.layout, self.batch)
+            first, *_ = readouts_of(self.layout, Ranges.of(dac, None, hardware, self.design.stages))
+            adcs = _adc_ranges(hardware.adc, self.layout, first, self.batch)
         return Ranges.of(dac, adcs, hardware, self.design.stages)
 
     @property
@@ -108,10 +110,7 @@ class Problem:
     @cached_property
     def peak_voltages(self) -> tuple[float, ...]:
         """The greatest noise-free voltage on each stage's word lines, after its converter."""
-        return tuple(
-            max(peak(read.volts) for read in readout.reads(inputs))
-            for readout, inputs in self._stage_inputs()
-        )
+        return tuple(readout.peak(inputs) for readout, inputs in self._stage_inputs())
 
     @cached_property
     def supply_factors(self) -> tuple[float, ...]:
@@ -147,6 +146,11 @@ class Problem:
             notes.append(
                 f"the DAC rounds every input to 0, since they lie from {low} to {high}; give it "
                 "more bits or a range that fits them"
+            )
+        if self.design.dac_first and hardware.encoding != AMPLITUDE:
+            notes.append(
+                f"an offset or signs cannot follow the DAC of {hardware.encoding} inputs, so here "
+                "they come first, and an unsigned DAC loses what is below zero; use a signed one"
             )
         lacking, kinds = unfixed(hardware, self.design.ranges), (hardware.dac, hardware.adc)
         own = [n for n, c in zip(("DAC", "ADC"), kinds, strict=True) if c and c.per_column]
@@ -223,15 +227,23 @@ def _distinct_rows(batch: Array, enough: int) -> int:
     return len(seen)
 
 
-def _adc_ranges(adc: Converter, layout: Layout, signal: Array) -> tuple[Array, ...]:
-    """Each stage's, as in `Ranges`, from a chip without noise, wires or converters."""
+def _adc_ranges(adc: Converter, layout: Layout, first: Readout, signal: Array) -> tuple[Array, ...]:
+    """Each stage's, as in `Ranges`, from a chip without noise, wires or converters.
+
+    Only where an encoding shapes what the ADCs see does the DAC of the `first` readout count.
+    """
+    reads = np.vstack([read.volts for read in first.reads(signal)]) if first.each_read else None
+    if first.stage.hardware.nonlinearity and not first.single_read:
+        signal = first.merged(signal)
     found = []
     for index, stage in enumerate(layout.stages):
-        place = layout.adc_place(index)
-        tops = _on_tile_rows(adc, stage, signal) if place == "tile" else []
-        if place != "tile" or stage is not layout.stages[-1]:
+        place, seen = layout.adc_place(index), signal if index or reads is None else reads
+        tops = _on_tile_rows(adc, stage, seen) if place == "tile" else []
+        if place == "stage":
+            tops = [_on_columns(adc, stage, stage.outputs(seen))]
+        if stage is not layout.stages[-1]:
             signal = stage.outputs(signal)
-        found.append(np.array([_on_columns(adc, stage, signal)] if place == "stage" else tops))
+        found.append(np.array(tops))
     return tuple(found)
 
 

@@ -17,6 +17,7 @@ T_co = TypeVar("T_co", covariant=True)
 class Power(Generic[T_co]):
     """Watts, averaged over a batch's rows: `total` = `memristor` + `tia` + `wire`.
 
+    Bit-serial reads add up, so that power times the read time is energy.
     `stages` holds the same split for each stage, with all its replicas.
     """
 

@@ -23,7 +23,6 @@ from .._base import (
     check_trials,
     number,
     option,
-    peak,
     printable,
     quantity,
     single_threaded_blas,
@@ -438,5 +437,5 @@ class _Test:
     def _note_peak(self, name: str, product: Product) -> None:
         groups = zip(self.design.blocks[name], product.extremes().swapaxes(0, 1), strict=True)
         for crossbar, bounds in groups:
-            for read in crossbar.readout.reads(crossbar.before(bounds)):
-                self._peaks[name] = max(self._peaks[name], peak(read.volts))
+            top = crossbar.readout.peak(crossbar.before(bounds))
+            self._peaks[name] = max(self._peaks[name], top)

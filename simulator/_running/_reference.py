@@ -4,7 +4,7 @@ It shares no code with the kernel or the formulas, not even the mapping to condu
 """
 
 from collections.abc import Callable, Iterator
-from itertools import islice, repeat
+from itertools import islice, pairwise, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,7 +33,7 @@ from .._model import (
 )
 from .._model import laws as laws
 
-_CIRCUIT = {"wires", "r_driver", "dac", "adc", "nonlinearity"}
+_CIRCUIT = {"wires", "r_driver", "dac", "adc", "nonlinearity", "encoding", "adc_each_read"}
 
 
 class _Unpacked(NamedTuple):
@@ -71,23 +71,67 @@ def simulate_literally(design: Design, inputs: Any, *, trials: int, seed: int = 
     raw, clean = clean, (clean - offset) * signs
     stepped = design.input_offset is not None or design.input_signs is not None
     top = ranges.dac if ranges else None
-    if design.dac_first and stepped and hardware.dac and not hardware.dac.signed:
+    first = design.dac_first and stepped and hardware.encoding == "amplitude"
+    if first and hardware.dac and not hardware.dac.signed:
         x = (converting(hardware.dac, raw, fixed=top, tie=1e-12)(raw) - offset) * signs
     else:
         x = converting(hardware.dac, clean, fixed=top)(clean)
-    x = np.broadcast_to(x, (trials, *clean.shape))
+    reads = _encoded(hardware, x, _range_of(hardware.dac, clean, 1.0, top))
     watts = np.zeros((3, len(design.stages), trials))
     chip = _gains(rng, hardware, "chip", (trials, 1, 1, 1, 1))
     for index, stage in enumerate(design.stages):
         fixed = _fixed_ranges(ranges, index, stage)
-        x, clean, watts[:, index] = _run_stage(rng, stage, hardware, x, clean, fixed, chip)
         last = index == len(design.stages) - 1
-        if hardware.adc_at == "stage" or (hardware.adc_at == "output" and last):
-            adc = converting(hardware.adc, clean[:, stage.built], fixed=next(fixed))
-            x[..., stage.built] = adc(x[..., stage.built])
+        on_stage = hardware.adc_at == "stage" or (hardware.adc_at == "output" and last)
+        adc = hardware.adc if on_stage else None
+        x, clean, watts[:, index] = _run_stage(rng, stage, hardware, reads, clean, fixed, chip, adc)
+        reads = [_Read(x)]
     samples = Samples(x + offset @ design.matrix, watts[0], watts[1])
     samples.wire_power = watts[2]
     return samples
+
+
+class _Read(NamedTuple):
+    """`volts` on the word lines for a `duration`, with a `weight` in the product's sum.
+
+    Reads with the same `draw` find the same read noise. `tia_gain` multiplies the TIAs' noise.
+    """
+
+    volts: Array
+    weight: float = 1.0
+    duration: float = 1.0
+    draw: int = 0
+    tia_gain: float = 1.0
+
+
+def _encoded(hardware: Hardware, volts: Array, top: Array) -> list[_Read]:
+    """The reads for the `volts` that the DAC has given, whose full scale is `top`."""
+    if hardware.dac is None or hardware.encoding == "amplitude":
+        return [_Read(volts)]
+    bits = max(1, hardware.dac.bits - hardware.dac.signed)
+    most, full = 2**bits - 1, np.sign(volts) * top
+    codes = np.round(abs(volts) / np.where(top > 0, top, np.inf) * most).astype(np.int64)
+    if hardware.encoding != "pulse-width":
+        size = min(bits, int(hardware.encoding.partition(":")[2] or 1))
+        digit = 2**size - 1
+        return [
+            _Read(
+                full * (codes >> shift & digit) / digit, 2**shift * digit / most, draw=shift // size
+            )
+            for shift in range(0, bits, size)
+        ]
+    reads = []
+    for start, end in pairwise(np.union1d(codes, [0, most])):
+        span = (end - start) / most
+        reads.append(_Read(full * (codes > start), span, span, tia_gain=span**-0.5))
+    if hardware.read_noise is not None:
+        # One draw that lasts gives a pulse of width τ a variance of τ², and white noise gives it τ.
+        # The difference of two more reads makes up the rest.
+        width, v0 = codes / most, hardware.nonlinearity
+        rest = _per_siemens(hardware, full) * np.sqrt((width - width**2) / 2)
+        rest = rest if v0 is None else v0 * np.arcsinh(rest / v0)
+        reads += [_Read(rest, 1.0, 0.0, 1, 0.0), _Read(rest, -1.0, 0.0, 2, 0.0)]
+    return reads
 
 
 def _fixed_ranges(ranges: Ranges | None, index: int, stage: Stage) -> Iterator[Array | None]:
@@ -98,46 +142,65 @@ def _fixed_ranges(ranges: Ranges | None, index: int, stage: Stage) -> Iterator[A
 
 
 def _run_stage(
-    rng: np.random.Generator, stage: Stage, hardware: Hardware, x: Array, clean: Array,
-    fixed: Iterator[Array | None], chip: Array,
+    rng: np.random.Generator, stage: Stage, hardware: Hardware, reads: list[_Read], clean: Array,
+    fixed: Iterator[Array | None], chip: Array, stage_adc: Converter | None,
 ) -> tuple[Array, Array, Array]:  # fmt: skip
-    """The chips' outputs for `x`, a flawless chip's for `clean`, and the three kinds of watts.
+    """The chips' outputs for `reads`, a flawless chip's for `clean`, and the three kinds of watts.
 
     `chip` is the gain that all the devices of each chip share.
     """
-    (trials, rows, lines), built, kappa = x.shape, stage.built, stage.kappa[stage.built]
+    trials, (rows, lines), built, kappa = (
+        len(chip),
+        clean.shape,
+        stage.built,
+        stage.kappa[stage.built],
+    )
     height = hardware.tile[0] if hardware.tile else lines
     tile_rows = [slice(top, top + height) for top in range(0, lines, height)]
     targets, worths = sliced_targets(stage, hardware)
     gain, adc = drift_gain(targets, worths, hardware), hardware.adc
-    outputs, flawless = (
-        np.zeros((trials, rows, len(stage.kappa))),
-        np.zeros((rows, len(stage.kappa))),
+    pulsed = hardware.encoding == "pulse-width" and reads[0].volts.ndim == 2
+    each_read = hardware.adc_each_read and len(reads) > 1 and not pulsed
+    # The amperes for each siemens: in a flawless product, and in what calibrates the ADCs.
+    flows = _per_siemens(hardware, clean)
+    if hardware.nonlinearity and (len(reads) > 1 or pulsed):
+        flows = np.sum([read.weight * _per_siemens(hardware, read.volts) for read in reads], axis=0)
+    shown = (
+        np.vstack([_per_siemens(hardware, read.volts) for read in reads]) if each_read else flows
     )
-    watts = np.zeros((3, trials))
+    # Each row of `mix` makes one conversion of the reads, and `shares` add up the conversions.
+    weights = np.array([read.weight for read in reads])
+    mix, shares = (np.eye(len(reads)), weights) if each_read else (weights[None], np.ones(1))
+    sums, watts = np.zeros((len(mix), trials, rows, len(built))), np.zeros((3, trials))
+    flawless, calibrating = np.zeros((rows, len(stage.kappa))), np.zeros((len(shown), len(built)))
+    draws = 1 + max(read.draw for read in reads)
     for g, worth in zip(targets, worths, strict=True):
-        parts = [
-            _per_siemens(hardware, clean[:, own]) @ (g[0] - g[1])[own] * worth / kappa
-            for own in tile_rows
-        ]
-        flawless[:, built] += sum(parts)
+        parts = [shown[:, own] @ (g[0] - g[1])[own] * worth / kappa for own in tile_rows]
+        calibrating += sum(parts)
+        flawless[:, built] += flows @ (g[0] - g[1]) * worth / kappa
         seen = parts if adc and adc.per_column else [np.vstack(parts)] * len(parts)
         on_tiles = adc if hardware.adc_at == "tile" else None
         adcs = []
         for volts in seen:
             # A design keeps each replica's share of the range of their mean.
-            shares = list(islice(fixed, stage.replicas if on_tiles else 0))
-            top = None if not shares or shares[0] is None else shares[0] * stage.replicas
+            kept = list(islice(fixed, stage.replicas if on_tiles else 0))
+            top = None if not kept or kept[0] is None else kept[0] * stage.replicas
             adcs.append(converting(on_tiles, volts, worth / worths[-1], top))
         for _ in range(stage.replicas):
-            # Axes: trial, row of the batch, array of the pair, word line, column.
-            devices = read_devices(rng, hardware, np.broadcast_to(g, (trials, 1, *g.shape)), rows)
+            # Axes: trial, row of the batch in each draw, array of the pair, word line, column.
+            wanted = np.broadcast_to(g, (trials, 1, *g.shape))
+            devices = chip * read_devices(rng, hardware, wanted, draws * rows)
             for own, convert in zip(tile_rows, adcs, strict=True):
-                z, power = _row_of_tiles(rng, chip * devices[..., own, :], x[..., own], hardware)
+                z, power = _row_of_tiles(rng, devices[..., own, :], reads, own, hardware)
                 watts += power
-                z += rng.normal(0, hardware.tia_noise, z.shape)
-                volts = (z[:, :, 0] - z[:, :, 1]) * gain * worth / (hardware.r_tia * kappa)
-                outputs[..., built] += convert(volts) / stage.replicas
+                for read, volts in zip(reads, z, strict=True):
+                    volts += rng.normal(0, read.tia_gain * hardware.tia_noise, volts.shape)
+                volts = np.tensordot(mix, z[..., 0, :] - z[..., 1, :], 1)
+                sums += convert(volts * gain * worth / (hardware.r_tia * kappa)) / stage.replicas
+    if stage_adc is not None:
+        sums = converting(stage_adc, calibrating, fixed=next(fixed))(sums)
+    outputs = np.zeros((trials, rows, len(stage.kappa)))
+    outputs[..., built] = np.tensordot(shares, sums, 1)
     return outputs, flawless, watts
 
 
@@ -156,21 +219,28 @@ def _per_siemens(hardware: Hardware, volts: Array) -> Array:
 
 
 def _row_of_tiles(
-    rng: np.random.Generator, devices: Array, x: Array, hardware: Hardware
+    rng: np.random.Generator, devices: Array, reads: list[_Read], lines: slice, hardware: Hardware
 ) -> tuple[Array, Array]:
-    """The TIAs' volts, and each trial's watts in the memristors, the TIAs and the wires."""
-    columns = devices.shape[-1]
+    """The TIAs' volts in each read, and each trial's watts in the memristors, TIAs and wires."""
+    trials, rows, columns = len(devices), reads[0].volts.shape[-2], devices.shape[-1]
     width = hardware.tile[1] if hardware.tile else max(1, columns)
-    z, watts = np.zeros((*x.shape[:2], 2, columns)), np.zeros((3, *x.shape[:2]))
+    z, watts = np.zeros((len(reads), trials, rows, 2, columns)), np.zeros((3, trials, rows))
     for tile in (slice(left, left + width) for left in range(0, columns, width)):
-        g = devices[..., tile] * _gains(rng, hardware, "array", (len(x), 1, 2, 1, 1))
-        g *= _gains(rng, hardware, "column", (len(x), 1, 2, 1, g.shape[-1]))
-        across, wire = solve_arrays(g, x, hardware)
-        flows = g * _per_siemens(hardware, across)
-        z[..., tile] = hardware.r_tia * flows.sum(axis=3)
-        watts[0] += (flows * across).sum(axis=(2, 3, 4))
-        watts[2] += wire.sum(axis=2)
-    watts[1] = (z**2 / hardware.r_tia).sum(axis=(2, 3))
+        drawn = devices[..., tile] * _gains(rng, hardware, "array", (trials, 1, 2, 1, 1))
+        drawn *= _gains(rng, hardware, "column", (trials, 1, 2, 1, drawn.shape[-1]))
+        for read, volts in zip(reads, z[..., tile], strict=True):
+            g = (
+                drawn[:, read.draw * rows : (read.draw + 1) * rows]
+                if hardware.read_noise
+                else drawn
+            )
+            x = np.broadcast_to(read.volts[..., lines], (trials, rows, g.shape[-2]))
+            across, wire = solve_arrays(g, x, hardware)
+            flows = g * _per_siemens(hardware, across)
+            volts[:] = hardware.r_tia * flows.sum(axis=3)
+            watts[0] += read.duration * (flows * across).sum(axis=(2, 3, 4))
+            watts[1] += read.duration * (volts**2 / hardware.r_tia).sum(axis=(2, 3))
+            watts[2] += read.duration * wire.sum(axis=2)
     return z, watts.mean(axis=2)
 
 
@@ -240,14 +310,21 @@ def converting(
     """
     if converter is None or not clean.size:
         return lambda volts: volts
-    if converter.full_scale is not None:
-        top = np.array(share * converter.full_scale)
-    elif fixed is not None:
-        top = fixed
-    else:
-        groups = clean.T if converter.per_column else [clean]
-        top = np.array([_calibrated(converter, volts) for volts in groups])
+    top = _range_of(converter, clean, share, fixed)
     return lambda volts: _nearest_level(converter, top, volts + tie * top)
+
+
+def _range_of(
+    converter: Converter | None, clean: Array, share: float, fixed: Array | None
+) -> Array:
+    if converter is None:
+        return np.array(np.inf)
+    if converter.full_scale is not None:
+        return np.array(share * converter.full_scale)
+    if fixed is not None:
+        return fixed
+    groups = clean.T if converter.per_column else [clean]
+    return np.array([_calibrated(converter, volts) for volts in groups])
 
 
 def _calibrated(converter: Converter, volts: Array) -> float:

@@ -10,6 +10,8 @@ those. Only the devices' own power then needs a correction, `excess_square`.
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import groupby
+from operator import itemgetter
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -44,8 +46,8 @@ class Drive:
     """The same for the deviations that go out."""
     powered: bool = True
     """If not, a column block may leave the deviations of its power unfinished."""
-    durations: tuple[float, ...] = (1.0,)
-    """One for each read of a product. `voltages` has all the rows of each read in turn."""
+    durations: tuple[tuple[int, float], ...] = ()
+    """For a product of several reads, each one's number of rows in `voltages` and its duration."""
 
     @property
     def hardware(self) -> Hardware:
@@ -53,9 +55,12 @@ class Drive:
 
     @property
     def reads(self) -> list[tuple[slice, float]]:
-        """Each read's rows in `voltages`, and its duration."""
-        rows = len(self.voltages) // len(self.durations)
-        return [(slice(i * rows, (i + 1) * rows), time) for i, time in enumerate(self.durations)]
+        """The runs of rows in `voltages` that last equally long, each with that duration."""
+        runs, end = [], 0
+        for duration, alike in groupby(self.durations, itemgetter(1)):
+            start, end = end, end + sum(rows for rows, _ in alike)
+            runs.append((slice(start, end), duration))
+        return runs or [(slice(0, len(self.voltages)), 1.0)]
 
 
 class ColumnSample(NamedTuple):
@@ -119,7 +124,7 @@ def noise_free(
 ) -> tuple[Array, Array, Array]:
     """The currents, and a `ColumnBlock`'s outputs and power, of columns with the targets `pair`.
 
-    `memristor` is that term of the power in a mean read, if the caller has it at hand.
+    `memristor` is that term of the power, if all rows last equally long and it is at hand.
     """
     stage, currents, power = drive.stage, drive.voltages @ pair, by_term(tia=0.0)
     for rows, duration in drive.reads:

@@ -267,7 +267,8 @@ class Plan:
             return None
         by_chip = np.moveaxis(deviations, 3, 1).reshape(-1, *self._outputs.shape)[:trials]
         outputs = self._outputs + by_chip.astype(np.float64) * self._unit
-        if (adc := self.problem.readouts[-1].adc) is not None:
+        readout = self.problem.readouts[-1]
+        if (adc := readout.adc) is not None and not readout.each_read:
             # Rebuilding them from deviations has rounded them off the ADC's levels.
             built = self.problem.layout.stages[-1].built
             outputs[..., built] = adc.of_columns(built).convert(outputs[..., built])

@@ -23,7 +23,6 @@ from xbarmc.simulator import (
 )
 from xbarmc.simulator._model._problem import Problem
 from xbarmc.simulator._model._quantities import named
-from xbarmc.simulator._model._readout import Read, Readout
 from xbarmc.validation import validate
 from xbarmc.validation._verdict._claims import our_claims
 from xbarmc.validation._verdict._judge import Judge
@@ -162,12 +161,11 @@ def test_it_says_what_it_cannot_reach(replicas, options, reason):
     assert any(reason in caveat for caveat in theory.caveats)
 
 
-def test_it_steps_aside_for_what_it_does_not_know(monkeypatch):
+def test_it_steps_aside_for_what_it_does_not_know():
     law = noise.Custom(lambda g, z, u: g + 1e-6 * z, lambda g: g, lambda g: 1e-12)
     theory = predict(design_of(1, adc=4, noise=law), BATCH)
     assert (theory.exact, theory.mse_error) == (False, None)
-    design = design_of(1, adc=4, **STUCK)
-    monkeypatch.setattr(Readout, "reads", lambda self, inputs: [Read(inputs, 0.5)] * 2)
+    design = design_of(1, adc=4, dac=4, encoding="bit-serial", adc_each_read=True, **STUCK)
     assert "several reads" in predict(design, BATCH).caveats[0]
 
 

@@ -11,7 +11,16 @@ from functools import cached_property
 import numpy as np
 
 from ..._base import Array
-from ..._model import MappedStage, Readout, by_term, effects_of, equivalent_volts, is_resistive
+from ..._model import (
+    MappedStage,
+    Quantiser,
+    Read,
+    Readout,
+    by_term,
+    effects_of,
+    equivalent_volts,
+    is_resistive,
+)
 from .._column_block import Map
 from .._gains import Gains, GainStreams
 from .._kernel import (
@@ -60,8 +69,7 @@ class StageSampler:
         """Whether a chip is its `matrix`, between the DAC and the ADC if it has those."""
         readout, effects = self.readout, effects_of(self.readout.stage.hardware)
         linear = all(traits.linear or key in ("dac", "adc") for key, traits in effects.items())
-        alike = effects.all_are("reads_alike") and readout.single_read
-        return linear and alike and not readout.tile_adcs
+        return linear and effects.all_are("reads_alike") and not readout.tile_adcs
 
     def program(
         self, stream: tuple[int, ...], place: tuple[int, ...] = (), mapper: Map = map
@@ -214,17 +222,16 @@ class ProgrammedStage:
         """
         readout, windows = self._sampler.readout, windows or Windows.of_rows(*inputs.shape)
         rows, power = len(windows.starts), by_term(tia=0.0)
-        total = np.zeros((self._stage.width, rows + -rows % LANES), np.float32)
-        solved = self._sampler.wired and (metered or self._sampler.reads_vary)
-        for volts, weight, duration in readout.reads(inputs) if rows else ():
-            driven = equivalent_volts(self._stage.hardware, volts)
-            if solved:
-                watts = self._read_tiles(driven, windows, state, weight, total, metered)
-            else:
-                squares = _flat(volts * driven) if metered else _NOTHING
-                watts = self._read_arrays(_flat(driven), squares, windows, state, weight, total)
-            power += duration * watts
-        return readout.converted(total[:, :rows].T.astype(inputs.dtype, copy=False)), power
+        total = self._no_outputs(rows)
+        if rows and readout.single_read:
+            power = self._add([Read(readout.driven(inputs))], windows, state, total, metered)
+        elif rows:
+            self._add_reads(inputs, windows, state, total)
+            for load in readout.loads(_unfolded(inputs, windows)) if metered else ():
+                own, unused = Windows.of_rows(*load.volts.shape), self._no_outputs(len(load.volts))
+                power += self._add([load], own, state, unused, True)
+        outputs = total[:, :rows].T.astype(inputs.dtype, copy=False)
+        return outputs if readout.each_read else readout.converted(outputs), power
 
     def matrix(self) -> Floats:
         """The weights that the chip really has, wires included, where all its reads are alike.
@@ -244,12 +251,69 @@ class ProgrammedStage:
             weights.reshape(self._stage.width, -1)[tile.columns, tile.lines] = solved
         return self._drawn
 
+    def _no_outputs(self, rows: int) -> Floats:
+        """Zeros as `read_rows` takes them."""
+        return np.zeros((self._stage.width, rows + -rows % LANES), np.float32)
+
+    def _add_reads(self, inputs: Array, windows: Windows, state: State, out: Floats) -> None:
+        """Add a product of several reads to `out`, through all but an ADC on the whole sum."""
+        readout = self._sampler.readout
+        if readout.merges:
+            gain = readout.noise_gain
+            arrays = [(p, own._replace(tia_noise=gain * own.tia_noise)) for p, own in self._arrays]
+            self._read_arrays(arrays, Read(readout.merged(inputs)), windows, state, out, False)
+        elif readout.each_read and readout.adc is not None:
+            for volts, weight, _ in readout.reads(inputs):
+                one = np.zeros_like(out)
+                self._add([Read(volts)], windows, state, one, False)
+                out += weight * readout.converted(one.T.astype(np.float64)).T
+        elif readout.tile_adcs and not (readout.each_read or self._sampler.wired):
+            reads = readout.reads(inputs)
+            for lines, adc, tiles in self._tile_rows:
+                one, own = np.zeros_like(out), windows._replace(steps=windows.steps[lines])
+                for read in reads:
+                    self._read_arrays([tiles], read, own, state, one, False)
+                out += (adc.convert(one.T.astype(np.float64)) * (self._stage.kappa > 0)).T
+        else:
+            self._add(readout.reads(inputs), windows, state, out, False)
+
+    @cached_property
+    def _tile_rows(self) -> list[tuple[slice, Quantiser, tuple[DrawnPairs, Periphery]]]:
+        """Each row of tiles' lines, its ADCs, and its devices as arrays without those ADCs."""
+
+        def cut(array: Floats, lines: slice) -> Floats:
+            own = array.reshape(self._stage.width, -1)[:, lines].ravel()
+            return np.pad(own, (0, RUN))[: len(own)]
+
+        found, adcs = [], self._sampler.readout.tile_adcs
+        replicas = (parts for own in self._sampler.slices for parts in own.replicas)
+        for (pairs, periphery), parts in zip(self._arrays, replicas, strict=True):
+            for number, _ in parts:
+                lines = self._stage.tile_rows[number].lines
+                difference, total, *kept = (cut(a, lines) for a in (*pairs[:2], *pairs.kept))
+                own = DrawnPairs(difference, total, (kept[0], kept[1]))
+                found.append(
+                    (lines, adcs[number], (own, periphery._replace(tops=periphery.tops[:0])))
+                )
+        return found
+
+    def _add(
+        self, reads: list[Read], windows: Windows, state: State, out: Floats, metered: bool
+    ) -> Array:
+        """Add the weighted `reads` to `out`, and return their watts."""
+        if self._sampler.wired and (metered or self._sampler.reads_vary):
+            return self._read_tiles(reads, windows, state, out, metered)
+        each = [self._read_arrays(self._arrays, own, windows, state, out, metered) for own in reads]
+        return np.asarray(sum(each))
+
     def _read_arrays(
-        self, volts: Floats, squares: Floats, windows: Windows, state: State, weight: float,
-        out: Floats,
+        self, arrays: list[tuple[DrawnPairs, Periphery]], read: Read, windows: Windows,
+        state: State, out: Floats, metered: bool,
     ) -> Array:  # fmt: skip
-        """Add one read to `out` by the fused kernel, and return its watts."""
-        sampler, hardware, arrays = self._sampler, self._stage.hardware, self._arrays
+        """Add one read of `arrays` to `out` by the fused kernel, and return its watts."""
+        sampler, hardware = self._sampler, self._stage.hardware
+        driven = equivalent_volts(hardware, read.volts)
+        volts, squares = _flat(driven), _flat(read.volts * driven) if metered else _NOTHING
         work = self._stage.lines * self._stage.width * len(arrays) * LANES
         work *= _PRODUCTS_A_DRAW if sampler.reads_vary else 1
         size = LANES * max(1, _PRODUCTS_AT_ONCE // work)
@@ -258,24 +322,27 @@ class ProgrammedStage:
         def read_piece(first: int) -> Array:
             own = state if seed is None else seed_state(seed, first)
             some = windows._replace(starts=windows.starts[first : first + size])
-            rest = sampler.reading, own, some, volts, squares, weight, out, first
+            rest = sampler.reading, own, some, volts, squares, read.weight, out, first
             watts: Array = np.sum([read_rows(pairs, after, *rest) for pairs, after in arrays], 0)
             return watts
 
         pieces = self._mapper(read_piece, range(0, len(windows.starts), size))
-        memristor, tia = sum(pieces, np.zeros(2)) * sampler.unit
+        memristor, tia = sum(pieces, np.zeros(2)) * sampler.unit * read.duration
         return by_term(memristor=memristor, tia=tia * sampler.unit * hardware.r_tia)
 
     def _read_tiles(
-        self, volts: Array, windows: Windows, state: State, weight: float, out: Floats,
-        metered: bool,
-    ) -> Array:  # fmt: skip
-        """The same by the wire solver."""
-        rows, power = volts.ravel()[windows.starts[:, None] + windows.steps], by_term(tia=0.0)
+        self, reads: list[Read], windows: Windows, state: State, out: Floats, metered: bool
+    ) -> Array:
+        """`_add` by the wire solver."""
+        power, each_read = by_term(tia=0.0), self._sampler.readout.each_read
+        unfolded = [read._replace(volts=_unfolded(read.volts, windows)) for read in reads]
         for own in self._tiles:
-            outputs, watts = own.read(rows[:, own.tile.lines], state, metered)
-            out[own.tile.columns, : len(rows)] += weight * outputs.T
-            power += watts
+            tile, total = own.tile, np.zeros(())
+            for rows, weight, duration in unfolded:
+                outputs, watts = own.read(rows[:, tile.lines], state, metered)
+                total = total + weight * (tile.converted(outputs) if each_read else outputs)
+                power += duration * watts
+            out[tile.columns, : len(total)] += (total if each_read else tile.converted(total)).T
         return power
 
 
@@ -283,6 +350,11 @@ def _next_seed(state: State) -> int:
     """A seed for further streams, which is another each time."""
     standard_normals(state, (1,))
     return int.from_bytes(state[:3, 0].tobytes(), "little")
+
+
+def _unfolded(values: Array, windows: Windows) -> Array:
+    """The rows that lie in `values`."""
+    return np.asarray(values.ravel()[windows.starts[:, None] + windows.steps])
 
 
 def _flat(values: Array) -> Floats:

@@ -26,6 +26,10 @@ class WiredTile:
         self.unit, self.groups = conductance_unit(self.hardware), groups_at_once(self.targets.size)
         self.pair = ArrayPair(self.hardware, self.targets, 1.0, never_cancelled, solved=True)
 
+    def converted(self, outputs: Array) -> Array:
+        """`outputs` through the tile's own ADCs, if it has any."""
+        return outputs if self.adc is None else self.adc.convert(outputs)
+
     @cached_property
     def copies(self) -> Devices:
         """The devices once for each of the `groups`, to draw read noise for that many at once."""
@@ -41,7 +45,7 @@ class ProgrammedTile:
         self._reduced: tuple[Array, Array] | None = None
 
     def read(self, volts: Array, state: State, metered: bool) -> tuple[Array, Array]:
-        """The tile's share of the outputs, after any ADCs of its own, and its watts."""
+        """The tile's share of the outputs, before any ADCs of its own, and its watts."""
         tile, hardware, watts = self.tile, self.tile.hardware, by_term(tia=0.0)
         if self._kept is not None:
             difference, watts = self._read_in_lanes(volts, state, metered)
@@ -52,8 +56,7 @@ class ProgrammedTile:
         if hardware.tia_noise:
             noise = tia_noise(hardware, state, (2, *difference.shape), np.float32)
             difference += (noise[0] - noise[1]) / hardware.r_tia
-        outputs = difference * tile.ohms
-        return outputs if tile.adc is None else tile.adc.convert(outputs), watts
+        return difference * tile.ohms, watts
 
     def transfer(self) -> Array:
         """The amperes between the two arrays for each volt: lines × columns."""

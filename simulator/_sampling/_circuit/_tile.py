@@ -147,12 +147,12 @@ class ArrayPair:
 
 
 class Drawn(NamedTuple):
-    """One replica of a tile, as a run's first chip has it for one row of inputs."""
+    """One replica of a tile, as a run's first chip has it in each read of one row of inputs."""
 
     conductances: Array
-    """Siemens: (+, −) × lines × columns."""
+    """Siemens: reads × (+, −) × lines × columns."""
     tia_noise: Array
-    """Volts: (+, −) × columns."""
+    """Volts: reads × (+, −) × columns."""
 
 
 class RecordedTile(NamedTuple):
@@ -190,7 +190,7 @@ class GeneralTile:
         outputs = np.empty((groups, *self.outputs.shape, LANES))
         power = np.empty((len(POWER_TERMS), groups, LANES))
         reduce = not (self._devices.reads_vary or drive.hardware.nonlinearity)
-        reduce &= not pair.is_direct(min(len(drive.voltages) // len(drive.durations), stage.lines))
+        reduce &= not pair.is_direct(min(len(drive.voltages), stage.lines))
         drawn = gains.draw(stage, self.columns, groups)
         for first in range(0, groups, self._at_once):
             some = slice(first, min(first + self._at_once, groups))
@@ -212,32 +212,34 @@ class GeneralTile:
         As many groups are drawn each time, so that a chip does not depend on how many follow it.
         """
         devices, hardware = self._devices, self._drive.hardware
-        (rows, columns), count = self.outputs.shape, reads[0].voltages.shape[1]
-        groups = -(-chips // LANES)
-        # With read noise, each row finds other conductances.
-        alike = [slice(r, r + 1) for r in range(count)] if devices.reads_vary else [slice(None)]
-        differences = np.zeros((len(reads), groups, count, columns, LANES))
+        (rows, columns), groups = self.outputs.shape, -(-chips // LANES)
+        differences = [np.zeros((groups, read.voltages.shape[1], columns, LANES)) for read in reads]
         power = np.zeros((len(POWER_TERMS), groups, LANES))
-        volts, noise = np.zeros((1, 1, 2, columns, 1)), np.zeros(1)
+        volts, noise = np.zeros((1, rows, 2, columns, 1)), np.zeros(1)
         for replica in range(self._drive.stage.replicas):
             programmed, own_gains = devices.program(state), gains[:, replica : replica + 1]
             if hardware.tia_noise:
                 shape = self._at_once, rows, 2, columns, LANES
                 volts = tia_noise(hardware, state, shape, np.float64)
                 noise = noise + (volts[:groups, :, 0] - volts[:groups, :, 1])
-            for read, total, duration in zip(
-                reads, differences, self._drive.durations, strict=True
+            seen = []
+            for read, total, (_, duration) in zip(
+                reads, differences, self._drive.reads, strict=True
             ):
-                for some in alike:
+                # With read noise, each row finds other conductances.
+                each = [slice(r, r + 1) for r in range(total.shape[1])]
+                for some in each if devices.reads_vary else [slice(None)]:
                     cells = devices.read(state, *programmed)[:groups]
                     cells = with_gains(cells, self._targets / devices.unit, own_gains)
                     difference, part = pair.read(cells, read.voltages[:, some], chips)
                     total[:, some] += difference
                     power += duration * part
+                    seen += [] if self._record is None else [cells[0, ..., 0].astype(np.float64)]
             if self._record is not None:
                 solved_for = self._targets / hardware.g_max * hardware.g_max
-                siemens = solved_for + devices.unit * cells[0, ..., 0].astype(np.float64)
-                self._record.append(Drawn(siemens, volts[0, 0, ..., 0]))
+                siemens = solved_for + devices.unit * np.array(seen)
+                siemens = np.broadcast_to(siemens, (rows, *self._targets.shape))
+                self._record.append(Drawn(siemens, volts[0, ..., 0]))
         restored = np.hstack([read.restore(differences[i]) for i, read in enumerate(reads)])
         restored += noise / (hardware.r_tia * pair.amperes)
         return restored, power

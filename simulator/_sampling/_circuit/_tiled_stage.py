@@ -1,8 +1,8 @@
 """The general way to sample a stage: with any tiles, wires, converters and reads.
 
 A product is a list of reads. A tile gets the rows of all the reads one after another, so every
-read finds the same programmed devices, with read noise and TIA noise of its own. Each tile's
-outputs then pass its ADCs, are summed with the reads' weights, and are added up over the tile rows.
+read finds the same programmed devices, with read noise and TIA noise of its own. The outputs are
+summed with the reads' weights and over the tile rows, and pass the ADCs where the `Readout` says.
 """
 
 from collections.abc import Callable
@@ -44,8 +44,10 @@ class TiledStage:
         self.ideal = self.driven = _tile_rows(drive)
         """Each tile row's drive: by the exact inputs, and by the reads' `equivalent_volts`."""
         if readout.dac is not None or not readout.single_read or drive.hardware.nonlinearity:
-            volts, _, durations = zip(*reads, strict=True)
-            driven = equivalent_volts(drive.hardware, np.vstack(volts))
+            # The rows that cause the power of pulses come last, and have no part in the outputs.
+            reads += readout.loads(drive.voltages) if readout.pulsed else []
+            driven = equivalent_volts(drive.hardware, np.vstack([read.volts for read in reads]))
+            durations = tuple((len(read.volts), read.duration) for read in reads)
             self._drive = replace(drive, voltages=driven, durations=durations)
             self.driven = _tile_rows(self._drive)
         self._solved = is_resistive(drive.hardware) or record is not None
@@ -85,16 +87,17 @@ class TiledStage:
 
     def summed(self, values: NDArray[Any], axis: int) -> NDArray[Any]:
         """The weighted sum over the reads, whose rows lie one after another along `axis`."""
-        if self._weights == [1]:
+        if self.readout.single_read:
             return values
-        parts = zip(self._weights, np.split(values, len(self._weights), axis), strict=True)
+        ends = len(self._inputs) * np.arange(1, len(self._weights) + 1)
+        parts = zip(self._weights, np.split(values, ends, axis), strict=False)
         return np.asarray(sum(weight * part for weight, part in parts))
 
     def _builder(self, number: int, drive: Drive) -> Callable[[NDArray[np.intp]], ColumnBlock]:
         if self._record is not None:
             return partial(_recorded, self._record, number, drive)
         # The fused kernel sums the power over all its rows, so they must last equally long.
-        fused = not self._solved and len(set(drive.durations)) == 1
+        fused = not self._solved and len(drive.reads) == 1
         return short_batch_builder(drive) if fused else partial(GeneralTile, drive)
 
 
@@ -107,7 +110,8 @@ class TiledColumns:
         self.outputs, self.power = outputs, power = _noise_free(stage.ideal, columns)
         if stage.driven is not stage.ideal:
             outputs, power = _noise_free(stage.driven, columns)
-        self._driven, self._extra_power = stage.summed(outputs, 0), power - self.power
+        self._by_read, self._driven = outputs, stage.summed(outputs, 0)
+        self._extra_power = power - self.power
         # A tile holds its outputs for every row. Where that outweighs its devices, it is rebuilt
         # for each block of trials, so that memory does not grow as rows times tiles.
         rows, height = stage.driven[0].voltages.shape
@@ -120,7 +124,8 @@ class TiledColumns:
     ) -> ColumnSample:  # fmt: skip
         groups = -(-trials // LANES)
         stage, readout = self._stage, self._stage.readout
-        deviations = np.zeros((groups, *self.outputs.shape, LANES))
+        by_read = readout.each_read and readout.adc is not None
+        deviations = np.zeros((groups, *(self._by_read if by_read else self.outputs).shape, LANES))
         power = np.repeat(self._extra_power[:, None], groups * LANES, axis=1)
         incoming = None if incoming is None else stage.read_deviations(incoming)
         # Each tile runs through all the groups, so each needs a stream of its own.
@@ -133,13 +138,26 @@ class TiledColumns:
                 tile = self._tiles[number] if self._tiles else stage.tiles[number](self.columns)
                 part = tile.sample(stream, errors, trials, check, gains.of_tile_row(number))
                 adc = readout.tile_adcs[number] if readout.tile_adcs else None
-                deviations += stage.summed(self._converted(part.deviations, tile.outputs, adc), 1)
+                own = part.deviations
+                deviations += own if by_read else self._read_out(own, tile.outputs, adc)
                 power += part.power
         # The DAC's own error comes last, or its rounding would move an ADC's input of exactly 0.
-        converted = self._converted(deviations, self._driven, readout.adc)
+        if by_read:
+            converted = self._read_out(deviations, self._by_read, readout.adc)
+        else:
+            converted = self._converted(deviations, self._driven, readout.adc)
         if self._driven is not self.outputs:
             converted += ((self._driven - self.outputs) / self._unit)[..., None]
         return ColumnSample(converted, power)
+
+    def _read_out(
+        self, deviations: Deviations, outputs: Array, adc: Quantiser | None
+    ) -> Deviations:
+        """From the rows of all the reads, the deviations of their sum through `adc`."""
+        summed = self._stage.summed
+        if self._stage.readout.each_read:
+            return summed(self._converted(deviations, outputs, adc), 1)
+        return self._converted(summed(deviations, 1), summed(outputs, 0), adc)
 
     def _converted(
         self, deviations: Deviations, outputs: Array, adc: Quantiser | None

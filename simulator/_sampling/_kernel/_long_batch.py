@@ -59,9 +59,11 @@ _NO_SUMS = OutputSums.of(np.empty((0, 0)), np.empty(0), np.empty(0), 0)
 def is_long_batch(drive: Drive, readout: Readout) -> bool:
     """Whether `long_batch_cut` can sample a stage with ideal wires, and is the faster way."""
     least = _LEAST_ROWS // 3 if readout.adc or readout.tile_adcs else _LEAST_ROWS
-    if len(drive.voltages) < least or drive.hardware.read_noise or not readout.single_read:
+    if drive.hardware.read_noise or not readout.merges:
         return False
-    if drive.index and drive.hardware.nonlinearity:
+    if len(drive.voltages) < least and readout.single_read:
+        return False
+    if drive.index and (drive.hardware.nonlinearity or not readout.single_read):
         return False
     if readout.tile_adcs:
         return readout.tile_adcs[0].bits <= _MOST_TILE_BITS and effects_of(drive.hardware).random
@@ -91,7 +93,7 @@ class _TileRowDrive(NamedTuple):
     square: Array
     """Each word line's watts per siemens, summed over the rows: for linear devices, Σx²."""
     reduced: Array
-    """Fewer rows, if that pays, with the same xᵀ·x and so the same power."""
+    """Rows that cause the same power: for one read, fewer with the same xᵀ·x if that pays."""
     triangular: bool
 
     @classmethod
@@ -118,6 +120,21 @@ class _TileRowDrive(NamedTuple):
         return mapped.replicas * watts, currents
 
 
+def _loads(drive: Drive, readout: Readout) -> dict[int, _TileRowDrive]:
+    """For each row of tiles, by its first line, a drive with the power of all a product's reads."""
+    found: dict[int, _TileRowDrive] = {}
+    squares = np.zeros(drive.stage.lines)
+    for volts, _, duration in readout.loads(drive.voltages):
+        driven = equivalent_volts(drive.hardware, volts)
+        squares += duration * np.einsum("rj,rj->j", volts, driven)
+        for span in drive.stage.tile_lines:
+            rows = duration**0.5 * driven[:, span]
+            if span.start in found:
+                rows = np.vstack([found[span.start].reduced, rows])
+            found[span.start] = _TileRowDrive.of(rows, False)._replace(square=squares[span])
+    return found
+
+
 class _Stage:
     """What a stage's column blocks share, and all their set-up that takes a matrix product."""
 
@@ -131,7 +148,7 @@ class _Stage:
         self.currents = np.zeros((mapped.width, len(self._copies), len(later), 2), np.float32)
         self.power, self.driven_power = (by_term(tia=np.zeros(mapped.width)) for _ in range(2))
         self._weights = np.zeros((mapped.lines, mapped.width))
-        driven = equivalent_volts(drive.hardware, readout.reads(drive.voltages)[0].volts)
+        driven = equivalent_volts(drive.hardware, readout.merged(drive.voltages))
         parts, self.x = self._lay_out(driven)
         self.stages = list(parts)
         """The tile rows that have targets of their own."""
@@ -149,13 +166,16 @@ class _Stage:
         parts: dict[MappedStage, Part] = {}
         voltages: list[Floats] = []
         place = end = 0
+        loads = None if self.readout.single_read else _loads(drive, self.readout)
         for span in drive.stage.tile_lines:
             line, triangular = span.start, drive.triangular and span.start == 0
             reduce = drive.powered and not drive.index
             ideal = fed = _TileRowDrive.of(drive.voltages[:, span], triangular, reduce=reduce)
-            if driven is not drive.voltages:
+            if loads is not None:
+                fed = loads[line]._replace(x=driven[:, span])
+            elif driven is not drive.voltages:
                 fed = _TileRowDrive.of(driven[:, span], triangular)
-            if drive.hardware.nonlinearity:
+            if loads is None and drive.hardware.nonlinearity:
                 excess = excess_square(drive.hardware, fed.x).sum(axis=0)
                 fed = fed._replace(square=fed.square + excess)
             x = end
@@ -164,7 +184,7 @@ class _Stage:
             ):
                 voltages.append(packed(some, drive.unit))
                 triangle, end = end, end + len(voltages[-1])
-            skips = -line if drive.triangular else -rows, 0 if fed.triangular else -rows
+            skips = -line if drive.triangular else -rows, 0 if fed.triangular else -len(fed.reduced)
             for own in by_line[line]:
                 where = x, skips[0], triangle, skips[1], len(fed.reduced) if drive.powered else 0
                 parts[own] = Part(len(parts), place, line, own.lines, *where)
@@ -230,6 +250,7 @@ class LongBatchColumns:
             currents=stage.currents[own],
             adc=TILE_ADC if tiles else NO_ADC if adc is None else STAGE_ADC,
             span=tuple(map(np.float32, span)),
+            power_apart=bool(tiles) or not stage.readout.single_read,
             scales=as_floats(scales),
             spreads=as_floats(np.linalg.norm(scales[:, 0] * scales[:, 1], axis=0)),
             noisy=hardware.tia_noise > 0,
@@ -267,7 +288,8 @@ class LongBatchColumns:
 def _scales(drive: Drive, readout: Readout, columns: NDArray[np.intp], amperes: float) -> Array:
     """The table `LongBatchJob.scales`."""
     hardware, unit, table = drive.hardware, drive.output_unit, []
-    spread = np.full(len(columns), 2**0.5 * hardware.tia_noise / hardware.r_tia / amperes)
+    noise = readout.noise_gain * hardware.tia_noise
+    spread = np.full(len(columns), 2**0.5 * noise / hardware.r_tia / amperes)
     step = np.full(len(columns), unit) if readout.adc is None else _step(readout.adc, columns)
     for number, (_, _, mapped) in enumerate(drive.stage.tile_rows):
         if readout.tile_adcs:

@@ -239,6 +239,12 @@ class LongBatchJob(NamedTuple):
     """Where the ADCs are. Outputs count in their steps until they are converted."""
     span: tuple[np.float32, ...]
     """In those steps, where 0 V lies, and the lowest and the highest level."""
+    power_apart: bool
+    """Whether a first stage finds the differences' share of the power from the triangle too.
+
+    An encoding's outputs come from other rows than its power. ADCs on tiles need whole currents,
+    whose squares float32 would round too coarsely.
+    """
     scales: Floats
     """Each part's gain, the noise of its TIAs and its ADC's step: parts × 3 × columns."""
     spreads: Floats
@@ -365,10 +371,7 @@ def _draw(
                 cell_power = fma(up + down, square[j], cell_power)
                 plus, minus = fma(up, gradient[2 * j], plus), fma(down, gradient[2 * j + 1], minus)
             memristor, tia = memristor + to_double(cell_power), tia + to_double(plus + minus)
-    for k in range(count, COLUMNS):
-        for j in range(part.lines):
-            store(differences, j * COLUMNS + k, 0.0)
-            store(totals, j * COLUMNS + k, 0.0)
+    _clear_spare_columns(part, count, differences, totals)
     if job.own_product:
         whole = at(totals, part.lines * _LINE)
         _add_targets(job, program, part, column, -1, differences, whole)
@@ -378,11 +381,20 @@ def _draw(
             accumulate(at(work, 5 * PLANE), part.line + index // COLUMNS, load(whole, index))
         return memristor, tia
     tia = tia + _reduced_power(job, part, totals, work)
-    if job.adc == TILE_ADC:
-        # These ADCs need whole currents, whose squares float32 would round too coarsely.
+    if job.power_apart:
         tia = tia + _reduced_power(job, part, differences, work)
+    if job.adc == TILE_ADC:
         _add_targets(job, program, part, column, -1, differences, differences)
     return memristor, tia
+
+
+@inline
+def _clear_spare_columns(part: Part, count: int, differences: Pointer, totals: Pointer) -> None:
+    """Zero those of the COLUMNS that lie beyond the first `count`."""
+    for k in range(count, COLUMNS):
+        for j in range(part.lines):
+            store(differences, j * COLUMNS + k, 0.0)
+            store(totals, j * COLUMNS + k, 0.0)
 
 
 @inline
@@ -487,7 +499,7 @@ def _currents(
             stride = job.voltages.shape[1]
             call_routine(job.own_product, delta, whole, work, run, lines, -run, stride)
             power = power + _join_currents(job, part, column, first, run, side, work)
-        elif job.adc != TILE_ADC:
+        elif not job.power_apart:
             power = _half_squares(currents, run)
     return power
 

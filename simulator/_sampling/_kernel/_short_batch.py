@@ -86,13 +86,14 @@ class ShortBatchColumns:
         stage, hardware = drive.stage, drive.hardware
         pair, kappa = stage.targets(columns), stage.kappa[columns]
         conductance = stage.replicas * (pair @ np.ones(len(columns))).sum(axis=0)
-        memristor = float(square @ conductance) / len(drive.durations)
+        memristor = float(square @ conductance)
         currents, self.outputs, self.power = noise_free(drive, columns, pair, memristor)
         self.columns, self._drive, self._conductance = columns, drive, conductance
         siemens = conductance_unit(hardware)
         amperes = drive.unit * siemens
         self._watts = np.array([[drive.unit * amperes], [hardware.r_tia * amperes**2]])
-        self._watts *= drive.durations[0]
+        ((_, self._duration),) = drive.reads
+        self._watts *= self._duration
         self._program = build_program(
             hardware,
             pair.T,
@@ -135,7 +136,7 @@ class ShortBatchColumns:
         excess = excess_square(drive.hardware, volts, drive.unit)
         if drive.hardware.read_noise is None:
             excess = excess.sum(axis=1, keepdims=True)
-        watts = self._conductance @ excess.sum(axis=1) * (drive.unit**2 * drive.durations[0])
+        watts = self._conductance @ excess.sum(axis=1) * (drive.unit**2 * self._duration)
         in_lanes = np.broadcast_to(excess, (*excess.shape[:3], LANES))
         by_chip = np.broadcast_to(watts, (groups, LANES)).ravel()
         return np.array(in_lanes, np.float32, order="C"), by_chip

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from encoding_cases import two_reads
 from network_cases import needs_onnx, nn, seeded, torch, trained
 from support import assert_within, close, shared_data
 
@@ -16,7 +15,6 @@ from xbarmc.simulator import (
     read_model,
     simulate_network,
 )
-from xbarmc.simulator._model._readout import Readout
 
 
 class TimeFirst(nn.Module):
@@ -82,10 +80,10 @@ def test_for_one_layer_it_is_the_exact_theory():
     )
 
 
-def test_each_read_has_its_own_noise_and_power(monkeypatch):
-    monkeypatch.setattr(Readout, "reads", two_reads)
+@pytest.mark.parametrize("encoding", ["bit-serial:2", "pulse-width"])
+def test_each_read_has_its_own_noise_and_power(encoding):
     module, x = seeded(lambda: nn.Linear(10, 4, bias=False), 48, 10)
-    hardware = Hardware(read_noise=1e-6, tia_noise=2e-3, dac=6)
+    hardware = Hardware(read_noise=1e-6, tia_noise=2e-3, dac=6, encoding=encoding)
     best = optimize_network(Network(module, x), hardware, nmse=0.05)
     (matrix,) = best.design.designs["weight"]
     exact = predict(matrix, x * matrix.input_scale)
