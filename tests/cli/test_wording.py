@@ -95,3 +95,8 @@ def test_a_voltage_warning_says_where_its_limit_comes_from(command):
     line = "validate --rank 8 --trials 10"
     assert "above the inputs' peak of 0.188 V" in command(line).err
     assert "above the allowed 0.2 V" in command(f"{line} --v-max 0.2V").err
+
+
+def test_no_error_of_the_paper_is_given_where_the_nmse_is_only_rounding(command):
+    out = command("compare --noise none --scheme baseline --trials 20 --json").out
+    assert json.loads(out)["rows"][0]["paper_error"] is None

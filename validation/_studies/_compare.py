@@ -174,8 +174,9 @@ class ModelTable(StudyResult):
             return row
         run, prediction = report.run, report.prediction
         nmse = run.nmse or Estimate(0.0, 0.0)
-        # Below this an NMSE is rounding, and a ratio to it means nothing.
-        comparable = entry.paper_nmse is not None and nmse.mean > 1e-24
+        # A ratio means nothing if the NMSE is only rounding, which the report calls an exception.
+        rounding = nmse.mean <= 1e-24 or "nmse" in report.exceptions
+        comparable = entry.paper_nmse is not None and not rounding
         chips = run.chips.yield_at(nmse=self.nmse)
         exact = prediction is not None and prediction.exact
         return row | {
