@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from ._network import NetworkReport as NetworkReport
     from ._network import NetworkTable as NetworkTable
+    from ._network import assert_network_agrees as assert_network_agrees
     from ._network import compare_network as compare_network
     from ._network import evaluate_network as evaluate_network
     from ._studies import Crossing as Crossing
@@ -36,7 +37,7 @@ if TYPE_CHECKING:
 
 _NAMES = {
     "_verdict": "Comparison Confirmation Report assert_agrees confirm validate validate_samples",
-    "_network": "NetworkReport NetworkTable compare_network evaluate_network",
+    "_network": "NetworkReport NetworkTable assert_network_agrees compare_network evaluate_network",
     "_studies": "Crossing Finding Frontier FrontierPoint ModelTable NoiseFit Reproduction TiaSweep "
     "compare fit_noise frontier reproduce_paper tia_sweep",
     "_sweep": "Study Sweep sweep",

@@ -1,16 +1,20 @@
-"""A network's error to first order: that of its mean chip, plus the noise around that chip.
+"""A network's error and accuracy: its mean chip, the noise around that, and the mean's shift.
 
 The noise is each device's variance times the squared gradient of the outputs with respect to it.
 """
 
 import math
+from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from xbarmc.simulator._base import (
+    Array,
     InputError,
+    Progress,
     Result,
     number,
     percent,
@@ -19,27 +23,57 @@ from xbarmc.simulator._base import (
     table,
 )
 from xbarmc.simulator._model import is_resistive
-from xbarmc.simulator._network import NetworkDesign, as_network_design, torch_threads
+from xbarmc.simulator._network import (
+    Examples,
+    Network,
+    NetworkDesign,
+    Scoring,
+    as_network_design,
+    brief,
+    torch_threads,
+    unloaded,
+)
 
+from ._accuracy import (
+    MOST_CHIPS,
+    AccuracyTally,
+    PredictedAccuracy,
+    are_probabilities,
+    right_answers,
+)
 from ._mean_chip import MeanChip, variances_of
-from ._probes import energies
-from ._sensitivity import THEORY_WORK, Sample, tapes
+from ._probes import SMALL, ProbeErrors, Probes, energies, paired_errors
+from ._sensitivity import THEORY_WORK, Sample, Sources, pass_cost, tapes
 from ._shared_gains import SharedGains
+
+NETWORK_TOLERANCE = 0.15
+"""The relative error of the NMSE that the theory claims to keep within, in its range."""
+
+_PROBES, _LEAST_FINITE = (8, 24), 4
+"""The least and the most linear probes. A quarter of them are also run at full size."""
+_SHIFT_PROBES = 8
+_NEGLIGIBLE = 1e-11
+"""An NMSE that the rounding of float32 can explain."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class NetworkPrediction(Result):
-    """What first-order theory expects on so many `inputs`. It is always approximate.
+    """What the theory expects on so many `inputs`. It is always approximate.
 
     Attributes:
-        nmse: Of the network's outputs: `mean_chip` plus the sum of `layers`.
+        nmse: Of the network's outputs: `mean_chip` plus `shift` plus the sum of `layers`.
         mean_chip: The NMSE of the chip whose devices all hold their mean. Levels, drift, wires
             and converters act here.
-        layers: What the variance of each layer's devices and TIAs adds to the NMSE.
+        layers: What the variance of each layer's devices and TIAs adds to the NMSE, to first order.
         inputs: How many of the inputs the theory's budget of work paid for.
         stderr: The standard error of `nmse` that comes of taking only those inputs, and only some
             projections of the outputs; 0 if all were taken. The approximation's error is not in it.
         projections: How many random projections of the outputs each input had, or None for all.
+        shift: What the noise adds to the NMSE by moving the mean at ReLUs and max-pools.
+        accuracy: Its mean, spread and yield. None without classes, with shared gains, and where
+            probes of full size contradict it.
+        probed: The NMSE under Gaussian noise of full size, from a few probes.
+        in_range: Whether `probed` bears `nmse` out. If not, trust none of these figures.
     """
 
     nmse: float
@@ -51,75 +85,207 @@ class NetworkPrediction(Result):
     notes: tuple[str, ...] = ()
     stderr: float = 0.0
     projections: int | None = None
+    shift: float = 0.0
+    accuracy: PredictedAccuracy | None = None
+    probed: float | None = None
+    in_range: bool = True
 
     def share(self, name: str) -> float | None:
-        """A layer's share of the NMSE, if there is any error."""
-        return self.layers[name] / self.nmse if self.nmse else None
+        """A layer's share of the NMSE, with its part of the shift, if there is any error."""
+        if not self.nmse:
+            return None
+        return self.layers[name] / (sum(self.layers.values()) or 1.0) * (1 - self.systematic_share)
+
+    @property
+    def systematic_share(self) -> float:
+        """The mean chip's share of the NMSE."""
+        return min(self.mean_chip / (self.nmse or 1.0), 1.0)
 
     def _summary(self) -> str:
         spread = f" ± {self.stderr:.2g}" if self.stderr else ""
-        return f"first-order theory, approximate: NMSE {quantity(self.nmse)}{spread}"
+        standing = "approximate" if self.in_range else "out of its range"
+        return f"first-order theory, {standing}: NMSE {quantity(self.nmse)}{spread}"
 
     def _lines(self) -> list[str]:
-        parts = [*self.layers.items(), ("systematic error", self.mean_chip)]
+        parts = [*self.layers.items(), ("shift of the mean", self.shift)]
+        parts.append(("systematic error", self.mean_chip))
         rows = [
             (name, quantity(x), percent(x / self.nmse if self.nmse else None)) for name, x in parts
         ]
+        accuracy = [f"accuracy {self.accuracy._summary()}"] if self.accuracy else []
         notes = (f"note: {note}" for note in self.notes)
-        return [self._summary(), table(("", "NMSE", "share"), rows), *notes]
+        return [self._summary(), table(("", "NMSE", "share"), rows), *accuracy, *notes]
 
 
 def predict_network(
     design: NetworkDesign,
     inputs: Any,
+    labels: Any = None,
     *,
+    class_axis: int | str | None = "auto",
     work: float = THEORY_WORK,
     threads: int | None = None,
     progress: bool | None = None,
 ) -> NetworkPrediction:
-    """The approximate NMSE of a network's outputs on `inputs`, and each layer's part in it.
+    """The approximate NMSE and accuracy of a network on `inputs`, and each layer's part in them.
 
     Args:
-        design, inputs, threads, progress: As in `simulator.simulate_network`.
-        work: About how many multiply-adds the gradients may take. It pays for a random sample of
-            8 to 500 of the inputs, which is the same each time.
+        design, inputs, labels, class_axis, threads, progress: As in `simulator.simulate_network`.
+        work: About how many multiply-adds the gradients may take, and the probes as many again. It
+            pays for a random sample of 8 to 500 of the inputs, which is the same each time. With
+            labels, the digital network also runs once on all the inputs.
 
     Returns:
-        The NMSE, its parts, and the standard error that the sample leaves.
+        The NMSE and its parts, the accuracy, their standard errors, and whether the theory is in
+        its range.
 
     Raises:
-        InputError: If the inputs do not fit, or the theory does not cover the design.
+        InputError: If the inputs or labels do not fit, or the theory does not cover the design.
     """
     design, work = as_network_design(design), number("work", work, above=0)
     network = design.network
-    sample = Sample.within(work, network, network.examples(inputs))
-    noises, biases, signals = [], [], []
+    inputs, labels = unloaded(inputs, labels, network.module)
+    inputs = network.examples(inputs)
+    scoring = _scoring(network, len(inputs), labels, class_axis)
+    sample = Sample.within(work, network, inputs)
+    notes, tally = _notes(design, sample), None
+    probes = sample.passes(work / 2, network, *_PROBES)
+    if scoring.has_classes and any(hardware.variation for hardware in design.all_hardware):
+        notes.append("the theory has no accuracy under shared gains, and does not probe them")
+    elif scoring.has_classes:
+        affordable = int(8 * pass_cost(network) / math.prod(network.output_shape))
+        tally = AccuracyTally(probes, min(max(affordable, 2 * probes), MOST_CHIPS))
     with torch_threads(threads), single_threaded_blas():
         chip, gains = MeanChip(design), SharedGains(design)
         variances = {name: variances_of(design, name) for name in design.blocks}
-        for tape in tapes(design, sample, chip, progress):
-            exact = tape.outputs if chip.is_exact else network.reference(tape.batch)
-            noises.append(tape.errors(variances, gains))
-            biases.append(energies(tape.outputs - exact))
-            signals.append(energies(exact))
-    noise, bias, signal = (np.concatenate(parts, axis=-1) for parts in (noises, biases, signals))
+        passes = tapes(design, sample, chip, progress)
+        noise = np.concatenate([tape.errors(variances, gains) for tape in passes], axis=-1)
+        each, parts = noise.sum(axis=(0, 1)), []
+        with Progress(len(each), "probes", progress) as bar:
+            for first in range(0, len(each), network.batch_size):
+                some = slice(first, first + network.batch_size)
+                batch, own = sample.inputs[some], scoring[sample.chosen[some]]
+                parts.append(_probed(chip, variances, batch, each[some].sum(), probes, own, tally))
+                bar.advance(len(batch))
+        accuracy = None
+        if tally is not None:
+            accuracy = tally.result(_digital_accuracy(network, inputs, scoring), len(inputs))
+    signal, bias, shifted = np.hstack([part.energies for part in parts])
     total = checked_signal(signal.sum())
     layers = dict(zip(variances, (noise.sum(axis=(1, 2)) / total).tolist(), strict=True))
+    variance, mean_chip = sum(layers.values()), float(bias.sum() / total)
+    shift = float((shifted - bias).sum() / total)
+    nmse = probed = mean_chip + shift + variance
+    blind = [x for x in layers if not layers[x] and any(own.any() for own in variances[x])]
+    if blind:
+        notes.append(f"the outputs have no gradient in {brief(blind)}")
+    if found := [part.errors for part in parts if part.errors]:
+        errors = ProbeErrors(*(np.sum(own, axis=0) / total for own in zip(*found, strict=True)))
+        probed = errors.estimate(nmse, 0.0 if blind else variance)[0]
+    in_range = abs(nmse - probed) <= NETWORK_TOLERANCE * probed + _NEGLIGIBLE < math.inf
+    if not in_range:
+        notes.append(
+            f"the theory is out of its range: probes of full size show an NMSE of about "
+            f"{probed:.2g}. The noise is too large, or wakes dormant units, or meets saturation or "
+            "a step without a gradient, so trust only the simulation"
+        )
+    if tally and accuracy and not tally.holds(accuracy):
+        accuracy = None
+        notes.append("probes of full size do not bear out the theory's accuracy, so it is left out")
+    return NetworkPrediction(
+        nmse, mean_chip, layers, len(sample.inputs),
+        notes=tuple(notes),
+        stderr=sample.stderr(noise.sum(axis=0) + shifted / noise.shape[1], signal),
+        projections=sample.projections,
+        shift=shift, accuracy=accuracy, probed=probed, in_range=in_range,
+    )  # fmt: skip
+
+
+def _scoring(network: Network, count: int, labels: Any, class_axis: int | str | None) -> Scoring:
+    """As for a simulation, but outputs whose classes nothing tells still have an NMSE."""
+    try:
+        return Scoring.of(network, count, labels, class_axis)
+    except InputError:
+        if labels is not None or class_axis != "auto":
+            raise
+        return Scoring()
+
+
+class _Probed(NamedTuple):
+    """`energies` is (signal, the mean chip's error, the shifted mean's error) × inputs."""
+
+    energies: Array
+    errors: ProbeErrors | None
+
+
+def _probed(
+    chip: MeanChip, variances: Mapping[str, Sources], batch: Examples, variance: float, count: int,
+    scoring: Scoring, tally: AccuracyTally | None,
+) -> _Probed:  # fmt: skip
+    """Shift and probe a batch, whose outputs have so much `variance` by the gradients."""
+    from ._kinks import Kinks
+
+    probes, kinks = Probes(chip, variances, batch), Kinks(SMALL)
+
+    def shifted_outputs() -> Array:
+        kinks.shifting = True
+        with kinks:
+            return probes.outputs(chip.linear)
+
+    with kinks:
+        centre = probes.outputs(chip.linear)
+    exact = centre if chip.is_exact else chip.design.network.reference(batch)
+    mean = shifted = centre if chip.is_exact else probes.outputs(chip)
+    responses, errors = np.zeros((count, *centre.shape), centre.dtype), None
+    moved, finite = centre, []
+    if any(part.any() for own in variances.values() for part in own):
+        for draw in range(count):
+            with kinks if draw < _SHIFT_PROBES else nullcontext():
+                responses[draw] = probes.response(draw, centre)
+        shifted_outputs()
+        for draw in range(_SHIFT_PROBES):
+            with kinks:
+                probes.response(draw, centre)
+        moved = shifted_outputs()
+        shifted = mean + (moved - centre)
+        finite = [probes.finite(draw) for draw in range(max(count // 4, _LEAST_FINITE))]
+        both = [paired_errors(*own, shifted, exact) for own in zip(finite, responses, strict=False)]
+        pairs = np.array(both)
+        errors = ProbeErrors(pairs[:, 0], pairs[:, 1], energies(responses))
+    if tally is not None and are_probabilities(centre, scoring):
+        # Their logarithms have the same classes, and are as linear in the noise as the logits.
+        scores = _log(mean) + _log(moved) - _log(centre)
+        responses = (_log(centre + SMALL * responses) - _log(centre)) / SMALL
+        tally.add(scoring, exact, scores, responses, finite)
+    elif tally is not None:
+        # The gradients know the size of the responses better than these few draws do.
+        size = math.sqrt(variance / (energies(responses).mean() or 1.0))
+        tally.add(scoring, exact, shifted, responses, finite, size)
+    return _Probed(np.array([energies(x) for x in (exact, mean - exact, shifted - exact)]), errors)
+
+
+def _log(probabilities: Array) -> Array:
+    return np.asarray(np.log(np.maximum(probabilities, 1e-37)))
+
+
+def _digital_accuracy(network: Network, inputs: Examples, scoring: Scoring) -> float:
+    if scoring.wanted is None:
+        return 1.0
+    counts = np.zeros(2)
+    for first in range(0, len(inputs), network.batch_size):
+        some = slice(first, first + network.batch_size)
+        exact = network.reference(inputs[some])
+        counts += np.sum(right_answers(scoring[some], exact, exact), axis=1)
+    return float(counts[0] / (counts[1] or 1))
+
+
+def _notes(design: NetworkDesign, sample: Sample) -> list[str]:
     notes = sample_notes(design, sample)
     if any(map(is_resistive, design.all_hardware)):
         notes.append("the theory has the wires in the systematic error, but not in the noise")
     if any(hardware.nonlinearity for hardware in design.all_hardware):
         notes.append("the theory passes one layer's noise through the next as if that were linear")
-    mean_chip = float(bias.sum() / total)
-    return NetworkPrediction(
-        mean_chip + sum(layers.values()),
-        mean_chip,
-        layers,
-        len(sample.inputs),
-        notes=tuple(notes),
-        stderr=sample.stderr(noise.sum(axis=0) + bias / noise.shape[1], signal),
-        projections=sample.projections,
-    )
+    return notes
 
 
 def sample_notes(design: NetworkDesign, sample: Sample) -> list[str]:

@@ -41,7 +41,7 @@ from .._optimizer import (
 from .._theory import Voltages, power_is_free
 from ._first_order import checked_signal, sample_notes
 from ._mean_chip import LayerColumns, MeanChip, check_has_theory, variances_of
-from ._probes import DriveMeter, ProbeErrors, Probes, energies
+from ._probes import DriveMeter, ProbeErrors, Probes, energies, paired_errors
 from ._sensitivity import THEORY_WORK, Sample, Sources, input_volts, sensitivities
 
 NETWORK_SCHEMES = ("baseline", "tuned")
@@ -389,7 +389,7 @@ class _Columns:
             bias += energies(mean - exact).sum() / signal
             for draw, own in enumerate(errors):
                 response = probes.response(draw, centre)
-                own[:2] += probes.errors(draw, response, mean, exact, noisy)
+                own[:2] += paired_errors(probes.finite(draw, noisy), response, mean, exact)
                 own[2] += energies(response).sum()
         variance = 0.0 if self._blind else found.nmse - bias
         nmse, stderr = ProbeErrors(*errors.T / signal).estimate(found.nmse, variance)

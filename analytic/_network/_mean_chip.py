@@ -6,12 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from xbarmc.simulator._base import (
-    Array,
-    option,
-    peak,
-    printable,
-)
+from xbarmc.simulator._base import Array, option, peak, printable
 from xbarmc.simulator._model import MappedStage, effects_of, without
 from xbarmc.simulator._network import NetworkDesign, Product
 

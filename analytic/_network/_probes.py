@@ -20,7 +20,7 @@ from ._sensitivity import Sources, input_volts, weighted_reads
 if TYPE_CHECKING:
     from torch import Tensor
 
-_SMALL = 1 / 32
+SMALL = 1 / 32
 """The size of a linear probe. A smaller one would drown in the rounding of float32."""
 _METERED_VALUES = 1 << 14
 
@@ -43,19 +43,11 @@ class Probes:
 
     def response(self, draw: int, centre: Array) -> Array:
         """Jz. `centre` is the `outputs` of `MeanChip.linear`."""
-        return (self.outputs(self._noisy(self._chip.linear, draw, _SMALL)) - centre) / _SMALL
+        return (self.outputs(self._noisy(self._chip.linear, draw, SMALL)) - centre) / SMALL
 
-    def errors(
-        self, draw: int, response: Array, mean: Array, exact: Array, chip: Handler | None = None
-    ) -> Array:
-        """The squared errors under ±z: of the network itself, and of `mean` ± `response`.
-
-        `chip` may wrap the mean chip, to watch the layers' inputs.
-        """
-        found = (self.outputs(self._noisy(chip or self._chip, draw, sign)) for sign in (1, -1))
-        finite = sum(energies(outputs - exact).sum() for outputs in found) / 2
-        linear = (energies(mean - exact) + energies(response)).sum()
-        return np.array([finite if np.isfinite(finite) else np.inf, linear])
+    def finite(self, draw: int, chip: Handler | None = None) -> list[Array]:
+        """The outputs under z and −z. `chip` may wrap the mean chip, to watch its inputs."""
+        return [self.outputs(self._noisy(chip or self._chip, draw, sign)) for sign in (1, -1)]
 
     def _noisy(self, handler: Handler, draw: int, size: float) -> Handler:
         import torch
@@ -100,10 +92,16 @@ class Probes:
         return product.changed(bias=None).folded(groups)
 
 
+def paired_errors(finite: list[Array], response: Array, mean: Array, exact: Array) -> list[float]:
+    """The mean squared errors of `Probes.finite`, and of the theory's `mean` ± `response`."""
+    error = np.mean([energies(outputs - exact).sum() for outputs in finite])
+    return [float(error), float((energies(mean - exact) + energies(response)).sum())]
+
+
 class ProbeErrors(NamedTuple):
     """Squared errors for each draw, summed over the inputs.
 
-    `finite` and `linear` are from `Probes.errors`. `responses` are those of Jz alone, of which
+    `finite` and `linear` are from `paired_errors`. `responses` are those of Jz alone, of which
     there may be more.
     """
 

@@ -13,6 +13,7 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from xbarmc.simulator._base import Array, Progress
 from xbarmc.simulator._model import Readout, equivalent_volts
@@ -45,7 +46,7 @@ def pass_cost(network: Network) -> float:
 
 
 class Sample(NamedTuple):
-    """The `inputs` that gradients are taken for, out of a `population` of so many.
+    """The `inputs` that gradients are taken for: those `chosen` of a `population` of so many.
 
     With `projections`, they are the gradients of so many random ±1 sums of the outputs, drawn anew
     for each input (Hutchinson's estimator). With None, they are those of every output.
@@ -54,6 +55,7 @@ class Sample(NamedTuple):
     inputs: Examples
     population: int
     projections: int | None
+    chosen: NDArray[np.intp]
 
     @classmethod
     def within(cls, work: float, network: Network, inputs: Examples) -> "Sample":
@@ -69,7 +71,7 @@ class Sample(NamedTuple):
         affordable = int(work / (one_pass * (passes + _FORWARD_COST)))
         count = min(wanted, max(affordable, _LEAST_INPUTS))
         chosen = np.sort(np.random.default_rng(0).choice(len(inputs), count, replace=False))
-        return cls(inputs[chosen], len(inputs), passes if passes < outputs else None)
+        return cls(inputs[chosen], len(inputs), passes if passes < outputs else None, chosen)
 
     def passes(self, work: float, network: Network, least: int, most: int) -> int:
         """How many passes of these inputs `work` pays for, within bounds."""

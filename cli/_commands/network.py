@@ -5,7 +5,7 @@ import os
 import re
 from typing import Any
 
-from xbarmc.analytic._network import NETWORK_SCHEMES
+from xbarmc.analytic._network import NETWORK_SCHEMES, NETWORK_TOLERANCE
 from xbarmc.simulator import noise
 from xbarmc.simulator._base import InputError, option, parse_quantity, printable
 from xbarmc.simulator._network import (
@@ -130,6 +130,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "count the yield here (default: one point below the digital accuracy)",
         amount(),
     )
+    add(
+        "--tolerance X",
+        "the error of the predicted NMSE that the verdict allows; the verdict does not change the "
+        f"exit status (default: {NETWORK_TOLERANCE:g})",
+        amount(),
+    )
     add("--no-theory", "only simulate, and leave out the prediction")
     add = add_output_options(
         parser, plot="the accuracy", csv="a row for each layer, or for each model and time"
@@ -165,9 +171,8 @@ def run(args: argparse.Namespace) -> int:
         else:
             each = _layer_settings(args).items()
             mapping["per_layer"] = {name: parse_hardware(settings | own) for name, own in each}
-        report = evaluate_network(
-            model, inputs, labels, hardware, accuracy=args.accuracy, **mapping, **options
-        )
+        options |= given(args, ("accuracy", "tolerance"))
+        report = evaluate_network(model, inputs, labels, hardware, **mapping, **options)
     _show(args, report, hardware=report.design.hardware)
     write_plot(args.plot, report.plot, (10, max(3.6, 1 + 0.3 * len(report.run.layers))), 1, 2)
     design = report.design if report.optimum is None or report.optimum.feasible else None
@@ -271,7 +276,8 @@ def _show(args: argparse.Namespace, result: NetworkReport | NetworkTable, **chip
 
 
 def _check_options(args: argparse.Namespace, comparing: bool) -> None:
-    if comparing and (single := [*given(args, ("design", "save", "conductances", "accuracy"))]):
+    for_one = ("design", "save", "conductances", "accuracy", "tolerance")
+    if comparing and (single := [*given(args, for_one)]):
         raise InputError(f"--{single[0]} is for one design, not for a comparison; leave it out")
     if comparing and args.per_layer:
         raise InputError("--per-layer is for one design, not for a comparison; leave it out")

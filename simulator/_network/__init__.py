@@ -15,14 +15,14 @@ from ._layers import brief, matching
 from ._mapped import Crossbar, NetworkDesign, as_network_design, map_network
 from ._model_files import onnx_converter, read_examples, read_function, read_model
 from ._network_file import load_network, save_network, save_network_conductances
-from ._scoring import MetricFunction, Scoring
+from ._scoring import IGNORED, MetricFunction, Scoring
 from ._trained import Handler, Network, counted, need_torch, torch_threads
 
 __all__ = [
-    "DEFAULT_CHIPS", "NETWORK_SAMPLER_VERSION", "Crossbar", "Examples", "Handler", "MetricFunction",
-    "Network", "NetworkDesign", "NetworkMeans", "NetworkRun", "Product", "Scoring", "accuracy_name",
-    "as_network_design", "brief", "counted", "load_network", "map_network", "matching",
-    "need_torch", "onnx_converter", "read_examples", "read_function", "read_model",
-    "sample_network", "save_network", "save_network_conductances", "simulate_means",
+    "DEFAULT_CHIPS", "IGNORED", "NETWORK_SAMPLER_VERSION", "Crossbar", "Examples", "Handler",
+    "MetricFunction", "Network", "NetworkDesign", "NetworkMeans", "NetworkRun", "Product",
+    "Scoring", "accuracy_name", "as_network_design", "brief", "counted", "load_network",
+    "map_network", "matching", "need_torch", "onnx_converter", "read_examples", "read_function",
+    "read_model", "sample_network", "save_network", "save_network_conductances", "simulate_means",
     "simulate_network", "torch_threads", "unloaded",
 ]  # fmt: skip

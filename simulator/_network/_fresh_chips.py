@@ -12,6 +12,7 @@ import numpy as np
 from .._base import InputError, Progress
 from .._model import is_resistive
 from .._results import Estimate
+from ._examples import Examples
 from ._inference import METERED_CHIPS, RunningMean, chip_outputs, programming
 from ._mapped import NetworkDesign
 
@@ -29,16 +30,17 @@ class NetworkMeans(NamedTuple):
 
 
 def simulate_means(
-    design: NetworkDesign, trials: int, seed: int, *, threads: int | None = None,
-    progress: bool | None = None,
+    design: NetworkDesign, trials: int, seed: int, *, inputs: Examples | None = None,
+    threads: int | None = None, progress: bool | None = None,
 ) -> NetworkMeans:  # fmt: skip
-    """The means on the calibration inputs, from at least `trials` chips.
+    """The means on `inputs`, by default the calibration's, from at least `trials` chips.
 
     The inputs are cut into parts, and in each round every part gets a chip of its own. The parts'
     means are thus independent, and their variances, each measured over the rounds, add up.
     """
-    network, inputs = design.network, design.network.calibration
-    parts = [list(part.batches(network.batch_size)) for part in inputs.batches(_part_size(design))]
+    network, inputs = design.network, inputs or design.network.calibration
+    size = _part_size(design, len(inputs))
+    parts = [list(part.batches(network.batch_size)) for part in inputs.batches(size)]
     rounds = max(_LEAST_ROUNDS, -(-trials // len(parts)))
     errors, watts = ([RunningMean() for _ in parts] for _ in range(2))
     signal, inferences = 0.0, sum(network.inferences(batch) for part in parts for batch in part)
@@ -65,7 +67,7 @@ def simulate_means(
     return NetworkMeans(rounds * len(parts), _sum(errors, 1 / signal), _sum(watts, 1 / inferences))
 
 
-def _part_size(design: NetworkDesign) -> int:
+def _part_size(design: NetworkDesign, count: int) -> int:
     """So many inputs that running them costs about as much as a new chip."""
     network, layers = design.network, design.network.layers.values()
     chip = sum(
@@ -73,7 +75,7 @@ def _part_size(design: NetworkDesign) -> int:
         for layer, own in zip(layers, design.all_hardware, strict=True)
     )
     size = chip / sum(layer.size * layer.reads for layer in layers)
-    count, whole = len(network.calibration), network.fixed_batch or 1
+    whole = network.fixed_batch or 1
     return whole * math.ceil(count / math.ceil(count / max(1, size)) / whole)
 
 

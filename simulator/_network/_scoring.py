@@ -63,7 +63,7 @@ class Scoring:
             found = _without_labels(network, None if axis == "auto" else axis)  # The metric's own.
         return replace(found, labels=labels, metric=metric)
 
-    def __getitem__(self, some: slice) -> Self:
+    def __getitem__(self, some: slice | NDArray[np.intp]) -> Self:
         arrays = {key: getattr(self, key) for key in ("wanted", "targets", "labels")}
         return replace(self, **{key: x[some] for key, x in arrays.items() if x is not None})
 

@@ -3,8 +3,9 @@
 from ._compare import NetworkTable, compare_network
 from ._evaluate import Workload, class_notes, confirmed_optimum, evaluate_network
 from ._report import NetworkReport
+from ._verdict import assert_network_agrees
 
 __all__ = [
-    "NetworkReport", "NetworkTable", "Workload", "class_notes", "compare_network",
-    "confirmed_optimum", "evaluate_network",
+    "NetworkReport", "NetworkTable", "Workload", "assert_network_agrees", "class_notes",
+    "compare_network", "confirmed_optimum", "evaluate_network",
 ]  # fmt: skip

@@ -119,7 +119,8 @@ class NetworkTable(StudyResult):
                 quantity(row["nmse"], digits=3),
                 f"{row['nmse_stderr']:.2g}",
                 quantity(row["nmse_predicted"], digits=3)
-                + (f" ± {x:.2g}" if (x := row.get("nmse_predicted_stderr")) else ""),
+                + (f" ± {x:.2g}" if (x := row.get("nmse_predicted_stderr")) else "")
+                + (" (out of range)" if row.get("theory_in_range") is False else ""),
                 quantity(row["power"], "W", 3),
             )
             for row in self.rows
@@ -202,7 +203,7 @@ def compare_network(
                     notes.append(f"{printable(name)} is at its full range: {error}")
             for design in map(fresh.on, ages[name]) if ages[name] else [fresh]:
                 run = simulate_network(design, task.inputs, task.scoring, trials=trials, seed=seed)
-                prediction = predicted(design, task.inputs, run, False)[0] if theory else None
+                prediction = predicted(design, task, False)[0] if theory else None
                 rows.append({"model": name, "feasible": feasible} | _row(design, run, prediction))
                 bar.advance()
     warn_of_doubts(task, run)
@@ -254,6 +255,7 @@ def _row(
         "nmse_stderr": run.nmse.stderr,
         "nmse_predicted": prediction and prediction.nmse,
         "nmse_predicted_stderr": prediction and prediction.stderr,
+        "theory_in_range": prediction and prediction.in_range,
         "power": run.power.mean,
         "energy": run.energy and run.energy.total,
         "metric": run.metric and run.metric.simulated,

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from xbarmc.analytic._network import (
+    NETWORK_TOLERANCE,
     NetworkOptimizer,
     NetworkOptimum,
     NetworkPrediction,
@@ -45,16 +46,15 @@ from xbarmc.simulator._network import (
     unloaded,
 )
 
-from .._verdict import tighten_until_confirmed
+from .._verdict import Comparison, tighten_until_confirmed
 from ._report import REACH, TOLERANCE, NetworkConfirmation, NetworkReport
+from ._verdict import judge_theory
 
 _PRECISION = TOLERANCE / (REACH + 1)
 _PILOT, _LEAST_CHIPS, _MOST_CHIPS, _RETRIES = 96, 128, 8192, 3
 _CALIBRATION, _CALIBRATED_SHARE = 300, 0.6  # the default count of inputs, and its most as a share
 _ACCURACY_LOST = 0.01  # by default, the yield is counted this far below the digital accuracy
 _MOSTLY_MAPPED = 0.9  # below this share of the multiply-adds, the totals come with a warning
-_NOTABLE = 0.2
-"""A note tells of a theory that is off by more than this share, beyond three standard errors."""
 
 
 class Workload(NamedTuple):
@@ -110,6 +110,7 @@ def evaluate_network(
     metric: MetricFunction | None = None,
     accuracy: float | None = None,
     theory: bool = True,
+    tolerance: float = NETWORK_TOLERANCE,
     trials: int = DEFAULT_CHIPS,
     seed: int = 0,
     threads: int | None = None,
@@ -131,9 +132,10 @@ def evaluate_network(
         class_axis, metric, trials, seed, threads, progress: As in `simulator.simulate_network`.
         accuracy: Where the yield is counted: by default one point below the digital accuracy.
         theory: False leaves out the prediction. The optimiser of `nmse` still takes gradients.
+        tolerance: The relative error of the predicted NMSE that the verdict "agrees" excludes.
 
     Returns:
-        The design, its simulation and its prediction, which print as a report.
+        The design, its simulation, its prediction and their verdict, which print as a report.
 
     Raises:
         InputError: If the model, the inputs, the labels or an option do not fit.
@@ -147,6 +149,7 @@ def evaluate_network(
         True
     """
     trials, seed = check_trials(trials, at_least=1), check_seed(seed)
+    tolerance = number(option("tolerance"), tolerance, above=0, below=1)
     limit = None if nmse is None else check_nmse(nmse)
     if accuracy is not None:
         accuracy = number(option("accuracy"), accuracy, at_least=0, at_most=1)
@@ -184,7 +187,13 @@ def evaluate_network(
         run = simulate_network(
             design, task.inputs, task.scoring, trials=trials, seed=seed, progress=progress
         )
-        prediction, notes = predicted(design, task.inputs, run, progress) if theory else (None, [])
+        prediction, notes = predicted(design, task, progress) if theory else (None, [])
+        comparisons: dict[str, Comparison] = {}
+        if prediction is not None:
+            comparisons, more = judge_theory(
+                design, task.inputs, run, prediction, tolerance, progress
+            )
+            notes += more
     if accuracy is not None and run.accuracy is None:
         warn(f"the network has no classes, so {option('accuracy')} has no effect")
     notes += class_notes(task, class_axis)
@@ -199,7 +208,17 @@ def evaluate_network(
     ):
         notes.append("the held-out inputs are above the limit; calibrate on more inputs")
     warn_of_doubts(task, run)
-    return NetworkReport(design, run, prediction, accuracy, optimum, confirmation, tuple(notes))
+    return NetworkReport(
+        design,
+        run,
+        prediction,
+        accuracy,
+        optimum,
+        confirmation,
+        tuple(notes),
+        comparisons,
+        tolerance,
+    )
 
 
 def confirmed_optimum(
@@ -244,21 +263,14 @@ def confirmed_optimum(
 
 
 def predicted(
-    design: NetworkDesign, inputs: Examples, run: NetworkRun, progress: bool | None
+    design: NetworkDesign, task: Workload, progress: bool | None
 ) -> tuple[NetworkPrediction | None, list[str]]:
-    """The prediction for `run`, or None without a theory, and notes on how far to trust it."""
+    """The prediction and its notes, or None and the reason why there is no theory."""
     try:
-        prediction = predict_network(design, inputs, progress=progress)
+        prediction = predict_network(design, task.inputs, task.scoring, progress=progress)
     except NoTheoryError as error:
         return None, [printable(error)]
-    notes, mean = list(prediction.notes), run.nmse.mean
-    stderr = math.hypot(run.nmse.stderr, prediction.stderr)
-    if abs(prediction.nmse - mean) > _NOTABLE * mean + REACH * stderr + 1e-10:
-        notes.append(
-            "the theory is far from the simulation, so trust neither it nor its shares of the "
-            "error; it needs small noise, and gradients that tell how the outputs move"
-        )
-    return prediction, notes
+    return prediction, list(prediction.notes)
 
 
 def class_notes(task: Workload, class_axis: int | str | None) -> list[str]:

@@ -1,11 +1,11 @@
 """The results for a network: its simulation beside its theory, and the check of its limit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from xbarmc.analytic._network import NetworkOptimum, NetworkPrediction
+from xbarmc.analytic._network import NETWORK_TOLERANCE, NetworkOptimum, NetworkPrediction
 from xbarmc.simulator._base import (
     COLOURS,
     Result,
@@ -21,7 +21,7 @@ from xbarmc.simulator._model import POWER_TERMS, hardware_lines
 from xbarmc.simulator._network import NetworkDesign, NetworkMeans, NetworkRun, brief, counted
 from xbarmc.simulator._results import Interval
 
-from .._verdict import Outcome
+from .._verdict import Comparison, Outcome, Verdict, overall
 
 TOLERANCE = 0.1
 """The share above its limit that a confirmed NMSE may be. Less would take thousands of chips."""
@@ -72,6 +72,7 @@ class NetworkReport(Result):
 
     With a limit on the NMSE, there is also the `optimum` and its `confirmation` on the calibration
     inputs, and the run is on the other inputs. The yield is counted at `least_accuracy`.
+    `comparisons` hold the predicted `"nmse"` and `"accuracy"` against the simulation.
     """
 
     design: NetworkDesign
@@ -81,6 +82,16 @@ class NetworkReport(Result):
     optimum: NetworkOptimum | None = None
     confirmation: NetworkConfirmation | None = None
     notes: tuple[str, ...] = ()
+    comparisons: dict[str, Comparison] = field(default_factory=dict)
+    tolerance: float = NETWORK_TOLERANCE
+
+    @property
+    def verdict(self) -> Verdict:
+        """Whether the predicted NMSE is within `tolerance`, and the accuracy not shown to be off.
+
+        It is "inconclusive" without a theory, and where that is out of its range.
+        """
+        return overall(comparison.verdict for comparison in self.comparisons.values())
 
     @property
     def outcome(self) -> str | None:
@@ -115,6 +126,13 @@ class NetworkReport(Result):
     def to_dict(self) -> dict[str, Any]:
         """The report as plain data in SI units, ready for strict JSON."""
         run, network, found = self.run, self.design.network, self.chip_yield
+        accuracy = run.accuracy and run.accuracy.to_dict()
+        theory, least = self.prediction and self.prediction.accuracy, self.least_accuracy
+        if accuracy:
+            accuracy["predicted"] = theory and theory.mean
+            accuracy["predicted_stderr"] = theory and theory.stderr
+            accuracy["predicted_spread"] = theory and theory.spread
+        expected = theory.yield_at(least) if theory and least is not None else None
         result: dict[str, Any] = plain(
             {
                 "scheme": self.design.scheme,
@@ -129,9 +147,9 @@ class NetworkReport(Result):
                     "stderr": run.nmse.stderr,
                 },
                 "mapped": network.mapped,
-                "accuracy": run.accuracy,
+                "accuracy": accuracy,
                 "metric": run.metric,
-                "yield": found and {"accuracy": self.least_accuracy, **found._asdict()},
+                "yield": found and {"accuracy": least, **found._asdict(), "predicted": expected},
                 "power": {"simulated": run.power.mean, "stderr": run.power.stderr},
                 "energy": run.energy,
                 "layers": self.records(),
@@ -140,6 +158,9 @@ class NetworkReport(Result):
                 "optimum": self.optimum,
                 "confirmation": self.confirmation,
                 "outcome": self.outcome,
+                "verdict": self.verdict,
+                "tolerance": self.tolerance,
+                "comparisons": {name: own.to_dict() for name, own in self.comparisons.items()},
                 "notes": self.notes,
             }
         )
@@ -207,7 +228,8 @@ class NetworkReport(Result):
         lines += [self._layer_table(), *self._digital_lines(), ""]
         theory = "no theory"
         if self.prediction is not None:
-            theory = f"{quantity(self.prediction.nmse)} by first-order theory, which is approximate"
+            standing = "approximate" if self.prediction.in_range else "out of its range"
+            theory = f"{quantity(self.prediction.nmse)} by first-order theory, which is {standing}"
             if self.prediction.stderr:
                 theory += f" (± {self.prediction.stderr:.2g} from its own sampling)"
         lines.append(
@@ -219,13 +241,24 @@ class NetworkReport(Result):
                 f"  yield at {self.least_accuracy:.2%}: {found.value:.0%} of chips "
                 f"(95% interval {found.low:.0%} to {found.high:.0%})"
             )
+            if self.prediction and self.prediction.in_range and (own := self.prediction.accuracy):
+                share = own.yield_at(self.least_accuracy or 0.0)
+                lines.append(f"  {own._summary()} and a yield of {share:.0%}")
         lines += run.metric._lines() if run.metric else []
         lines.append(
             f"power, summed over the reads of one inference: {quantity(run.power.mean, 'W')} "
             f"± {quantity(run.power.stderr, 'W', 2)}"
         )
         lines += ["", *run.energy._lines()] if run.energy else []
+        lines += [self._verdict_line()] if self.prediction else []
         return lines + [f"note: {note}" for note in self.notes]
+
+    def _verdict_line(self) -> str:
+        text = f"verdict on the theory: {self.verdict}"
+        off = [name for name, own in self.comparisons.items() if own.verdict == "disagrees"]
+        if off:
+            text += f" in the {' and the '.join(off).replace('nmse', 'NMSE')}"
+        return f"{text} (tolerance {100 * self.tolerance:g}% of the NMSE)"
 
     def _layer_table(self) -> str:
         header = ["layer", "kind", "lines × columns", "reads", "summed power", "energy", "error"]
@@ -242,7 +275,7 @@ class NetworkReport(Result):
             for row in self.records()
         ]
         if (theory := self.prediction) is not None and theory.mean_chip:
-            rows.append(["systematic error", *[""] * 5, percent(theory.mean_chip / theory.nmse)])
+            rows.append(["systematic error", *[""] * 5, percent(theory.systematic_share)])
         if self.run.energy is None:
             header, *rows = ([*row[:5], row[6]] for row in (header, *rows))
         return table(header, rows, left=2)

@@ -43,7 +43,7 @@ WORKLOAD_KEYS = ("input_scale", "calibration", "percentile", "digital", "class_a
 NETWORK_POINT_KEYS = ("scheme", "nmse", "peak_voltage", "trials", "seed")
 """The keys that belong to neither that nor the hardware."""
 
-NETWORK_ROW_VERSION = 2
+NETWORK_ROW_VERSION = 3
 """Raised by any change to the theory or the optimiser of networks that can alter a row."""
 
 _PROBED_INPUTS, _PROBES, _SAME_OUTPUTS = 8, 8, 1e-4
@@ -186,12 +186,14 @@ def _outcome(report: NetworkReport) -> Findings:
         }
     quantities["nmse"]["predicted"] = theory and theory.nmse
     quantities["nmse"]["predicted_stderr"] = theory and theory.stderr
+    quantities["nmse"]["verdict"] = theory and report.verdict
     for name, score in (("accuracy", run.accuracy), ("target_mse", run.metric)):
         if score is not None:
             keys = ("simulated", "stderr", "digital", "interval")
             quantities[name] = {key: getattr(score, key) for key in keys} | {"predicted": None}
     if run.accuracy is not None:
         quantities["accuracy"]["against"] = run.accuracy.against
+        quantities["accuracy"]["predicted"] = theory and theory.accuracy and theory.accuracy.mean
     return failed(None) | {
         "verdict": report.outcome or "done",
         "theory": theory and theory.theory,

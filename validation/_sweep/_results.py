@@ -223,7 +223,8 @@ class NetworkSweep(Sweep):
     def _columns(self) -> list[tuple[str, str]]:
         return [
             *product(["accuracy", "target_mse"], ("simulated", "stderr", "digital")),
-            *product(["nmse"], ("simulated", "stderr", "predicted", "predicted_stderr")),
+            *product(["nmse"], ("simulated", "stderr", "predicted", "predicted_stderr", "verdict")),
+            ("accuracy", "predicted"),
             *product(["power_total"], ("simulated", "stderr")),
         ]
 

@@ -19,6 +19,8 @@ from ._judge import (
     Judge,
     Verdict,
     check_rates,
+    critical_value,
+    decide,
     overall,
 )
 from ._report import Report
@@ -27,6 +29,6 @@ from ._validate import report_on, run_for, validate, validate_samples
 __all__ = [
     "DEFAULT_FALSE_ALARM", "DEFAULT_TOLERANCE", "AssessedOptimum", "Comparison", "Confirmation",
     "Corrected", "Judge", "Limit", "Outcome", "Report", "Verdict", "assert_agrees", "check_rates",
-    "confirm", "confirmed", "our_claims", "overall", "report_on", "run_for",
-    "tighten_until_confirmed", "validate", "validate_samples",
+    "confirm", "confirmed", "critical_value", "decide", "our_claims", "overall", "report_on",
+    "run_for", "tighten_until_confirmed", "validate", "validate_samples",
 ]  # fmt: skip

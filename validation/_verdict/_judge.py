@@ -81,7 +81,7 @@ def overall(verdicts: Iterable[Verdict | None]) -> Verdict:
     return "agrees" if given == {"agrees"} else "inconclusive"
 
 
-def _critical_value(tail: float, trials: int, skewness: float) -> float:
+def critical_value(tail: float, trials: int, skewness: float) -> float:
     """The standard errors that a mean exceeds with the probability `tail`.
 
     It is the normal quantile, widened by the Cornish–Fisher terms of a studentised mean.
@@ -89,6 +89,13 @@ def _critical_value(tail: float, trials: int, skewness: float) -> float:
     z = -NormalDist().inv_cdf(tail)
     skewed = skewness * (2 * z * z + 1) / (6 * math.sqrt(trials))
     return z + skewed + (z**3 + z) / (4 * (trials - 1))
+
+
+def decide(difference: float, margin: float, doubt: float, allowed: float) -> Verdict:
+    """A difference beyond `margin` disagrees. One that is `allowed` with its `doubt` agrees."""
+    if difference > margin:
+        return "disagrees"
+    return "agrees" if difference + doubt <= allowed else "inconclusive"
 
 
 def check_rates(false_alarm: object, tolerance: object) -> tuple[float, float]:
@@ -177,9 +184,9 @@ class Judge:
         mean, stderr = estimate.mean, estimate.stderr * self.trust.widening(trials)
         skewness, kurtosis = abs(estimate.skewness or 0.0), estimate.kurtosis or 0.0
         tail, rounding = self._tail(name, run), self._allowance(name, mean)
-        chance = _critical_value(tail, trials, skewness) * stderr
+        chance = critical_value(tail, trials, skewness) * stderr
         # The true value, which the tolerance is relative to, is itself in doubt.
-        doubt = _critical_value(self.false_alarm, trials, skewness) * stderr * (1 + tolerance)
+        doubt = critical_value(self.false_alarm, trials, skewness) * stderr * (1 + tolerance)
         blur, difference = rounding * (1 + tolerance), abs(mean - self.expected[name])
         allowed = tolerance * self._size(name, estimate, trials)
         if chance > rounding:
@@ -192,10 +199,8 @@ class Judge:
         if name in _ERRORS:
             margin += self.claims.own_error("mse") / self._unit(name)
         verdict: Verdict = "inconclusive"
-        if trials >= least and difference > margin:
-            verdict = "disagrees"
-        elif trials >= least and difference + doubt + blur <= allowed:
-            verdict = "agrees"
+        if trials >= least:
+            verdict = decide(difference, margin, doubt + blur, allowed)
         # With this many trials, any difference that is not significant also passes the tolerance.
         room = max(allowed - 2 * blur, allowed / 4)
         # An approximate theory gets half of that room for its own error.
@@ -265,7 +270,7 @@ class Judge:
         # No output's skewness is gathered. For squares of the built-in laws, three times their
         # relative spread bounds it.
         skewness = 3 * max(float(relative.max()) * math.sqrt(run.trials), 1.5)
-        reach = _critical_value(self._tail(name, run) / len(spread), run.trials, skewness)
+        reach = critical_value(self._tail(name, run) / len(spread), run.trials, skewness)
         rounding = self._rounding.outputs + SINGLE * spread
         unseen, squared = reach**2 * self._steps / run.trials, spread**2 + run.bias.mean**2
         if name == "bias":

@@ -32,7 +32,8 @@ def test_a_design_is_found_saved_and_run_again(command):
     again = "network m.onnx rest.npy --input-scale 1/255 --trials 4 --design d --json"
     assert json.loads(command(again).out)["nmse"] == close(found["nmse"])
     noisier = json.loads(command(f"{again} --noise gaussian:2uS").out)
-    assert noisier["nmse"]["predicted"] == close(8 * found["nmse"]["predicted"])
+    for name, part in found["theory"]["layers"].items():
+        assert noisier["theory"]["layers"][name] == close(8 * part)
 
 
 def test_a_python_file_gives_the_module(command, write):

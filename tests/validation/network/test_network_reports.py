@@ -60,7 +60,7 @@ def test_a_theory_that_fails_or_is_absent_is_said_to():
             return x.sign()
 
     module, x = seeded(lambda: nn.Sequential(nn.Linear(30, 20), Sign()), 200, 30)
-    assert "far from the simulation" in str(evaluate_network(module, x))
+    assert "out of its range" in str(evaluate_network(module, x))
     law = noise.Custom(lambda g, z, u: g + 1e-6 * z)
     report = evaluate_network(module, x, None, Hardware(noise=law), trials=2)
     assert report.to_dict()["nmse"]["predicted"] is None
