@@ -60,7 +60,7 @@ SMALL = {
     "transformer": Transformer,
 }
 MODELS = (*networks.MODELS, *SMALL, "perceptron with softmax")
-WITH_HARDWARE = ("MNIST", "small CNN")
+WITH_HARDWARE = "small CNN"
 
 
 @cache
@@ -117,11 +117,11 @@ def case(name: str, label: str, hardware: Hardware, chips: int) -> list[dict]:
 
 def measured(name: str, quick: bool) -> list[dict]:
     network, x, _ = opened(name)
-    chips = 32 if quick else 96 if name in networks.MODELS else 256
+    chips = 32 if quick else 96 if name in (*networks.MODELS, WITH_HARDWARE) else 256
     plain = predict_network(map_network(network), x, progress=False)
     sigmas = [Hardware().noise.sigma * (aim / sum(plain.layers.values())) ** 0.5 for aim in AIMS]
     cases = {f"{1e6 * sigma:.2g} µS": Hardware(noise=noise.Gaussian(sigma)) for sigma in sigmas}
-    cases |= HARDWARE if name in WITH_HARDWARE else {}
+    cases |= HARDWARE if name == WITH_HARDWARE else {}
     return [found for label, own in cases.items() for found in case(name, label, own, chips)]
 
 
