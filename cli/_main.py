@@ -88,7 +88,7 @@ _RARE = """
     inputs_header inputs_labels inputs_decimal header decimal g_upper g_min g_max clip levels
     weight_bits slices stuck drift compensate_drift read_noise r_tia tia_noise v_max wire_tolerance
     r_driver tile adc_at tia_static dac_energy adc_energy add_energy cost_scale threads false_alarm
-    adc_each_read
+    adc_each_read variation nonlinearity encoding supply
 """
 """The options that only `--help-all` lists, by their names in a study file."""
 

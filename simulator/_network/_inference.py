@@ -217,6 +217,8 @@ NETWORK_SAMPLER_VERSION = 1
 
 DEFAULT_CHIPS = 32
 METERED_CHIPS, _METERED_INPUTS = 32, (4, 32)
+_FREE_METERING = 1 << 19
+"""Multiply-adds that a chip may always meter, since so few cost next to nothing."""
 _KEPT_OUTPUTS = 1 << 22
 """Digital outputs that are kept where few chips fit in memory to share them."""
 
@@ -312,7 +314,9 @@ class _Test:
         self._signal = self._digital = 0.0
         self._peaks = dict.fromkeys(design.blocks, 0.0)
         count, chips, (fewest, most) = len(inputs), min(trials, METERED_CHIPS), _METERED_INPUTS
-        self._each = min(count, most, max(fewest, -(-count // chips)))
+        work = sum(layer.reads * math.prod(layer.shape) for layer in self.network.layers.values())
+        wanted = min(most, max(fewest, -(-count // chips)))
+        self._each = min(count, max(wanted, int(_FREE_METERING / max(work, 1))))
         self._metered_from = np.random.default_rng(programmer.seed).integers(count, size=chips)
         """A metered chip has `_each` inputs from there on, and then from the first again."""
         runs = sum(map(self.network.inferences, inputs.batches(self.network.batch_size)))

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from circuit_cases import BATCH, CIRCUITS, chain
 from rebuilt_chip import from_csv, from_npz, read_stage
-from support import A, close, shared_data
+from support import ROOT, A, close, shared_data
 
 from xbarmc import analytic, simulator, validation
 from xbarmc.simulator import Converter, Design, Hardware, InputError, Stage, XbarmcWarning, noise
@@ -60,7 +60,7 @@ def test_a_real_layer_misses_its_limit_on_held_out_rows(command):
         rows = file["calibration8"][:400].astype(float)
         np.savez("layer.npz", w=file["weights8"], x=rows, h=file["held_out8"][:400])
     line = "optimize layer.npz:w layer.npz:x --held-out layer.npz:h --scheme baseline --nmse 0.05"
-    out = command(f"{line} --minimize energy --read-time 100ns --save d --json").out
+    out = command(f"{line} --dac 5 --adc 4 --minimize energy --read-time 100ns --save d --json").out
     assert json.loads(out)["schemes"]["baseline"]["held_out_nmse"] == close(0.053, 0.02)
     design = simulator.load_design("d")
     error = np.mean([analytic.predict(design, row).mse for row in rows])
@@ -230,3 +230,14 @@ def test_ranges_on_tiles_are_dropped_when_the_tiles_sum_other_terms(change):
     design = simulator.calibrate(chain(**options), BATCH)
     with pytest.warns(XbarmcWarning, match="no range for these ADCs"):
         assert replace(design, hardware=replace(design.hardware, **change)).ranges is None
+
+
+@pytest.mark.parametrize("suffix", ["npz", "csv"])
+def test_the_stored_design_and_exports_of_version_3_are_one_chip(suffix):
+    folder = ROOT / "tests/released/data/next"
+    design, path = simulator.load_design(folder / "ranges3.design"), folder / f"ranges3.{suffix}"
+    stages = from_npz(path) if suffix == "npz" else [from_csv(path, stage=n) for n in (1, 2)]
+    x = OTHER
+    for stage in stages:
+        x = read_stage(stage, x, lambda seconds: (1 + seconds / 20) ** -0.05)
+    np.testing.assert_allclose(x, outputs(design, OTHER), rtol=1e-5, atol=1e-7)

@@ -177,11 +177,12 @@ def test_a_kept_chip_has_the_same_outputs_and_power_with_both_solvers(solve_with
     batch, found = rng.uniform(-0.1, 0.2, (30, 20)), []
     for name in ("direct", "iterative"):
         solve_with(name)
-        (chip,) = StageSampler(Problem.of(design, batch).readouts[0]).program((0,), 1)
+        chip = StageSampler(Problem.of(design, batch).readouts[0]).program((0,))
         found.append(chip.read(batch, seed_state(0), metered=True))
     (outputs, watts), (expected, expected_watts) = found
-    assert 0 < np.abs(outputs - expected).max() <= 1e-9 * expected.max()
+    assert np.abs(outputs - expected).max() <= 1e-9 * expected.max()
     assert watts == close(expected_watts, 1e-8)
+    assert not np.array_equal(watts, expected_watts), "one solver gave both"
 
 
 def test_the_direct_solve_names_instability_and_nan(solve_with):
