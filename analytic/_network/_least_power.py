@@ -10,30 +10,20 @@ gradients differ, the probes judge, and the guard is tightened for as long as th
 
 import math
 from bisect import bisect_left
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from xbarmc.simulator._base import (
-    Array,
-    InputError,
-    Progress,
-    Result,
-    option,
-    peak,
-    quantity,
-    single_threaded_blas,
-)
-from xbarmc.simulator._model import Hardware, Stage, is_resistive, scaled_stage
-from xbarmc.simulator._network import Crossbar, Network, NetworkDesign, map_network, torch_threads
+from xbarmc.simulator._base import Array, InputError, Progress, Result, option, peak, quantity
+from xbarmc.simulator._model import Stage, is_resistive, scaled_stage
+from xbarmc.simulator._network import Crossbar, NetworkDesign
 
 from .._optimizer import (
     built_on,
     cancelling_signs,
     centring_offset,
-    check_nmse,
     condense,
     may_centre_on,
     second_moments,
@@ -90,6 +80,10 @@ class NetworkOptimum(Result):
         """How many times less power it takes than one range for the whole network."""
         return self.uniform_power / self.power if self.uniform_power and self.feasible else None
 
+    def to_confirm(self) -> NetworkDesign:
+        """The design, with those calibration inputs on which the limit is to be confirmed."""
+        return self.design
+
     def to_dict(self) -> dict[str, Any]:
         """The optimum as plain data."""
         return super().to_dict() | {"saving": self.saving}
@@ -106,28 +100,6 @@ class NetworkOptimum(Result):
         if self.saving is not None:
             text += f"; {self.saving:.3g}× less than with one conductance range"
         return [text, *(f"note: {note}" for note in self.notes)]
-
-
-def optimize_network(
-    network: Network,
-    hardware: Hardware | None = None,
-    *,
-    nmse: float,
-    scheme: str = "baseline",
-    peak_voltage: float | None = None,
-    per_layer: Mapping[str, Hardware] | None = None,
-    threads: int | None = None,
-) -> NetworkOptimum:
-    """The least power for an `nmse` of the outputs, on the network's calibration inputs.
-
-    `"baseline"` chooses each column's scale. `"tuned"` also centres each word line's inputs and
-    picks its sign. The theory is approximate: `validation.evaluate_network` also simulates it.
-    `hardware`, `peak_voltage` and `per_layer` are as in `simulator.map_network`.
-    """
-    limit = check_nmse(nmse)
-    plain = map_network(network, hardware, peak_voltage=peak_voltage, per_layer=per_layer)
-    with torch_threads(threads), single_threaded_blas():
-        return NetworkOptimizer(plain, scheme).within(limit)
 
 
 def with_scheme(design: NetworkDesign, scheme: str) -> NetworkDesign:
@@ -157,23 +129,28 @@ def with_scheme(design: NetworkDesign, scheme: str) -> NetworkDesign:
     return replace(design, blocks=blocks, scheme=scheme)
 
 
+def check_optimisable(plain: NetworkDesign) -> None:
+    """Refuse hardware that has no optimum, or that the tables do not cover."""
+    if any(map(power_is_free, plain.all_hardware)):
+        raise InputError(
+            "this noise vanishes at g_min = 0, so lower conductances cost no accuracy and "
+            f"there is no least power; state {option('g_min')} or {option('tia_noise')}"
+        )
+    check_has_theory(plain)
+    for effect in ("variation", "nonlinearity"):
+        if any(getattr(hardware, effect) for hardware in plain.all_hardware):
+            raise InputError(
+                f"the optimiser of networks does not cover {option(effect)}; optimise without "
+                "it, and then simulate that design with it"
+            )
+
+
 class NetworkOptimizer:
     """Answers any number of limits from one set of gradients. `plain` is from `map_network`."""
 
     def __init__(self, plain: NetworkDesign, scheme: str) -> None:
-        if any(map(power_is_free, plain.all_hardware)):
-            raise InputError(
-                "this noise vanishes at g_min = 0, so lower conductances cost no accuracy and "
-                f"there is no least power; state {option('g_min')} or {option('tia_noise')}"
-            )
+        check_optimisable(plain)
         start = with_scheme(plain, scheme)
-        check_has_theory(plain)
-        for effect in ("variation", "nonlinearity"):
-            if any(getattr(hardware, effect) for hardware in plain.all_hardware):
-                raise InputError(
-                    f"the optimiser of networks does not cover {option(effect)}; optimise without "
-                    "it, and then simulate that design with it"
-                )
         self._plain = _Columns(plain)
         self._own = self._plain if start is plain else _Columns(start, self._plain)
 
@@ -281,6 +258,14 @@ class _Columns:
                 bar.advance(design.blocks[name][group].design.matrix.size)
         self._errors, self._cautious, self._power, self._noise = np.concatenate(curves, axis=2)
 
+    def of_layer(self, name: str) -> list[Array]:
+        """A layer's part of the tables: NMSE, the same with its floor, power, and guarded noise."""
+        blocks = self._design.blocks
+        own = np.concatenate(
+            [np.full(x.stage.width, key == name) for key in blocks for x in blocks[key]]
+        )
+        return [x[:, own] for x in (self._errors, self._cautious, self._power, self._noise)]
+
     def least_power(self, limit: float) -> _Found:
         """The cheapest design within `limit`, under the guard that suits the network."""
         best = self.search(self.cheapest(_GUARDS[0]), limit)
@@ -296,7 +281,7 @@ class _Columns:
     def cheapest(self, guard: float) -> _Path:
         """The designs of least power for their NMSE by the tables, with noise within `guard`."""
         power, errors = self._power, self._cautious
-        allowed = self._noise <= np.maximum(guard, self._noise.min(axis=0))
+        allowed = guarded(self._noise, guard)
         lowest = allowed.argmax(axis=0)
         columns, scale = np.arange(power.shape[1]), power[-1].sum() / (errors[-1].sum() or 1.0)
 
@@ -483,6 +468,11 @@ class _Columns:
 
 def _shares_at(places: Array) -> Array:
     return np.asarray(_SHARES[0] ** (1 - places / (len(_SHARES) - 1)))
+
+
+def guarded(noise: Array, guard: float = _GUARDS[0]) -> Array:
+    """For shares × columns, whether the noise is within `guard`, or else the column's least."""
+    return np.asarray(noise <= np.maximum(guard, noise.min(axis=0)))
 
 
 def _drive(block: Crossbar, rows: Array) -> Voltages:

@@ -169,4 +169,8 @@ class LayerColumns:
 
     def power(self, drive: Voltages) -> Array:
         """The watts of memristors and TIAs for one product."""
-        return np.asarray(sum(model.read(drive)[2].sum(axis=0) for model in self._models))
+        return np.asarray(self.by_term(drive).sum(axis=0))
+
+    def by_term(self, drive: Voltages) -> Array:
+        """The same as terms × columns."""
+        return np.asarray(sum(model.read(drive)[2] for model in self._models))

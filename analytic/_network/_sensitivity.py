@@ -295,6 +295,18 @@ class Tape:
         _check_finite(errors)
         return errors
 
+    def by_column(self) -> Iterator[tuple[str, Array, Array]]:
+        """Each layer's name, its volts, and the gradients in its outputs.
+
+        The volts are groups × inputs × products × lines, and the gradients groups × inputs ×
+        columns × directions × products.
+        """
+        each = [self._gradients(direction) for direction in self._directions()]
+        for name, calls in self._volts.items():
+            parts = [self._by_input(name, own.pop(name)).mT.numpy() for own in each]
+            gradients = np.ascontiguousarray(np.stack(parts, axis=3))
+            yield name, self._by_input(name, calls).numpy(), gradients
+
     def _read_squares(self, name: str, volts: "Tensor") -> "Tensor":
         """Σ w²u² over each product's reads: groups × the products of all inputs × lines."""
         own = self._by_input(name, self._squares[name]) if name in self._squares else volts.square()

@@ -60,7 +60,7 @@ from .._output import (
     write_plot,
 )
 
-_MAPPING = ("nmse", "scheme", "peak_voltage", "percentile")
+_MAPPING = ("nmse", "minimize", "scheme", "peak_voltage", "percentile")
 """The options that choose a design, which a saved design does not take."""
 
 
@@ -101,8 +101,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = section(parser, "design")
     add("--nmse X", "find the least power within this NMSE of the outputs", amount())
     add(
+        "--minimize",
+        "with --nmse, energy also chooses each layer's converters (default: power)",
+        choices=("power", "energy"),
+    )
+    add(
         "--scheme",
-        "tuned centres the inputs and picks their signs (default: baseline)",
+        "tuned centres the inputs and picks their signs (default: baseline; tuned for energy)",
         choices=NETWORK_SCHEMES,
     )
     add("--peak-voltage V", "each layer's greatest input (default: --v-max, or 0.2V)", amount("V"))
@@ -276,7 +281,7 @@ def _show(args: argparse.Namespace, result: NetworkReport | NetworkTable, **chip
 
 
 def _check_options(args: argparse.Namespace, comparing: bool) -> None:
-    for_one = ("design", "save", "conductances", "accuracy", "tolerance")
+    for_one = ("design", "save", "conductances", "accuracy", "tolerance", "minimize")
     if comparing and (single := [*given(args, for_one)]):
         raise InputError(f"--{single[0]} is for one design, not for a comparison; leave it out")
     if comparing and args.per_layer:

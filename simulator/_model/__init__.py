@@ -20,7 +20,7 @@ from ._effects import (
     ageing_of,
     variation_sizes,
 )
-from ._encoding import Read, bits_per_read
+from ._encoding import AMPLITUDE, Read, bits_per_read
 from ._energy import Energy, energy_of, supply_factor
 from ._hardware import (
     UNITS,
@@ -61,15 +61,27 @@ from ._quantities import (
 from ._readout import Readout, readouts_of
 from ._schemes import Decomposition, baseline, decompose, flas, paper_example, scaled_stage
 from ._traits import Effect, Effects, Rare, Tail
-from .laws import SCORES, SHAPES, Custom, Gaussian, Law, LogNormal, Measured, Shape, Spread, Table
+from .laws import (
+    SCORES,
+    SHAPES,
+    Custom,
+    Gaussian,
+    Implied,
+    Law,
+    LogNormal,
+    Measured,
+    Shape,
+    Spread,
+    Table,
+)
 
 __all__ = [
-    "COLUMN_BLOCK_ENTRIES", "HERMES", "MEASURED", "NANDAKUMAR", "POWER_PARTS", "POWER_TERMS",
-    "PRESETS", "SCORES", "SHAPES", "UNITS", "Converter", "Costs", "Counts", "Custom",
+    "AMPLITUDE", "COLUMN_BLOCK_ENTRIES", "HERMES", "MEASURED", "NANDAKUMAR", "POWER_PARTS",
+    "POWER_TERMS", "PRESETS", "SCORES", "SHAPES", "UNITS", "Converter", "Costs", "Counts", "Custom",
     "Decomposition", "Design", "Drift", "Effect", "Effects", "Energy", "Gaussian", "Hardware",
-    "Law", "Layout", "LogNormal", "MappedStage", "Measured", "PcmReadNoise", "Power", "Problem",
-    "Quantiser", "Ranges", "Rare", "Read", "ReadNoise", "Readout", "Shape", "Spread", "Stage",
-    "Stuck", "Table", "Tail", "Variation", "Wires", "ageing_of", "altered", "as_design",
+    "Implied", "Law", "Layout", "LogNormal", "MappedStage", "Measured", "PcmReadNoise", "Power",
+    "Problem", "Quantiser", "Ranges", "Rare", "Read", "ReadNoise", "Readout", "Shape", "Spread",
+    "Stage", "Stuck", "Table", "Tail", "Variation", "Wires", "ageing_of", "altered", "as_design",
     "as_hardware", "as_models", "baseline", "bits_per_read", "borrowed_fit_note", "by_term",
     "calibrate", "check_yield_limit", "column_peaks", "decompose", "design_lines", "design_name",
     "duration", "effects_of", "energy_of", "equivalent_volts", "fit_named", "flas",

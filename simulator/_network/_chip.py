@@ -149,10 +149,11 @@ class NetworkChip:
             )
         y = product.apply(kernel, None, x)
         y = _converted([crossbar.readout.adc for crossbar in crossbars], scale, product, y)
-        return y if product.bias is None else y + product.bias.view(-1, *[1] * product.axes)
+        bias = product.bias if shift is None else product.biased(shift)
+        return y if bias is None else y + bias.view(-1, *[1] * product.axes)
 
     def _held(self, name: str, product: Product) -> tuple["Tensor", "Tensor | None"]:
-        """The kernel that the chip holds, and what centring then adds to the bias."""
+        """The kernel that the chip holds, and what centring and a correction add to the bias."""
         import torch
 
         if name not in self._weights:
@@ -170,6 +171,8 @@ class NetworkChip:
             if design.input_offset is not None:
                 taken = np.einsum("kj,j->k", held[group], design.input_offset)
                 shifts[group] = crossbar.after(-taken)
+            elif crossbar.correction is not None:
+                shifts[group] = crossbar.after(shifts[group])
         kernel = product.tensor(held[0] if len(held) == 1 else np.array(held))
         return kernel, product.tensor(shifts.ravel()) if shifts.any() else None
 

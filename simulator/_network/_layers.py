@@ -1,9 +1,10 @@
 """The constant matrices of a network: telling them apart, naming them, and what drives them."""
 
+import copy
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from fnmatch import fnmatchcase
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -66,6 +67,13 @@ class NetworkLayer:
             return False
         same = (own.data_ptr(), own.stride()) == (other.data_ptr(), other.stride())
         return same or own.equal(other)
+
+    def uncalibrated(self) -> Self:
+        """A copy that has observed nothing."""
+        result = copy.copy(self)
+        result.sample = result.typical = result.peaks = self.sample[:, :0]
+        result._sampled, result._unsorted = [], []
+        return result
 
     def observe(self, product: Product, expected: float, rng: np.random.Generator) -> None:
         """Take in one call on a batch. About `expected` rows come in all the calibration."""

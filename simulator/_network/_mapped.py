@@ -39,9 +39,14 @@ PEAK_VOLTAGE = 0.2
 
 @dataclass(frozen=True, eq=False)
 class Crossbar:
-    """One matrix of a layer: its calibrated design of one stage."""
+    """One matrix of a layer: its calibrated design of one stage.
+
+    A `correction` has the volts that are added to each column against its converters' mean error.
+    It is part of the layer's digital bias, and so costs no further addition.
+    """
 
     design: Design
+    correction: Array | None = None
 
     @classmethod
     def calibrated(cls, design: Design, layer: NetworkLayer, group: int) -> Self:
@@ -54,7 +59,10 @@ class Crossbar:
 
     @cached_property
     def layout(self) -> Layout:
-        return lay_out(self.design)
+        layout = lay_out(self.design)
+        if self.correction is None:
+            return layout
+        return replace(layout, output_offset=layout.after(self.correction))
 
     @cached_property
     def readout(self) -> Readout:
@@ -125,6 +133,7 @@ class NetworkDesign:
         """The same scales, digital steps and converter ranges on other hardware.
 
         Only converters that are new, or are placed or calibrated in another way, get new ranges.
+        A layer whose converters change loses the correction of its biases.
 
         Args:
             hardware: For all layers but those that have their own.
@@ -146,6 +155,10 @@ class NetworkDesign:
                 ]
                 for name, designs in self.designs.items()
             }
+        for name, old in self.blocks.items():
+            if _converters(old[0].design.hardware) == _converters(each[name]):
+                pairs = zip(crossbars[name], old, strict=True)
+                crossbars[name] = [replace(new, correction=own.correction) for new, own in pairs]
         return replace(self, hardware=hardware, blocks=crossbars)
 
     def energy(self, name: str, power: Power[float]) -> Energy | None:
@@ -161,6 +174,10 @@ class NetworkDesign:
         whole = total_energy([energy_of(own.layout, share, factors) for own in crossbars], reads)
         # The groups work side by side.
         return whole and replace(whole, time=whole.time / len(crossbars))
+
+
+def _converters(hardware: Hardware) -> tuple[object, ...]:
+    return hardware.dac, hardware.adc, hardware.adc_at
 
 
 def total_energy(parts: Sequence[Energy | None], times: float = 1) -> Energy | None:

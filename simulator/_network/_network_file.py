@@ -6,7 +6,8 @@ the scheme, the hardware, and each layer's name, `input_scale`, `peak_input` and
 axis of groups. It covers only a model's own calls of `linear`, `conv1d` and `conv2d`.
 
 Version 2 covers every product with a layer's matrix, and a layer may have `hardware` of its own
-and `dac_first`, with an entry for each group.
+and `dac_first`, with an entry for each group. `layer1_correction` has the volts that correct its
+biases.
 """
 
 import os
@@ -16,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array, InputError, atomic_write, option, plain, warn
+from .._base import Array, InputError, atomic_write, option, plain, real_array, warn
 from .._io import (
     DIGITAL_STEPS,
     Archive,
@@ -62,15 +63,22 @@ def save_network(design: NetworkDesign, path: _Path) -> None:
         if any(one.dac_first for one in designs):
             layers[-1]["dac_first"] = [one.dac_first for one in designs]
         arrays[f"layer{number}_kappa"] = np.array([one.stages[0].kappa for one in designs])
+        if crossbars[0].correction is not None:
+            arrays[f"layer{number}_correction"] = np.array([one.correction for one in crossbars])
         for key in ("matrix", *DIGITAL_STEPS):
             if getattr(designs[0], key) is not None:
                 arrays[f"layer{number}_{key}"] = np.array([getattr(one, key) for one in designs])
     direct = all(x.direct_reads == x.reads for x in design.network.layers.values())
-    version = 1 if direct and not per_layer and not any("dac_first" in x for x in layers) else 2
+    newer = per_layer or _is_corrected(design) or any("dac_first" in x for x in layers)
+    version = 1 if direct and not newer else 2
     header = {"version": version, "scheme": design.scheme, "hardware": to_data(design.hardware)}
     if version > 1:
         header["direct_only"] = design.network.direct_only
     write_archive(path, FORMAT, header | {"layers": layers}, arrays)
+
+
+def _is_corrected(design: NetworkDesign) -> bool:
+    return any(group[0].correction is not None for group in design.blocks.values())
 
 
 def load_network(path: _Path, network: Network) -> NetworkDesign:
@@ -109,6 +117,9 @@ def _crossbars(
     if not isinstance(hardware, Hardware):
         raise ValueError("a layer's hardware is missing")
     kappa = archive[f"layer{number}_kappa"]
+    corrections = archive.get(f"layer{number}_correction")
+    if corrections is not None:
+        corrections = real_array("a layer's correction", corrections).reshape(matrices[:, 0].shape)
     saved = {key: archive.get(f"layer{number}_{key}") for key in DIGITAL_STEPS}
     for group, (matrix, ranges) in enumerate(zip(matrices, layer["ranges"], strict=True)):
         steps: dict[str, Any] = {key: own[group] for key, own in saved.items() if own is not None}
@@ -118,7 +129,8 @@ def _crossbars(
         steps["dac_first"] = "dac_first" in layer and layer["dac_first"][group]
         design = Design(matrix, hardware, stages, **steps)
         dac, output, *on_tiles = ranges
-        yield Crossbar(with_ranges(design, dac, [on_tiles or [output]]))
+        design = with_ranges(design, dac, [on_tiles or [output]])
+        yield Crossbar(design, None if corrections is None else corrections[group])
 
 
 def save_network_conductances(design: NetworkDesign, path: _Path) -> None:

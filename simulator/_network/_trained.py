@@ -147,6 +147,7 @@ class Network:
         self._types = self._fitting_types()
         self._mark_sources()
         self.batch_size = self._survey()
+        self._percentile = percentile
         self._calibrate(percentile)
         self.layers: dict[str, NetworkLayer] = {}
         self.digital = self._choose([digital] if isinstance(digital, str) else list(digital))
@@ -179,6 +180,29 @@ class Network:
             if layer.direct_reads < layer.reads:
                 result.digital[f"some uses of {name}"] = reason
                 layer.reads = layer.direct_reads
+        return result
+
+    def with_calibration(self, inputs: Examples) -> Self:
+        """The same layers, with other `calibration` inputs for later work to run on."""
+        result = copy.copy(self)
+        result.calibration = inputs
+        return result
+
+    def recalibrated(self, inputs: Examples) -> Self:
+        """With each layer's rows from these inputs, unless they give it none but zeros."""
+        result, rng = self.with_calibration(inputs), np.random.default_rng(0)
+        fresh = {name: layer.uncalibrated() for name, layer in self.layers.items()}
+
+        def observe(name: str, product: Product) -> None:
+            fresh[name].observe(product, len(inputs) * fresh[name].reads, rng)
+
+        for batch in inputs.batches(self.batch_size):
+            self.reference(batch, observe)
+        result.layers = dict(self.layers)
+        for name, layer in fresh.items():
+            if layer.peaks.any():
+                layer.finish(self._percentile)
+                result.layers[name] = layer
         return result
 
     def examples(self, inputs: Any) -> Examples:

@@ -9,13 +9,16 @@ from typing import Any, NamedTuple
 
 from xbarmc.analytic._network import (
     NETWORK_TOLERANCE,
+    UNSTATED_SCHEME,
+    EnergyOptimizer,
     NetworkOptimizer,
     NetworkOptimum,
     NetworkPrediction,
+    optimizer_for,
     predict_network,
     with_scheme,
 )
-from xbarmc.analytic._optimizer import check_nmse
+from xbarmc.analytic._optimizer import check_minimize, check_nmse
 from xbarmc.analytic._theory import NoTheoryError
 from xbarmc.simulator._base import (
     MAX_SEED,
@@ -99,7 +102,8 @@ def evaluate_network(
     hardware: Hardware | None = None,
     *,
     nmse: float | None = None,
-    scheme: str = "baseline",
+    scheme: str = UNSTATED_SCHEME,
+    minimize: str = "power",
     calibration: Any = None,
     digital: str | Iterable[str] = (),
     input_scale: float = 1.0,
@@ -125,6 +129,8 @@ def evaluate_network(
         nmse: Find the least power for this NMSE of the outputs, and confirm it by simulation. The
             report is then on the inputs that did not calibrate it.
         scheme: `"baseline"`, or `"tuned"` to centre each word line's inputs and pick its sign.
+            The default is the first, but the second for the least energy.
+        minimize: With `nmse`, `"power"` or `"energy"`, as in `analytic.optimize_network`.
         calibration: How many of the first inputs calibrate the design, or other inputs that do.
             By default 300, or 60% if that is fewer.
         digital, input_scale, percentile: As in `simulator.Network`.
@@ -151,6 +157,8 @@ def evaluate_network(
     trials, seed = check_trials(trials, at_least=1), check_seed(seed)
     tolerance = number(option("tolerance"), tolerance, above=0, below=1)
     limit = None if nmse is None else check_nmse(nmse)
+    if check_minimize(minimize) != "power" and limit is None:
+        raise InputError(f"the least energy needs a limit on the error; add {option('nmse')}")
     if accuracy is not None:
         accuracy = number(option("accuracy"), accuracy, at_least=0, at_most=1)
     optimum = confirmation = None
@@ -181,7 +189,7 @@ def evaluate_network(
             if limit is None:
                 design = with_scheme(design, scheme)
             else:
-                optimizer = NetworkOptimizer(design, scheme)
+                optimizer = optimizer_for(design, scheme, minimize)
                 optimum, confirmation = confirmed_optimum(optimizer, limit, seed, progress=progress)
                 design = optimum.design
         run = simulate_network(
@@ -222,7 +230,7 @@ def evaluate_network(
 
 
 def confirmed_optimum(
-    optimizer: NetworkOptimizer, limit: float, seed: int, **options: Any
+    optimizer: NetworkOptimizer | EnergyOptimizer, limit: float, seed: int, **options: Any
 ) -> tuple[NetworkOptimum, NetworkConfirmation | None]:
     """The optimum within the NMSE `limit`, and its simulation unless it is infeasible.
 
@@ -235,7 +243,7 @@ def confirmed_optimum(
     seeds = ((seed + (step << 64)) % (MAX_SEED + 1) for step in itertools.count(1))
 
     def simulate(best: NetworkOptimum, trials: int) -> NetworkConfirmation:
-        run = simulate_means(best.design, trials, next(seeds), **options)
+        run = simulate_means(best.to_confirm(), trials, next(seeds), **options)
         return NetworkConfirmation.of(run, limit)
 
     def confirm(best: NetworkOptimum) -> NetworkConfirmation:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xbarmc.analytic._network import NETWORK_SCHEMES, NetworkOptimizer, with_scheme
+from xbarmc.analytic._network import NETWORK_SCHEMES, optimizer_for, with_scheme
 from xbarmc.simulator._base import (
     ClusterError,
     InputError,
@@ -40,7 +40,7 @@ from ._outcome import Findings, failed
 WORKLOAD_KEYS = ("input_scale", "calibration", "percentile", "digital", "class_axis")
 """The keys that, with the model, the inputs and the labels, decide a calibrated network."""
 
-NETWORK_POINT_KEYS = ("scheme", "nmse", "peak_voltage", "trials", "seed")
+NETWORK_POINT_KEYS = ("scheme", "nmse", "minimize", "peak_voltage", "trials", "seed")
 """The keys that belong to neither that nor the hardware."""
 
 NETWORK_ROW_VERSION = 3
@@ -131,6 +131,7 @@ class NetworkJob(NamedTuple):
     trials: int
     is_onnx: bool
     sampler: int
+    minimize: str
 
     def run(self, load: Callable[[], Subject], *, theory: bool, threads: int | None) -> Findings:
         """The point's outcome. Warnings become its notes, since no one sees those of a worker."""
@@ -158,7 +159,7 @@ class NetworkJob(NamedTuple):
         if self.nmse is None:
             design = with_scheme(design, self.scheme)
         else:
-            optimizer = NetworkOptimizer(design, self.scheme)
+            optimizer = optimizer_for(design, self.scheme, self.minimize)
             optimum, confirmation = confirmed_optimum(
                 optimizer, self.nmse, self.seed, progress=False
             )
@@ -223,12 +224,14 @@ class NetworkGrid(Grid):
         if (volts := values.get("peak_voltage")) is not None:
             volts = number("peak_voltage", volts, above=0)
         asked = values["scheme"], values.get("nmse"), volts, values["seed"]
+        minimize = values.get("minimize", "power")
         job = NetworkJob(
-            hardware, *asked, values["trials"], subject.is_onnx, NETWORK_SAMPLER_VERSION
+            hardware, *asked, values["trials"], subject.is_onnx, NETWORK_SAMPLER_VERSION, minimize
         )
         if (job.peak_voltage or 0) > (hardware.v_max or np.inf):
             raise InputError("peak_voltage is above v_max; lower it")
-        digest = digest_of("network", subject.digest, hardware_digest, asked, job.sampler)
+        aim = [] if minimize == "power" else [minimize]  # Rows of least power keep their keys.
+        digest = digest_of("network", subject.digest, hardware_digest, asked, job.sampler, *aim)
         return NetworkPoint(subject, job, digest)
 
     def _digest_at(self, place: Place) -> str:
@@ -238,6 +241,8 @@ class NetworkGrid(Grid):
         return "baseline"
 
     def _check_schemes(self) -> None:
+        if "minimize" in self.axes and "nmse" not in self.axes:
+            raise InputError("minimize is for the optimiser; add nmse, or leave it out")
         for item in self.axes.get("scheme", ()):
             if item.value not in NETWORK_SCHEMES:
                 raise InputError(

@@ -101,9 +101,9 @@ class Study:
         Args:
             model: A `torch.nn.Module`, or a dict of them by name, which is then the first axis.
             inputs, labels: The test set of all the models, as in `evaluate_network`.
-            grid: As for a matrix. The keys are `scheme`, `nmse`, `peak_voltage` in volts,
-                `calibration`, `percentile`, `input_scale`, `digital`, `class_axis`, `trials`,
-                `seed`, and the arguments of `Hardware`.
+            grid: As for a matrix. The keys are `scheme`, `nmse`, `minimize`, `peak_voltage` in
+                volts, `calibration`, `percentile`, `input_scale`, `digital`, `class_axis`,
+                `trials`, `seed`, and the arguments of `Hardware`.
             hardware: As for a matrix.
             calibration, input_scale, digital, class_axis, trials, seed, theory: As in
                 `evaluate_network`, for every point where the grid has no such key.

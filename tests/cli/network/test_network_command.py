@@ -36,6 +36,19 @@ def test_a_design_is_found_saved_and_run_again(command):
         assert noisier["theory"]["layers"][name] == close(8 * part)
 
 
+def test_the_design_of_least_energy_is_saved_and_run_again(command):
+    status, out, err = command(
+        f"{RUN} --nmse 0.02 --minimize energy --read-time 100ns --save d --json"
+    )
+    found = json.loads(out)
+    assert (status, found["outcome"]) == (0, "met"), err
+    np.save("rest.npy", np.load("x.npy")[48:])
+    again = "network m.onnx rest.npy --input-scale 1/255 --trials 4 --design d --json"
+    for options in ("", "--tia-static 0"):
+        assert json.loads(command(f"{again} {options}").out)["nmse"] == close(found["nmse"])
+    assert command(f"{RUN} --nmse 0.02 --minimize energy --compare").status == 2
+
+
 def test_a_python_file_gives_the_module(command, write):
     write(
         "from torch import nn\ndef build(): return "

@@ -63,7 +63,14 @@ def run(model, x, grid=None, **options):
     return sweep(study, store="r.db")
 
 
-@pytest.mark.parametrize("design", [{}, {"nmse": 0.01, "scheme": "tuned"}])
+@pytest.mark.parametrize(
+    "design",
+    [
+        {},
+        {"nmse": 0.01, "scheme": "tuned"},
+        {"nmse": 0.01, "scheme": "tuned", "minimize": "energy"},
+    ],
+)
 def test_a_row_is_that_of_evaluate_network(case, design):
     model, x, y = case
     hardware, grid = Hardware(read_time=1e-7), {key: [value] for key, value in design.items()}
