@@ -61,6 +61,7 @@ SMALL = {
 }
 MODELS = (*networks.MODELS, *SMALL, "perceptron with softmax")
 WITH_HARDWARE = "small CNN"
+CHIPS = dict.fromkeys((*networks.MODELS, WITH_HARDWARE), 96) | {"transformer": 48}
 
 
 @cache
@@ -117,7 +118,7 @@ def case(name: str, label: str, hardware: Hardware, chips: int) -> list[dict]:
 
 def measured(name: str, quick: bool) -> list[dict]:
     network, x, _ = opened(name)
-    chips = 32 if quick else 96 if name in (*networks.MODELS, WITH_HARDWARE) else 256
+    chips = 32 if quick else CHIPS.get(name, 256)
     plain = predict_network(map_network(network), x, progress=False)
     sigmas = [Hardware().noise.sigma * (aim / sum(plain.layers.values())) ** 0.5 for aim in AIMS]
     cases = {f"{1e6 * sigma:.2g} µS": Hardware(noise=noise.Gaussian(sigma)) for sigma in sigmas}

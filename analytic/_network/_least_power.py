@@ -178,13 +178,16 @@ class NetworkOptimizer:
                 "the chip needs word-line drivers of both signs, and for centring a digital "
                 "addition on each word line and each column, whose power is not in this figure"
             )
+        # The probes' caution must not count against the common range alone.
+        common = min(uniform.power, uniform.unprobed or math.inf)
+        common = max(common, best.power) if best.unprobed is None else uniform.power
         return NetworkOptimum(
             scheme=best.design.scheme,
             limit=limit,
             feasible=best.nmse <= limit,
             nmse=best.nmse,
             power=best.power,
-            uniform_power=uniform.power if uniform.nmse <= limit else None,
+            uniform_power=common if uniform.nmse <= limit else None,
             notes=tuple(notes),
             design=best.design,
         )
@@ -213,6 +216,8 @@ class _Found(NamedTuple):
     watts: dict[str, float]
     nonlinearity: float = 1.0
     growth: float = 1.0
+    unprobed: float | None = None
+    """If probes chose it, the power by gradients alone, or infinity if they are far off."""
 
     @property
     def power(self) -> float:
@@ -325,7 +330,9 @@ class _Columns:
         trusted = 1 / _TRUSTED <= probed.nonlinearity <= _TRUSTED and probed.growth <= _NEAR
         if trusted and not self._blind:
             return first
-        return self._by_probes(path, limit, probed)
+        near = probed.nonlinearity <= _NEAR and first.nmse <= limit
+        best = self._by_probes(path, limit, probed)
+        return best._replace(unprobed=first.power if near else math.inf)
 
     def _by_probes(self, path: _Path, limit: float, best: _Found) -> _Found:
         """The search with probes as the judge. `best` is the gradients' choice, probed."""
