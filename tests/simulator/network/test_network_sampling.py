@@ -177,7 +177,7 @@ def test_metering_a_few_reads_gives_the_power_of_all(places):
 
 
 def test_fresh_chips_have_the_means_of_whole_chips_and_honest_errors(monkeypatch):
-    monkeypatch.setattr(_fresh_chips, "_part_size", lambda _: 5)
+    monkeypatch.setattr(_fresh_chips, "_part_size", lambda *_: 5)
     module, x = seeded(lambda: nn.Linear(10, 2, bias=False), 23, 10)
     design = map_network(Network(module, x), Hardware(noise=noise.Gaussian(8e-6)))
     (matrix,) = design.designs["weight"]
